@@ -1,0 +1,60 @@
+"""Batched, differentiable answers to whether species coexist."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxeco import runtime
+from jaxeco.errors import InputError
+
+__version__ = "0.1.0"
+
+runtime.configure()
+
+if TYPE_CHECKING:
+    from jaxeco import models, plot
+    from jaxeco.io import load, save
+    from jaxeco.model import Kind, Model, Status
+    from jaxeco.questions import attractor, equilibrium, invasion_rate, simulate
+    from jaxeco.studies import scan
+
+# Names load on first use: importing JAX, xarray and matplotlib takes seconds.
+_HOMES = {
+    "Kind": "model",
+    "Model": "model",
+    "Status": "model",
+    "attractor": "questions",
+    "equilibrium": "questions",
+    "invasion_rate": "questions",
+    "simulate": "questions",
+    "scan": "studies",
+    "load": "io",
+    "save": "io",
+}
+
+__all__ = [
+    "InputError",
+    "Kind",
+    "Model",
+    "Status",
+    "attractor",
+    "equilibrium",
+    "invasion_rate",
+    "load",
+    "models",
+    "plot",
+    "save",
+    "scan",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("models", "plot"):
+        return importlib.import_module(f"jaxeco.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxeco.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxeco' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

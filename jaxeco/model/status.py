@@ -1,0 +1,47 @@
+"""Codes for how a member fared and for the kind of its attractor. Stored results hold these numbers."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a member has no answer. Every status but `OK` comes with NaN in place of the numbers."""
+
+    OK = 0
+    BLOW_UP = 1
+    MAX_STEPS = 2
+    STIFF = 3
+    NOT_FINITE = 4
+    STEP_TOO_SMALL = 5
+    NOT_CONVERGED = 6
+    INVALID_INPUT = 7
+    TIME_DEPENDENT = 8
+    NEVER_ABSENT = 9
+
+    @property
+    def meaning(self) -> str:
+        """The cause in words, with what to do about it."""
+        return _MEANINGS[self]
+
+
+_MEANINGS = {
+    Status.OK: "answered",
+    Status.BLOW_UP: "a state grew without bound; check the model for missing self-limitation",
+    Status.MAX_STEPS: "ran out of steps; raise max_steps, shorten the run or loosen rtol",
+    Status.STIFF: "too stiff for the explicit solver; call outside jit, or pass an implicit solver",
+    Status.NOT_FINITE: "the rates became NaN or infinite; look for 0/0, or the log or root of a negative number",
+    Status.STEP_TOO_SMALL: "the step shrank to nothing; look for a singularity or a switch that chatters",
+    Status.NOT_CONVERGED: "did not settle; try starting values nearer the answer",
+    Status.INVALID_INPUT: "a parameter or starting value is NaN or outside its domain",
+    Status.TIME_DEPENDENT: "the rates change with time, and not with the declared period; check period=",
+    Status.NEVER_ABSENT: "a species that should be absent has an inflow at zero density, such as immigration",
+}
+
+
+class Kind(IntEnum):
+    """What a community does in the long run."""
+
+    POINT = 0
+    CYCLE = 1
+    APERIODIC = 2
+    UNBOUNDED = 3
+    UNDECIDED = 4
