@@ -1,0 +1,6 @@
+"""A model: its names, its traced equations and the coordinates in which they are stepped."""
+
+from jaxeco.model.model import Model
+from jaxeco.model.status import Kind, Status
+
+__all__ = ["Kind", "Model", "Status"]

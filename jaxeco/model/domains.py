@@ -1,0 +1,72 @@
+"""The values that a parameter or a starting value may take."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco.errors import InputError
+
+
+class Domain(NamedTuple):
+    low: float = -math.inf
+    high: float = math.inf
+    open_below: bool = False
+
+    def holds(self, value: Any) -> Any:
+        """Entry by entry, for NumPy and traced arrays alike. NaN and infinity never hold."""
+        above = value > self.low if self.open_below else value >= self.low
+        return above & (value <= self.high) & (abs(value) < math.inf)
+
+    def check(self, value: np.ndarray, what: str) -> None:
+        bad = ~self.holds(value)
+        if np.any(bad):
+            index = tuple(np.argwhere(bad)[0].tolist())
+            place = f" at index {list(index)}" if index else ""
+            wanted = self if np.isfinite(value[index]) else Domain()
+            raise InputError(f"{what} is {value[index]:g}{place}, but must be {wanted}")
+
+    def __str__(self) -> str:
+        if self.high < math.inf:
+            return (
+                f"between {self.low:g} and {self.high:g}"
+                if self.low > -math.inf
+                else f"at most {self.high:g}"
+            )
+        if self.low > -math.inf:
+            return "positive" if self.open_below else f"at least {self.low:g}"
+        return "a finite number"
+
+
+POSITIVE = Domain(0.0, open_below=True)
+NONNEGATIVE = Domain(0.0)
+
+
+def parse_domain(name: str, given: Any) -> Domain:
+    if isinstance(given, Domain):
+        return given
+    try:
+        if isinstance(given, str):
+            return {"positive": POSITIVE, "nonnegative": NONNEGATIVE}[given]
+        low, high = given
+        domain = Domain(-math.inf if low is None else float(low), math.inf if high is None else float(high))
+        if domain.low <= domain.high:
+            return domain
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(
+        f'the domain of {name!r} is {given!r}; give "positive", "nonnegative" or a pair (low, high)'
+    )
+
+
+def as_numbers(value: Any, what: str) -> np.ndarray:
+    """A float array, or an error that says what was given instead."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" and value is not None:
+            array = array.astype(float)
+    except (TypeError, ValueError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{what} must be a real number or a regular array of them, not {value!r:.80}")
+    return array.astype(float, copy=False)

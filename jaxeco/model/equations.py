@@ -1,0 +1,212 @@
+"""A model's traced rates, what can be read from their structure, and their form in stepping coordinates.
+
+A state whose rate vanishes with its own density cannot cross zero. It is held as `sign * exp(z)` and
+stepped in z; `sign` is 0 for one that is exactly zero. Any other state is its own coordinate.
+"""
+
+import hashlib
+import math
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxeco.model import per_capita, precision, vanishing
+from jaxeco.model.graph import Graph, Node, Values, ancestors
+from jaxeco.model.layout import Layout, Leaves
+from jaxeco.model.turnover import turnover
+
+
+class Equations:
+    """Everything that compiled code depends on. Equal equations share their compiled programs."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        states: Layout,
+        params: Layout,
+        species: Mapping[str, tuple[str, ...]],
+        log: Mapping[str, bool],
+        period: float | str | None,
+    ) -> None:
+        self.graph, self.states, self.params, self._period = graph, states, params, period
+        count = len(states.names)
+        self._state_nodes, self._param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
+        self._plans = [
+            per_capita.plan(graph, rate, state)
+            for rate, state in zip(graph.outputs, self._state_nodes, strict=True)
+        ]
+        self.keeps_sign = tuple(self._vanishes_with_itself(i) for i in range(count))
+        self.groups = [states.mask(entries) for entries in species.values()]
+        self.logged = self._choose_logs(log)
+        described = (
+            f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
+        )
+        self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
+        self._identity = (self.fingerprint, graph.transparent or id(self))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equations) and self._identity == other._identity
+
+    # Structure
+
+    def _orders(self, zero: np.ndarray) -> vanishing.Orders:
+        return vanishing.orders(
+            self.graph, dict(zip(self._state_nodes, self.states.split(zero), strict=True))
+        )
+
+    def _vanishes_with_itself(self, leaf: int) -> bool:
+        if self._plans[leaf] is not None:
+            return True
+        entries = np.arange(self.states.size)
+        return all(
+            self._orders(entries == entry)[self.graph.outputs[leaf]].flat[i] >= 1
+            for i, entry in enumerate(entries[self.states.slices[leaf]])
+        )
+
+    def _choose_logs(self, chosen: Mapping[str, bool]) -> tuple[bool, ...]:
+        """The stages of one species share a kind of coordinate, so that they can be rare together."""
+        logged = self.states.spread(self.keeps_sign)
+        for _ in self.groups:
+            for group in self.groups:
+                logged = np.where(group, logged[group].all(), logged)
+            logged = self.states.spread([leaf.all() for leaf in self.states.split(logged)])
+        automatic = [bool(leaf.all()) for leaf in self.states.split(logged)]
+        return tuple(chosen.get(name, flag) for name, flag in zip(self.states.names, automatic, strict=True))
+
+    @cached_property
+    def is_log(self) -> np.ndarray:
+        return self.states.spread(self.logged)
+
+    @cached_property
+    def is_abundance(self) -> np.ndarray:
+        """Entries that can approach zero but not cross it: logs, and the stages of species."""
+        return np.any([self.is_log, *self.groups], axis=0)
+
+    @cached_property
+    def has_ratios(self) -> bool:
+        """Whether vanishing states are divided by one another, so that their ratios matter at any depth."""
+        forced = any(log and not keeps for log, keeps in zip(self.logged, self.keeps_sign, strict=True))
+        return forced or vanishing.divides_by_vanishing(self.graph, self._orders(self.is_log))
+
+    @cached_property
+    def reads_time(self) -> bool:
+        return self.graph.inputs[0] in self.graph.nodes
+
+    @property
+    def forced(self) -> bool:
+        return self._period is not None
+
+    def period(self, p: Leaves) -> Any:
+        return p[self.params.names.index(self._period)] if isinstance(self._period, str) else self._period
+
+    def parameters_read(self, absent: np.ndarray) -> np.ndarray:
+        """Which parameters can affect the other states while the `absent` entries are zero."""
+        found = self._orders(absent)
+        zero = lambda node: bool(np.all(found[node] >= 0.5))
+        rates = [
+            r for r, gone in zip(self.graph.outputs, self.states.split(absent), strict=True) if not gone.all()
+        ]
+        read = set(ancestors(rates, stop=zero))
+        named = zip(self.params.names, self._param_nodes, strict=True)
+        return np.array([node in read or name == self._period for name, node in named], bool)
+
+    # Values
+
+    def _run(self, t: Array, x: Leaves, p: Leaves) -> Values:
+        return self.graph.run([jnp.asarray(t, precision.real()), *x, *p])
+
+    @partial(jax.jit, static_argnums=0)
+    def rates(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+        """The rates as the user wrote them."""
+        values = self._run(t, x, p)
+        return tuple(jnp.asarray(values[node]) for node in self.graph.outputs)
+
+    def encode(self, x: Array) -> tuple[Array, Array]:
+        """Coordinates and signs of a flat state. A zero is its own sign, which keeps its derivative."""
+        usable = self.is_log & (x != 0)
+        z = jnp.where(self.is_log, jnp.log(jnp.abs(jnp.where(usable, x, 1))), x)
+        return z, jnp.where(usable, jnp.sign(x), jnp.where(self.is_log, x, 1))
+
+    def decode(self, z: Array, sign: Array) -> Array:
+        log = jnp.minimum(jnp.where(self.is_log, z, 0), precision.log_limit())
+        return jnp.where(self.is_log, sign * jnp.exp(log), z)
+
+    def densities(self, z: Leaves, sign: Leaves, live: Leaves) -> Leaves:
+        """The states as the rates see them: never an underflowed zero, whose powers have no derivative."""
+        limit = precision.log_limit()
+        if self.has_ratios:
+            flat, signs, alive = map(self.states.join, (z, sign, live))
+            logs = _keep_ratios(flat, self.is_log & (signs != 0), alive)
+            z, sign = (
+                self.states.split(jnp.where(self.is_log, logs, flat)),
+                [jnp.where(s == 0, 1, s) for s in sign],
+            )  # type: ignore[assignment]
+        return tuple(
+            s * jnp.exp(jnp.clip(leaf, -limit, limit)) if log else leaf
+            for leaf, s, log in zip(z, sign, self.logged, strict=True)
+        )
+
+    def _lifted(self, x: Leaves) -> Leaves:
+        """Densities held off zero, so that rate / density is the per-capita rate however low they go."""
+        floor = 0 if self.has_ratios else precision.trace()
+        return tuple(
+            leaf + jnp.where(jnp.abs(leaf) < floor, floor, 0) if log else leaf
+            for leaf, log in zip(x, self.logged, strict=True)
+        )
+
+    @partial(jax.jit, static_argnums=0)
+    def field(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+        """The rates of the coordinates: per capita for a log, plain otherwise."""
+        values, lifted = self._run(t, x, p), self._lifted(x)
+        at_floor = self._run(t, lifted, p) if self._divides else values
+
+        def rate(i: int, node: Node) -> Array:
+            carriers = self._plans[i]
+            if not self.logged[i]:
+                return values[node]
+            if carriers is None:
+                return at_floor[node] / lifted[i]
+            return per_capita.quotient(carriers, node, self._state_nodes[i], values)
+
+        return tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
+
+    @property
+    def _divides(self) -> bool:
+        return any(log and carriers is None for log, carriers in zip(self.logged, self._plans, strict=True))
+
+    @partial(jax.jit, static_argnums=0)
+    def turnover(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+        """The gross counterpart of `field`."""
+        lifted = self._lifted(x)
+        gross = turnover(self.graph, self._run(t, lifted, p))
+        return tuple(
+            gross[node] / jnp.abs(leaf) if log else jnp.asarray(gross[node])
+            for node, leaf, log in zip(self.graph.outputs, lifted, self.logged, strict=True)
+        )
+
+
+def _keep_ratios(z: Array, present: Array, live: Array) -> Array:
+    """Logs moved into range without changing any ratio that rounding can see.
+
+    Below 1e-31, each gap between one log and the next lower is narrowed to at most a factor of 1e-17.
+    A zero that is `live`, an invader, goes one such gap below them all, and any other zero lower still.
+    """
+    bottom = math.log(precision.tiny())
+    top, widest = 0.1 * bottom, 4 - math.log(precision.eps())
+    low = jnp.where(present & (z < top), z, top)
+    order = jnp.arange(z.size)
+    above = (low[None, :] > low[:, None]) | (
+        (low[None, :] == low[:, None]) & (order[None, :] < order[:, None])
+    )
+    gaps = jnp.minimum(jnp.min(jnp.where(above, low[None, :], top), axis=1) - low, widest)
+    narrowed = top - gaps - jnp.sum(jnp.where(above, gaps[None, :], 0), axis=1)
+    logs = jnp.where(present, jnp.where(z < top, narrowed, z), top - jnp.sum(gaps) - widest)
+    return jnp.where(present | live, jnp.maximum(logs, 0.39 * bottom), 0.455 * bottom)

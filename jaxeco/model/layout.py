@@ -1,0 +1,65 @@
+"""Named arrays, and their entries laid end to end."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+Leaves = tuple[Array, ...]  # one array per name
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names and shapes of a model's states, or of its parameters."""
+
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]
+
+    @cached_property
+    def slices(self) -> tuple[slice, ...]:
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return tuple(map(slice, ends[:-1], ends[1:]))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    @cached_property
+    def entries(self) -> tuple[str, ...]:
+        """A name for each number: `R`, `N[0]`, `A[0,1]`."""
+        return tuple(
+            f"{name}[{','.join(map(str, index))}]" if shape else name
+            for name, shape in zip(self.names, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        )
+
+    def positions(self, name: str) -> list[int]:
+        """Where a whole array, or one entry of it, lies. Empty for an unknown name."""
+        if name in self.names:
+            return list(range(self.size))[self.slices[self.names.index(name)]]
+        entry = name.replace(" ", "")
+        return [self.entries.index(entry)] if entry in self.entries else []
+
+    def mask(self, entries: Sequence[str]) -> np.ndarray:
+        return np.isin(np.arange(self.size), [i for name in entries for i in self.positions(name)])
+
+    def spread(self, flags: Sequence[bool]) -> np.ndarray:
+        """One flag per name, repeated for each of its entries."""
+        return np.repeat(np.asarray(flags, bool), list(map(math.prod, self.shapes)))
+
+    def split(self, flat: Any) -> Leaves:
+        """The last axis of `flat`, cut into one array per name."""
+        return tuple(
+            flat[..., part].reshape(flat.shape[:-1] + shape)
+            for part, shape in zip(self.slices, self.shapes, strict=True)
+        )
+
+    def join(self, leaves: Sequence[Any]) -> Array:
+        """The inverse of `split`."""
+        lead = jnp.shape(leaves[0])[: jnp.ndim(leaves[0]) - len(self.shapes[0])]
+        return jnp.concatenate([jnp.reshape(leaf, (*lead, -1)) for leaf in leaves], axis=-1)

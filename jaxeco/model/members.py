@@ -1,0 +1,179 @@
+"""From overrides by name to a flat batch of members, with every value checked."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.model import precision
+from jaxeco.model.domains import NONNEGATIVE, Domain, as_numbers
+from jaxeco.model.layout import Layout, Leaves
+from jaxeco.model.model import Model
+
+Overrides = Mapping[str, Any] | None
+
+
+class Member(NamedTuple):
+    """One parameter set with its start. A batch is a `Member` with one leading axis on every array."""
+
+    params: Leaves
+    start: Leaves
+    absent: Bool[Array, " n"]
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    valid: Bool[Array, ""]  # False where a traced value, which cannot raise an error, is out of its domain
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy for plain values: JAX would compile each small operation anew for each shape of batch."""
+    return jnp if is_traced(tree) else np
+
+
+def without_derivatives(tree: Any) -> Any:
+    """Under `grad` or `jacfwd` outside `jit`, this leaves plain values."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def numbers(value: Any, what: str, domain: Domain) -> Any:
+    """The value as a float array, checked against the domain wherever it can be seen."""
+    array = jnp.asarray(value, precision.real()) if is_traced(value) else as_numbers(value, what)
+    if not is_traced(plain := without_derivatives(array)):
+        domain.check(np.asarray(plain), what)
+    return array.astype(precision.real())
+
+
+def entries_of(model: Model, names: str | Iterable[str], argument: str) -> np.ndarray:
+    """A mask of the state entries that belong to the named species or states."""
+    entries: list[str] = []
+    for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
+        if not isinstance(name, str) or not (name in model.species or model._states.positions(name)):
+            known = model.species or model._states.entries
+            raise InputError(f"in {argument}: {unknown_name('species', name, known, model.name)}")
+        entries += model.species.get(name, (name,))
+    return model._states.mask(entries)
+
+
+def gather(
+    model: Model,
+    params: Overrides,
+    y0: Overrides,
+    *,
+    rtol: Any,
+    atol: Any,
+    absent: str | Iterable[str] = (),
+) -> tuple[Member, tuple[int, ...]]:
+    """The flat batch, and the shape to which the overrides broadcast."""
+    if not isinstance(model, Model):
+        hint = "call it: add ()" if callable(model) else "make one with je.Model"
+        raise InputError(f"the first argument must be a Model, not {type(model).__name__}; {hint}")
+    given = {**_overrides(model, params, "params"), **_overrides(model, y0, "y0")}
+    shape = _broadcast({key: override.batch for key, override in given.items()})
+    count = math.prod(shape)
+    values = {
+        name: _flat(name, default, given.values(), shape)
+        for name, default in (model.params | model.states).items()
+    }  # type: ignore[operator]
+
+    valid: Any = np.ones(count, bool)
+    for name, value in values.items():
+        if is_traced(value):
+            holds = model._domain(name).holds(without_derivatives(value))
+            valid = valid & holds.reshape(count, -1).all(axis=1)
+    floor = 4 * precision.eps()
+    tolerances = (
+        numbers(rtol, "rtol", Domain(floor, 0.1)),
+        numbers(0.0 if atol is None else atol, "atol", NONNEGATIVE),
+    )
+    if any(tolerance.shape for tolerance in tolerances):
+        raise InputError("rtol and atol must be single numbers")
+    members = Member(
+        tuple(values[name] for name in model.params),
+        tuple(values[name] for name in model.states),
+        *repeated((entries_of(model, absent, "absent"), *without_derivatives(tolerances)), count),
+        valid,
+    )
+    return members, shape
+
+
+def repeated(tree: Any, count: int) -> Any:
+    """The same values for each of `count` members."""
+    return jax.tree.map(lambda leaf: array_module(leaf).broadcast_to(leaf, (count, *np.shape(leaf))), tree)
+
+
+class _Override(NamedTuple):
+    name: str
+    index: int | None  # of the one entry that it sets, in the flattened array
+    value: Any
+    batch: tuple[int, ...]
+
+
+def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Override]:
+    layout, other = (model._params, model._states) if argument == "params" else (model._states, model._params)
+    kind = "parameter" if argument == "params" else "state"
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{argument} must be a dict of {kind} name -> value, not {type(given).__name__}")
+    found = {}
+    for key, value in (given or {}).items():
+        if not layout.positions(str(key)):
+            if other.positions(str(key)):
+                right = (
+                    "a state; set its starting value with y0="
+                    if argument == "params"
+                    else "a parameter; set it in params"
+                )
+                raise InputError(f"{key!r} is {right}")
+            raise InputError(
+                unknown_name(kind, key, layout.entries if "[" in str(key) else layout.names, model.name)
+            )
+        found[key] = _override(
+            model, layout, key, value, f"{'parameter' if argument == 'params' else 'starting value'} {key!r}"
+        )
+    return found
+
+
+def _override(model: Model, layout: Layout, key: str, value: Any, what: str) -> _Override:
+    name = key.split("[")[0].strip() if key not in layout.names else key
+    array = numbers(value, what, model._domain(name))
+    leaf = layout.names.index(name)
+    if key != name:
+        return _Override(name, layout.positions(key)[0] - layout.slices[leaf].start, array, array.shape)
+    own = layout.shapes[leaf]
+    lead = max(array.ndim - len(own), 0)
+    if array.shape and array.shape[lead:] != own:
+        raise InputError(
+            f"{what} has shape {array.shape}, but its last axes must be {own}, as in the model; "
+            f"batch axes go first, and one entry is set as {layout.entries[layout.slices[leaf].start]!r}"
+        )
+    return _Override(name, None, array, array.shape[:lead])
+
+
+def _broadcast(batches: Mapping[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*batches.values())
+    except ValueError:
+        shapes = ", ".join(f"{key} has {shape}" for key, shape in batches.items() if shape)
+        raise InputError(
+            f"the batch axes do not broadcast: {shapes}. Give them equal lengths, or for every combination "
+            "give each an axis of its own, as in a[:, None] and b[None, :]"
+        ) from None
+
+
+def _flat(name: str, default: np.ndarray, given: Iterable[_Override], shape: tuple[int, ...]) -> Any:
+    """One array's values for every member: the default or its override, then overrides of single entries."""
+    own = [override for override in given if override.name == name]
+    xp, count = array_module([override.value for override in own]), math.prod(shape)
+    value = next((o.value for o in own if o.index is None), default.astype(precision.real()))
+    for override in own:
+        if override.index is not None:
+            here = np.arange(default.size).reshape(default.shape) == override.index
+            value = xp.where(here, override.value.reshape(override.batch + (1,) * default.ndim), value)
+    return xp.broadcast_to(value, shape + default.shape).reshape(count, *default.shape)

@@ -1,0 +1,198 @@
+"""`Model`: a rates function with the names, defaults and structure that go with it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.model.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
+from jaxeco.model.equations import Equations
+from jaxeco.model.layout import Layout
+from jaxeco.model.tracing import trace_rates
+
+Species = Sequence[str] | Mapping[str, str | Sequence[str]]
+
+
+class Model:
+    """A system of differential equations, written as it stands in the paper.
+
+    Args:
+        rates: `rates(t, y, p)` returns a dict with dy/dt for each state. `y` and `p` have one attribute
+            per name. It is written with `jax.numpy`, and is run once, here, on placeholders.
+        states: name -> starting value, a number or an array.
+        params: name -> default value, a number or an array.
+        species: whose coexistence is in question: a list of states, or a dict that groups the stages of
+            each species. The entries of an array state are the species `N[0]`, `N[1]`, ...
+            By default, every state whose rate vanishes with its own density.
+        period: the period of seasonal forcing, as a number or a parameter's name.
+        domains: parameter or state -> `"positive"`, `"nonnegative"` or `(low, high)`.
+        log: state -> whether to step its logarithm, overriding the automatic choice.
+        name: what messages and saved results call the model.
+
+    Example:
+        >>> import jaxeco as je
+        >>> logistic = je.Model(lambda t, y, p: {"N": p.r * y.N * (1 - y.N)}, {"N": 0.1}, {"r": 1.0})
+        >>> list(logistic.species)
+        ['N']
+    """
+
+    def __init__(
+        self,
+        rates: Callable[..., Mapping[str, Any]],
+        states: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
+        species: Species | None = None,
+        *,
+        period: float | str | None = None,
+        domains: Mapping[str, Any] | None = None,
+        log: Mapping[str, bool] | None = None,
+        name: str | None = None,
+    ) -> None:
+        own_name = getattr(rates, "__name__", "rates")
+        self.name = name or ("model" if own_name in ("rates", "<lambda>") else own_name)
+        self.rates = rates
+        self.states = _defaults(states, "states", "starting value")
+        self.params = _defaults({} if params is None else params, "params", "default")
+        if not self.states:
+            raise InputError("states is empty; give each state's name and starting value")
+        if both := [name for name in self.states if name in self.params]:
+            raise InputError(f"{both[0]!r} is both a state and a parameter; rename one of them")
+        self._states, self._params = _layout(self.states), _layout(self.params)
+        self.period = self._check_period(period)
+        self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self.states).items()}
+
+        graph = trace_rates(rates, self._states, self._params, self.name)
+        groups = {} if species is None else self._group(species)
+        self._equations = Equations(graph, self._states, self._params, groups, self._log, self.period)
+        if species is None:
+            vanishing = zip(self.states, self._equations.keeps_sign, strict=True)
+            groups = self._group([name for name, keeps in vanishing if keeps])
+        self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
+
+        declared = self._known(domains, "domains", "parameter", {**self.params, **self.states})
+        self.domains = MappingProxyType({name: parse_domain(name, given) for name, given in declared.items()})
+        self._species_declared = species is not None
+        for key, value in {**self.params, **self.states}.items():
+            self._domain(key).check(
+                value, f"the {'default' if key in self.params else 'starting value'} of {key!r}"
+            )
+
+    def _domain(self, name: str) -> Domain:
+        """The declared domain, or the one implied by what the name is used for."""
+        if name in self.domains:
+            return self.domains[name]
+        if name == self.period:
+            return POSITIVE
+        if name not in self.states:
+            return Domain()
+        leaf = self._states.names.index(name)
+        if self._equations.logged[leaf] and not self._equations.keeps_sign[leaf]:
+            return POSITIVE
+        in_species = self._states.mask([entry for entries in self.species.values() for entry in entries])
+        return (
+            NONNEGATIVE
+            if self._species_declared and in_species[self._states.slices[leaf]].all()
+            else Domain()
+        )
+
+    def _known(self, given: Any, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"{argument} must be a dict by name, not {type(given).__name__}")
+        for name in given or {}:
+            if name not in known:
+                raise InputError(f"in {argument}: {unknown_name(kind, name, known, self.name)}")
+        return given or {}
+
+    def _check_period(self, period: Any) -> float | str | None:
+        if period is None:
+            return None
+        if isinstance(period, str):
+            self._known({period: None}, "period", "parameter", self.params)
+        value = self.params[period] if isinstance(period, str) else as_numbers(period, "period")
+        if value.shape:
+            raise InputError(f"the period must be one number, but has shape {value.shape}")
+        POSITIVE.check(value, "the period")
+        return period if isinstance(period, str) else float(value)
+
+    def _entries(self, names: Any) -> tuple[str, ...]:
+        if isinstance(names, str) or not isinstance(names, Iterable):
+            names = [names]
+        entries: list[str] = []
+        for name in names:
+            if not (positions := self._states.positions(str(name))):
+                raise InputError(
+                    f"in species: {unknown_name('state', name, self._states.entries, self.name)}"
+                )
+            entries += [self._states.entries[i] for i in positions]
+        return tuple(entries)
+
+    def _group(self, species: Species) -> dict[str, tuple[str, ...]]:
+        if isinstance(species, Mapping):
+            pairs = [(name, self._entries(stages)) for name, stages in species.items()]
+        else:
+            pairs = [(entry, (entry,)) for entry in self._entries(species)]
+        taken: set[str] = set()
+        for name, entries in pairs:
+            if not isinstance(name, str) or not name.strip() or not entries:
+                raise InputError(f"in species: {name!r} needs a name in text and at least one state")
+            for entry in entries:
+                if entry in taken:
+                    raise InputError(
+                        f"in species: the state {entry!r} is listed twice; it can belong to one species"
+                    )
+                taken.add(entry)
+        return dict(pairs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        species = dict(self.species) if self._species_declared else None
+        options = {"period": self.period, "domains": dict(self.domains), "log": self._log, "name": self.name}
+        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options)
+
+    def __repr__(self) -> str:
+        def listed(values: Mapping[str, np.ndarray]) -> str:
+            shown = {k: f"{v:.6g}" if not v.shape else f"<array {v.shape}>" for k, v in values.items()}
+            return ", ".join(f"{name}={text}" for name, text in shown.items()) or "none"
+
+        species = [k if v == (k,) else f"{k} ({', '.join(v)})" for k, v in self.species.items()]
+        logs = [name for name, log in zip(self.states, self._equations.logged, strict=True) if log]
+        rows = {
+            "states": listed(self.states),
+            "params": listed(self.params),
+            "species": ", ".join(species) or "none",
+            "in logs": ", ".join(logs) or "none",
+            "period": self.period,
+        }
+        return "\n".join(
+            [f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)]
+        )
+
+
+def _rebuild(rates: Any, states: Any, params: Any, species: Any, options: dict[str, Any]) -> Model:
+    return Model(rates, states, params, species, **options)
+
+
+def _layout(values: Mapping[str, np.ndarray]) -> Layout:
+    return Layout(tuple(values), tuple(value.shape for value in values.values()))
+
+
+def _defaults(given: Any, argument: str, meaning: str) -> Mapping[str, np.ndarray]:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{argument} must be a dict of name -> {meaning}, not {type(given).__name__}")
+    values = {}
+    for name, value in given.items():
+        if not isinstance(name, str) or not name or "[" in name:
+            raise InputError(f"in {argument}: {name!r} cannot be a name; use text without '['")
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            raise InputError(
+                f"the {meaning} of {name!r} is being traced by jit, vmap or grad. Make the Model once, with "
+                "plain numbers, and pass the traced value to the question instead"
+            )
+        array = np.array(as_numbers(value, f"the {meaning} of {name!r}"))
+        if not array.size:
+            raise InputError(f"the {meaning} of {name!r} is an empty array; give it at least one entry")
+        array.flags.writeable = False
+        values[name] = array
+    return MappingProxyType(values)

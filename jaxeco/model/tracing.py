@@ -1,0 +1,132 @@
+"""Run the user's function once on placeholders, and put whatever goes wrong in the user's terms."""
+
+import inspect
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.model.graph import Graph
+from jaxeco.model.layout import Layout
+from jaxeco.model.precision import real
+
+_ADVICE = (
+    (
+        jax.errors.TracerBoolConversionError,
+        "uses `if`, `and`, `or`, `min` or `max` on a state, a parameter or the time. "
+        "Write jnp.where(condition, a, b), jnp.minimum or jnp.maximum instead",
+    ),
+    (
+        jax.errors.TracerArrayConversionError,
+        "passes a state, a parameter or the time to a numpy function. "
+        "Use jax.numpy instead (import jax.numpy as jnp; jnp.exp for np.exp)",
+    ),
+    (
+        jax.errors.TracerIntegerConversionError,
+        "uses a parameter as a count or an index. Make it an ordinary Python number outside `params`",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        "passes a state, a parameter or the time to `math`, float() or int(). "
+        "Use jax.numpy instead (import jax.numpy as jnp; jnp.exp for math.exp)",
+    ),
+)
+
+
+class Named:
+    """The `y` or `p` that a rates function gets: one attribute per name. `p["lambda"]` works too."""
+
+    def __init__(self, kind: str, owner: str, values: Mapping[str, Any]) -> None:
+        self.__kind, self.__owner, self.__values = kind, owner, values
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise InputError(f"{self.__kind}s are read by name, not by position: {', '.join(self.__values)}")
+        if name not in self.__values:
+            raise InputError(unknown_name(self.__kind, name, self.__values, self.__owner))
+        return self.__values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("__", "_Named__")):
+            raise AttributeError(name)
+        return self[name]
+
+
+def required_arguments(function: Any, role: str) -> int:
+    if not callable(function):
+        raise InputError(f"{role} must be a function, not {type(function).__name__}")
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    arguments = inspect.signature(function).parameters.values()
+    return sum(a.kind in positional and a.default is a.empty for a in arguments)
+
+
+def trace_rates(rates: Callable[..., Any], states: Layout, params: Layout, owner: str) -> Graph:
+    """The graph of `rates`, with inputs (t, *states, *params) and an output per state."""
+    if required_arguments(rates, "rates") != 3:
+        raise InputError(f"rates must take the arguments (t, y, p); it takes {inspect.signature(rates)}")
+
+    def flat(t: Any, *leaves: Any) -> list[Any]:
+        y = Named("state", owner, dict(zip(states.names, leaves, strict=False)))
+        p = Named("parameter", owner, dict(zip(params.names, leaves[len(states.names) :], strict=True)))
+        return _one_per_state(_call(rates, "rates", t, y, p), states, "rates", owner)
+
+    return _trace(flat, [(), *states.shapes, *params.shapes])
+
+
+def _trace(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Graph:
+    traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
+    if any(isinstance(value, jax.core.Tracer) for value in traced.consts):
+        raise InputError(
+            "the model reads a value that jit, vmap or grad is tracing. Make the Model once, outside the "
+            "transformed function, list the value in `params`, and pass it as the question's second argument"
+        )
+    return Graph(traced)
+
+
+def _call(function: Callable[..., Any], role: str, *args: Any) -> Any:
+    try:
+        return function(*args)
+    except Exception as error:
+        advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
+        detail = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        cause = f"{role} {advice}" if advice else f"in {role}: {detail}"
+        raise InputError(cause + _place(error, function)) from error
+
+
+def _place(error: Exception, function: Callable[..., Any]) -> str:
+    """The last line of the user's own file on the way to the error."""
+    file = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", None)
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+    return f"\n  {file}, line {frames[-1].lineno}: {frames[-1].line or ''}" if frames else ""
+
+
+def _one_per_state(returned: Any, states: Layout, role: str, owner: str) -> list[Any]:
+    if not isinstance(returned, Mapping):
+        example = ", ".join(f"{name!r}: ..." for name in states.names[:3])
+        raise InputError(f"{role} must return a dict such as {{{example}}}, not {type(returned).__name__}")
+    for name in returned:
+        if name not in states.names:
+            raise InputError(f"{role} returns an {unknown_name('state', name, states.names, owner)}")
+    values = []
+    for name, shape in zip(states.names, states.shapes, strict=True):
+        if name not in returned:
+            raise InputError(f"{role} returns nothing for the state {name!r}; add it to the dict")
+        try:
+            value = jnp.asarray(returned[name])
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{role} returns {returned[name]!r} for {name!r}, which is not a number"
+            ) from None
+        if jnp.iscomplexobj(value):
+            raise InputError(f"{role} returns a complex number for {name!r}; states are real")
+        plain_number = isinstance(returned[name], int | float)
+        if value.shape != shape and not plain_number and (role == "rates" or value.shape):
+            raise InputError(
+                f"{role} returns shape {value.shape} for {name!r}, but that state has shape {shape}; "
+                "check the sums and indices, or the state's starting value"
+            )
+        values.append(jnp.broadcast_to(value.astype(real()), shape))
+    return values
