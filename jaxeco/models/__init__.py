@@ -1,0 +1,16 @@
+"""Published models, one file per paper. Each function returns an ordinary `Model`."""
+
+from jaxeco.models.abrams_holt_2002 import armstrong_mcgehee
+from jaxeco.models.hastings_powell_1991 import hastings_powell
+from jaxeco.models.hsu_hubbell_waltman_1978 import hsu_hubbell_waltman
+from jaxeco.models.rosenzweig_macarthur_1963 import rosenzweig_macarthur
+from jaxeco.models.volterra_1926 import lotka_volterra
+
+# The command line reads this list; the first line of each docstring is the model's entry in `jaxeco models`.
+__all__ = [
+    "armstrong_mcgehee",
+    "hastings_powell",
+    "hsu_hubbell_waltman",
+    "lotka_volterra",
+    "rosenzweig_macarthur",
+]
