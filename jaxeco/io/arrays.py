@@ -1,0 +1,76 @@
+"""NetCDF and Zarr, with checksums, and with the types that each format loses restored on reading."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco.errors import InputError
+from jaxeco.io.version import check_version
+
+# Zarr lists variables in no fixed order, and their order sets that of a table's columns and of a legend.
+_ORDER = "jaxeco_variable_order"
+
+
+def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    encoding = {
+        name: {"fletcher32": True, "zlib": True, "complevel": 1}
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind in "iuf" and variable.ndim and variable.size
+    }
+    dataset.drop_encoding().to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def read_netcdf(path: Path) -> xr.Dataset:
+    with xr.open_dataset(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as stored:
+        check_version(stored.attrs, path)
+        return _restored(stored.load())
+
+
+def write_zarr(dataset: xr.Dataset, path: Path) -> None:
+    from zarr.codecs import Crc32cCodec, ZstdCodec
+
+    # Zarr 3 has a standard for strings of any length, but none for NumPy's of fixed length.
+    text = {name: v.astype(object) for name, v in dataset.variables.items() if v.dtype.kind == "U"}
+    stored = dataset.drop_encoding().assign(text).assign_attrs({_ORDER: list(dataset.variables)})
+    encoding = {name: {"compressors": (ZstdCodec(), Crc32cCodec())} for name in stored.variables}
+    stored.to_zarr(path, zarr_format=3, consolidated=False, encoding=encoding, write_empty_chunks=True)
+    if not set(stored.variables) <= {entry.name for entry in path.iterdir()}:
+        raise InputError("this file system cannot keep the variables' names apart as folders; use .nc")
+
+
+def read_zarr(path: Path) -> xr.Dataset:
+    import zarr
+
+    group = zarr.open_group(path, mode="r")
+    check_version(group.attrs, path)
+    # Zarr reads a lost chunk as zeros, which are valid outcomes. `write_zarr` stores every chunk, and
+    # its arrays are known by their checksums; other writers may leave out chunks on purpose.
+    for name, array in group.arrays():
+        ours = any(isinstance(codec, zarr.codecs.Crc32cCodec) for codec in array.compressors)
+        if ours and array.size and array.nchunks_initialized < array.nchunks:
+            raise InputError(f"{path} is damaged: part of {name!r} is missing; copy the whole folder")
+    with xr.open_dataset(
+        path, engine="zarr", consolidated=False, decode_times=False, decode_timedelta=False
+    ) as stored:
+        order = stored.attrs.pop(_ORDER, list(stored.variables))
+        if lost := [name for name in order if name not in stored.variables]:
+            raise InputError(f"{path} is damaged: {lost[0]!r} is missing; copy the whole folder")
+        return _restored(stored.load()[list(dict.fromkeys([*order, *stored.variables]))])
+
+
+def _restored(stored: xr.Dataset) -> xr.Dataset:
+    variables = {}
+    for name, variable in stored.variables.items():
+        values, attrs = variable.values, _plain(variable.attrs)
+        if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
+            values = np.array(values.tolist(), dtype=str).reshape(values.shape)
+        if "flag_values" in attrs:  # A list in Zarr, and a scalar in NetCDF when there is only one.
+            attrs["flag_values"] = np.array(attrs["flag_values"], dtype=values.dtype, ndmin=1)
+        variables[name] = xr.Variable(variable.dims, values, attrs)
+    return xr.Dataset(variables, attrs=_plain(stored.attrs)).set_coords(list(stored.coords))
+
+
+def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}

@@ -1,0 +1,129 @@
+"""How a Dataset lies in a table: which dimensions make rows, and which columns each variable fills.
+
+The layout is plain JSON and is stored in the file, so a reader follows what the writer did and the rules
+here can change without a new format.
+"""
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco.errors import InputError
+
+Layout = dict[str, Any]
+Columns = dict[str, np.ndarray]
+
+
+def to_columns(dataset: xr.Dataset, reserved: str) -> tuple[Layout, Columns]:
+    """Flatten to one row per cell or time. No column gets the name `reserved`."""
+    in_order = dict.fromkeys(dim for v in dataset.data_vars.values() for dim in v.dims) | dict(dataset.sizes)
+    rows = {str(dim): dataset.sizes[dim] for dim in in_order if not _makes_columns(str(dim), dataset)}
+    if 0 in dataset.sizes.values():
+        raise InputError("the Dataset is empty, so a table would have no rows")
+    columns: Columns = {}
+
+    def add(label: str, values: xr.Variable) -> str:
+        while label in columns or label == reserved:
+            label += "_"
+        columns[label] = values.set_dims(rows).transpose(*rows).values.ravel()
+        return label
+
+    entries = {}
+    for name in dict.fromkeys([*rows, *dataset.coords, *dataset.data_vars]):
+        if name not in dataset.variables:
+            add(str(name), xr.Variable(name, np.arange(dataset.sizes[name])))
+            continue
+        variable = dataset.variables[name]
+        entry = entries[name] = {
+            "dims": list(variable.dims),
+            "dtype": _dtype(str(name), variable),
+            "coord": name in dataset.coords,
+            "attrs": _to_json(variable.attrs),
+        }
+        across = [str(dim) for dim in variable.dims if dim not in rows]
+        if name in across:
+            entry["values"] = variable.values.tolist()
+            continue
+        entry["columns"] = [
+            add(_label(str(name), across, index, dataset), variable[dict(zip(across, index, strict=True))])
+            for index in np.ndindex(*(dataset.sizes[dim] for dim in across))
+        ]
+    layout = {
+        "attrs": _to_json(dataset.attrs),
+        "rows": list(rows),
+        "sizes": dict(dataset.sizes),
+        "variables": {name: entries[name] for name in dataset.variables},
+    }
+    return layout, columns
+
+
+def from_columns(layout: Layout, columns: Columns) -> xr.Dataset:
+    """The inverse of `to_columns`."""
+    rows, sizes = layout["rows"], layout["sizes"]
+    variables = {}
+    for name, entry in layout["variables"].items():
+        dims = entry["dims"]
+        if "values" in entry:
+            values = np.array(entry["values"])
+        else:
+            order = [dim for dim in dims if dim not in rows] + rows
+            block = np.stack([columns[label] for label in entry["columns"]])
+            repeated = xr.Variable(order, block.reshape([sizes[dim] for dim in order]))
+            values = repeated[{dim: 0 for dim in rows if dim not in dims}].transpose(*dims).values
+        variables[name] = xr.Variable(dims, values.astype(entry["dtype"]), _from_json(entry["attrs"]))
+    coords = [name for name, entry in layout["variables"].items() if entry["coord"]]
+    return xr.Dataset(variables, attrs=_from_json(layout["attrs"])).set_coords(coords)
+
+
+def row_count(layout: Layout) -> int:
+    return math.prod(layout["sizes"][dim] for dim in layout["rows"])
+
+
+def flag_words(entry: dict[str, Any]) -> dict[int, str]:
+    """The word for each code of a variable with CF flags; empty for any other variable."""
+    attrs = _from_json(entry["attrs"])
+    codes, words = np.ravel(attrs.get("flag_values", [])).tolist(), attrs.get("flag_meanings", "").split()
+    usable = np.dtype(entry["dtype"]).kind in "iu" and len(codes) == len(set(words)) == len(words)
+    return dict(zip(codes, words, strict=True)) if usable else {}
+
+
+def _makes_columns(dim: str, dataset: xr.Dataset) -> bool:
+    """Invaders and the entries of a vector state lie side by side, so that counting rows counts cells."""
+    state = re.fullmatch(r"(.+)_index_?\d*", dim)
+    return dim == "invader" or (state is not None and state[1] in dataset.data_vars)
+
+
+def _label(name: str, across: list[str], index: tuple[int, ...], dataset: xr.Dataset) -> str:
+    keys = [dataset[dim].values[i] for dim, i in zip(across, index, strict=True)]
+    if all(isinstance(key, str) for key in keys):
+        return "_".join([name, *keys])
+    return f"{name}[{','.join(map(str, keys))}]"
+
+
+def _dtype(name: str, variable: xr.Variable) -> str:
+    values = variable.values
+    if values.dtype.kind in "OT" and all(isinstance(value, str) for value in values.flat):
+        return "str"
+    if values.dtype.kind not in "biufU":
+        raise InputError(f"{name!r} holds {values.dtype} values, which do not fit a CSV file; use .zarr")
+    return values.dtype.str if values.dtype.kind == "U" else values.dtype.name
+
+
+def _to_json(attrs: dict[Any, Any]) -> dict[str, Any]:
+    def encode(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return {"array": value.tolist(), "dtype": value.dtype.str}
+        return value.item() if isinstance(value, np.generic) else value
+
+    return {key: encode(value) for key, value in attrs.items()}
+
+
+def _from_json(attrs: dict[str, Any]) -> dict[str, Any]:
+    def decode(value: Any) -> Any:
+        is_array = isinstance(value, dict) and value.keys() == {"array", "dtype"}
+        return np.array(value["array"], value["dtype"]) if is_array else value
+
+    return {key: decode(value) for key, value in attrs.items()}
