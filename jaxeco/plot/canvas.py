@@ -1,0 +1,38 @@
+"""Axes, labels and legends that look alike in every picture and show users' names as typed."""
+
+from typing import Any
+
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from jaxeco.errors import InputError
+
+FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
+
+# Without these, matplotlib reads the text between two dollar signs as mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+# As many as fit beside a figure of the size above.
+_LEGEND_ROWS = 16
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt  # Only here, so that a caller with its own Figure needs no backend.
+
+        return plt.subplots(**FIGURE)[1]
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not a {type(ax).__name__}")
+    return ax
+
+
+def add_legend(ax: Axes, entries: list[tuple[Artist, str]], title: str | None = None, **where: Any) -> None:
+    """Add a legend, by default to the right of the Axes, where it hides no data."""
+    where = where or {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "frameon": False}
+    handles = [handle for handle, _ in entries]
+    # The texts are set afterwards, because a legend may skip a label that starts with an underscore.
+    legend = ax.legend(
+        handles, ["entry"] * len(entries), title=title, ncols=-(-len(entries) // _LEGEND_ROWS), **where
+    )
+    for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=label, **LITERAL)
