@@ -1,0 +1,31 @@
+"""The command line: one file per command.
+
+No module here imports JAX, NumPy, xarray or matplotlib at its top, so that `--help` answers at once.
+"""
+
+import click
+
+from jaxeco import __version__
+from jaxeco.cli import models, plot, scan, simulate
+from jaxeco.cli.exits import Commands
+
+__all__ = ["main"]
+
+
+@click.group(
+    cls=Commands,
+    commands=[models.command, simulate.command, scan.command, plot.command],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(__version__, prog_name="jaxeco")
+def main() -> None:
+    """Ask an ecological model what happens, and where its species coexist.
+
+    \b
+    Try:
+      jaxeco models
+      jaxeco simulate lotka_volterra --t 40 --plot run.png
+      jaxeco scan hsu_hubbell_waltman K=50:2500:200 a1=10:490:200 --plot map.png
+
+    Exit status: 0 done, 1 failed, 2 wrong call.
+    """

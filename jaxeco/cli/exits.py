@@ -1,0 +1,46 @@
+"""Every way a command can end badly, as one message and an exit status in place of a traceback."""
+
+import sys
+import traceback
+from typing import Any
+
+import click
+
+from jaxeco.cli.model_file import place_in_users_code
+from jaxeco.errors import InputError
+
+FAILED = 1
+WRONG_CALL = 2
+INTERRUPTED = 130  # What a shell reports for SIGINT.
+
+
+class Commands(click.Group):
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            result = super().invoke(ctx)
+            sys.stdout.flush()
+            return result
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise  # click ends these quietly.
+        except KeyboardInterrupt:
+            click.echo("\nInterrupted.", err=True)
+            ctx.exit(INTERRUPTED)
+        except Exception as error:
+            message, status = _explain(error)
+            click.echo(f"Error: {message}", err=True)
+            ctx.exit(status)
+
+
+def _explain(error: Exception) -> tuple[str, int]:
+    message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    if place := place_in_users_code(error):
+        message = f"{type(error).__name__}: {error.msg}" if isinstance(error, SyntaxError) else message
+        return f"{place.file}, line {place.line}: {message}\n    {place.text}".rstrip(), WRONG_CALL
+    if isinstance(error, InputError):
+        return message, WRONG_CALL
+    if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:
+        return "out of memory; use fewer values per axis, or fewer times", FAILED
+    if isinstance(error, OSError):
+        return str(error), FAILED
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{message}\nThis may be a fault in jaxeco; it arose at {frame.filename}:{frame.lineno}.", FAILED

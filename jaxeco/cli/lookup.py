@@ -1,0 +1,117 @@
+"""The MODEL argument: a name in the catalogue, or a Model or a factory in a file."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxeco.cli.assignments import Assignments, Overrides, overrides_for
+from jaxeco.cli.model_file import run_file
+from jaxeco.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from jaxeco.model import Model
+
+
+class Chosen(NamedTuple):
+    model: "Model"
+    overrides: Overrides
+    options: dict[str, Any]  # The factory's keywords, given or default.
+    description: str
+
+
+def catalogue() -> dict[str, Callable[..., "Model"]]:
+    from jaxeco import models
+
+    return {name: getattr(models, name) for name in models.__all__}
+
+
+def choose(argument: str, assignments: Assignments) -> Chosen:
+    """Find the model, giving its factory the assignments that name its keywords."""
+    from jaxeco.model import Model
+
+    found = _find(argument)
+    if isinstance(found, Model):
+        return Chosen(found, overrides_for(found, assignments), {}, inspect.getdoc(found.rates) or "")
+    options = _options(found, assignments, argument)
+    model = found(**options)
+    if not isinstance(model, Model):
+        raise InputError(f"{argument} returns a {type(model).__name__}, not a jaxeco.Model")
+    # An axis is always the model's: a factory is called once.
+    rest = {k: v for k, v in assignments.items() if k not in options or not isinstance(v, str)}
+    if clashes := sorted((rest.keys() & options.keys()) - {*model.params, *model.states}):
+        raise InputError(f"{clashes[0]} is an option of {argument} and takes one value; it cannot be an axis")
+    return Chosen(model, overrides_for(model, rest, options), options, inspect.getdoc(found) or "")
+
+
+def _find(argument: str) -> Any:
+    if in_file := re.fullmatch(r"(.+\.py)(?::([^/\\]*))?", argument, re.IGNORECASE):
+        return _find_in_file(Path(in_file[1]).expanduser(), in_file[2])
+    if argument not in catalogue():
+        raise InputError(
+            unknown_name("model", argument, catalogue(), "The catalogue")
+            + ". For a model of your own, give file.py or file.py:name"
+        )
+    return catalogue()[argument]
+
+
+def _find_in_file(path: Path, name: str | None) -> Any:
+    from jaxeco.model import Model
+
+    module = run_file(path)
+    names = vars(module)
+    models = {key: value for key, value in names.items() if isinstance(value, Model)}
+    functions = [k for k, v in names.items() if inspect.isfunction(v) and v.__module__ == module.__name__]
+    if name:
+        if name not in names:
+            raise InputError(unknown_name("model", name, [*models, *functions], str(path)))
+        if name not in models and not callable(names[name]):
+            kind = type(names[name]).__name__
+            raise InputError(f"{path}:{name} is a {kind}, not a jaxeco.Model or a function that returns one")
+        return names[name]
+    if not models:
+        raise InputError(
+            f"{path} has no Model at its top level; add `model = jaxeco.Model(...)`, or name a function "
+            f"that returns one, as in {path}:NAME (its functions: {', '.join(functions) or 'none'})"
+        )
+    if len({id(model) for model in models.values()}) > 1:
+        raise InputError(
+            f"{path} has several models ({', '.join(models)}); choose one, as in {path}:{next(iter(models))}"
+        )
+    return next(iter(models.values()))
+
+
+def _options(factory: Callable[..., Any], assignments: Assignments, argument: str) -> dict[str, Any]:
+    options = {}
+    for name, keyword in inspect.signature(factory).parameters.items():
+        if keyword.kind not in (keyword.POSITIONAL_OR_KEYWORD, keyword.KEYWORD_ONLY):
+            continue
+        text = assignments.get(name)
+        if isinstance(text, str):
+            options[name] = _option(name, text, keyword.default)
+        elif keyword.default is not keyword.empty:
+            options[name] = keyword.default
+        else:
+            raise InputError(
+                f"{argument} needs {name}=VALUE. If it is a rates function, name the Model made from it"
+            )
+    return options
+
+
+def _option(name: str, text: str, default: Any) -> Any:
+    """Read `text` as the kind of value that the keyword's default is."""
+    if isinstance(default, str):
+        return text
+    if isinstance(default, bool) and text.lower() not in ("true", "false"):
+        raise InputError(f"{name}={text}: write true or false")
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    try:
+        value = ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        value = text
+    if isinstance(default, int | float) and not isinstance(value, int | float):
+        raise InputError(f"{name}={text}: {text!r} is not a number")
+    return value

@@ -1,0 +1,44 @@
+"""The arguments and options that every study takes."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+MODEL_HELP = """\
+MODEL is a name from `jaxeco models`, or file.py, or file.py:name for one of several Models or for a
+function that returns one.
+
+\b
+  K=1100            sets a parameter, a starting value or an option of the model
+  N=1,2,3           sets a vector, and 'A[0,1]=0.3' one entry of an array
+  K=50:2500:200     makes an axis of 200 values; add :log for equal ratios
+"""
+
+overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
+
+
+def _tolerance(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
+    if value is not None and not (math.isfinite(value) and value >= 0):
+        raise click.BadParameter(f"{value} is not a tolerance; give a small positive number, such as 1e-8")
+    return value
+
+
+def study_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `model`, `words`, `out`, `picture`, `overwrite`, `as_json`, `rtol` and `atol`."""
+    path = click.Path(path_type=Path, readable=False)
+    decorators = [
+        click.argument("model"),
+        click.argument("words", nargs=-1, metavar="[NAME=VALUE]..."),
+        click.option("--out", type=path, metavar="FILE", help="Save the result as .csv, .nc or .zarr."),
+        click.option("--plot", "picture", type=path, metavar="FILE", help="Draw it as .png, .pdf or .svg."),
+        overwrite_option,
+        click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
+        click.option("--rtol", type=float, callback=_tolerance, help="Relative tolerance of each step."),
+        click.option("--atol", type=float, callback=_tolerance, help="Absolute tolerance of each step."),
+    ]
+    for decorate in reversed(decorators):
+        command = decorate(command)
+    return command

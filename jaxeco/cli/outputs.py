@@ -1,0 +1,42 @@
+"""The files that a command writes: checked before the work, and written whole after it."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from jaxeco.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".jpg", ".jpeg")
+_DPI = 300  # What journals ask for.
+
+
+def check_outputs(out: Path | None, picture: Path | None, overwrite: bool) -> None:
+    from jaxeco.io.atomic import check_target
+    from jaxeco.io.results import format_of
+
+    if out is not None:
+        format_of(out)
+    if picture is not None and picture.suffix.lower() not in _PICTURES:
+        raise InputError(
+            f"cannot tell the format of {picture}; pictures end in one of {', '.join(_PICTURES)}"
+        )
+    for path in filter(None, (out, picture)):
+        check_target(path, overwrite=overwrite, flag="--overwrite")
+
+
+def write_picture(draw: Callable[["Axes"], object], path: Path, overwrite: bool) -> None:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from jaxeco.io.atomic import staged
+    from jaxeco.plot.canvas import FIGURE
+
+    figure = Figure(**FIGURE)
+    draw(figure.add_subplot())
+    # TrueType, because publishers refuse the Type 3 fonts that matplotlib embeds by default.
+    fonts = matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
+    with fonts, staged(path, overwrite=overwrite) as scratch:
+        figure.savefig(scratch, dpi=_DPI, bbox_inches="tight")

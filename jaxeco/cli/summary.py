@@ -1,0 +1,84 @@
+"""What every study's summary holds, and how it is printed for people and for scripts."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from jaxeco.cli.axes import Axis
+from jaxeco.cli.exits import FAILED
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Summary = dict[str, Any]
+
+
+def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> Summary:
+    import numpy as np
+
+    from jaxeco.model import Status
+
+    codes, counts = np.unique(dataset["status"].values, return_counts=True)
+    statuses = {Status(code): count for code, count in zip(codes.tolist(), counts.tolist(), strict=True)}
+    return {
+        **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
+        **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values")},
+        "axes": {name: axis_summary(axis) for name, axis in axes.items()},
+        "members": dataset["status"].size,
+        "answered": statuses.pop(Status.OK, 0),
+        "failures": [
+            {"status": status.name.lower(), "count": count, "meaning": status.meaning}
+            for status, count in statuses.items()
+        ],
+    }
+
+
+def axis_summary(axis: Axis) -> Summary:
+    return {"start": axis.start, "end": axis.end, "count": axis.size, "log": axis.log}
+
+
+def axis_line(name: str, axis: Summary) -> str:
+    spacing = ", log-spaced" if axis["log"] else ""
+    return f"  {name} from {axis['start']:.10g} to {axis['end']:.10g} ({axis['count']} values{spacing})"
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Indented lines, with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+        for row in rows
+    ]
+
+
+def print_json(summary: Any) -> None:
+    """Strict JSON, which has no NaN or infinity: those become null."""
+    strict = json.loads(json.dumps(summary, default=_plain), parse_constant=lambda _: None)
+    click.echo(json.dumps(strict, indent=2))
+
+
+def report(summary: Summary, lines: list[str], files: list[Path | None], *, unit: str, as_json: bool) -> None:
+    """Print the summary, and fail if no member (called a `unit`) has an answer."""
+    written = [str(path) for path in files if path is not None]
+    if as_json:
+        print_json({**summary, "files": written})
+    else:
+        total = summary["members"]
+        heading = [f"{summary['model']}: {total} {unit}{'s' * (total != 1)}"]
+        heading += [axis_line(name, axis) for name, axis in summary["axes"].items()]
+        failures = [f"  {f['count']} {f['status']}: {f['meaning']}" for f in summary["failures"]]
+        if failures:
+            failures = ["", f"No answer for {total - summary['answered']} of {total}:", *failures]
+        ending = ["", *(f"Wrote {path}" for path in written)] if written else []
+        click.echo("\n".join(heading + lines + failures + ending))
+    if not summary["answered"]:
+        causes = ", ".join(failure["status"] for failure in summary["failures"])
+        click.echo(f"Error: no {unit} has an answer ({causes})", err=True)
+        click.get_current_context().exit(FAILED)
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
