@@ -8,7 +8,7 @@ import hashlib
 import math
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ from jaxeco.model import per_capita, precision, vanishing
 from jaxeco.model.graph import Graph, Node, Values, ancestors
 from jaxeco.model.layout import Layout, Leaves
 from jaxeco.model.turnover import turnover
+
+
+class Dependence(NamedTuple):
+    params: np.ndarray  # by name: whether any rate reads it
+    isolated: np.ndarray  # by entry: whether its rate reads no other state, and not the time
 
 
 class Equations:
@@ -47,6 +52,7 @@ class Equations:
             f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
         )
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
+        self._dependence: dict[bytes, Dependence] = {}
         self._identity = (self.fingerprint, graph.transparent or id(self))
 
     def __hash__(self) -> int:
@@ -107,16 +113,22 @@ class Equations:
     def period(self, p: Leaves) -> Any:
         return p[self.params.names.index(self._period)] if isinstance(self._period, str) else self._period
 
-    def parameters_read(self, absent: np.ndarray) -> np.ndarray:
-        """Which parameters can affect the other states while the `absent` entries are zero."""
-        found = self._orders(absent)
-        zero = lambda node: bool(np.all(found[node] >= 0.5))
-        rates = [
-            r for r, gone in zip(self.graph.outputs, self.states.split(absent), strict=True) if not gone.all()
-        ]
-        read = set(ancestors(rates, stop=zero))
-        named = zip(self.params.names, self._param_nodes, strict=True)
-        return np.array([node in read or name == self._period for name, node in named], bool)
+    def dependence(self, absent: np.ndarray) -> Dependence:
+        """What the other states' rates can depend on while the `absent` entries are zero."""
+        key = absent.tobytes()
+        if key not in self._dependence:
+            found = self._orders(absent)
+            zero = lambda node: bool(np.all(found[node] >= 0.5))
+            read = [
+                set() if gone.all() else {node for node in ancestors([rate], stop=zero) if not zero(node)}
+                for rate, gone in zip(self.graph.outputs, self.states.split(absent), strict=True)
+            ]
+            named = zip(self.params.names, self._param_nodes, strict=True)
+            params = [name == self._period or any(node in nodes for nodes in read) for name, node in named]
+            variables = {self.graph.inputs[0], *self._state_nodes}
+            alone = [not own.shape and nodes & variables <= {own} for nodes, own in zip(read, self._state_nodes, strict=True)]
+            self._dependence[key] = Dependence(np.array(params, bool), self.states.spread(alone) & ~absent)
+        return self._dependence[key]
 
     # Values
 

@@ -23,7 +23,6 @@ class Member(NamedTuple):
 
     params: Leaves
     start: Leaves
-    absent: Bool[Array, " n"]
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     valid: Bool[Array, ""]  # False where a traced value, which cannot raise an error, is out of its domain
@@ -69,7 +68,6 @@ def gather(
     *,
     rtol: Any,
     atol: Any,
-    absent: str | Iterable[str] = (),
 ) -> tuple[Member, tuple[int, ...]]:
     """The flat batch, and the shape to which the overrides broadcast."""
     if not isinstance(model, Model):
@@ -98,7 +96,7 @@ def gather(
     members = Member(
         tuple(values[name] for name in model.params),
         tuple(values[name] for name in model.states),
-        *repeated((entries_of(model, absent, "absent"), *without_derivatives(tolerances)), count),
+        *repeated(without_derivatives(tolerances), count),
         valid,
     )
     return members, shape

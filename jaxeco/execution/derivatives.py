@@ -1,0 +1,77 @@
+"""Give values that were found without derivatives the derivatives of a function that reproduces them.
+
+Each member's Jacobian is computed whole, in forward mode, and only for the inputs that are being
+differentiated. Multiplying by it is linear, so JAX can run that product in either direction, and a member
+without a derivative cannot spoil the others.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxeco.execution.chunks import Kernel
+from jaxeco.execution.dispatch import Cases, dispatch
+from jaxeco.integrate.control import directional
+from jaxeco.model import precision
+from jaxeco.model.members import is_traced, without_derivatives
+from jaxeco.model.products import strict_product
+
+
+@dataclass(frozen=True)
+class _Jacobian:
+    """A kernel for the derivatives of `kernel` with respect to the `moving` leaves of its first argument."""
+
+    kernel: Kernel
+    moving: tuple[int, ...]
+
+    def __call__(self, method: Any, active: Any, inputs: Any, *rest: Any) -> Any:
+        leaves, treedef = jax.tree.flatten(inputs)
+        point = jnp.concatenate([leaves[i].ravel() for i in self.moving])
+
+        def function(flat: Any) -> Any:
+            moved, parts = list(leaves), jnp.split(flat, np.cumsum([leaves[i].size for i in self.moving]))
+            for i, part in zip(self.moving, parts, strict=False):
+                moved[i] = part.reshape(leaves[i].shape)
+            return self.kernel(method, active, jax.tree.unflatten(treedef, moved), *rest), None
+
+        # Relative changes give derivatives in the units of the state, which error control understands.
+        size = jax.lax.stop_gradient(jnp.where(point == 0, 1, jnp.abs(point)))
+        _, derivatives, _ = directional(function, point, jnp.diag(size))
+        return jax.tree.map(lambda d: jnp.moveaxis(d, 0, -1) / size, derivatives)
+
+
+def with_derivatives(values: Any, cases: Cases, codes: Any, method: Any, inputs: Any, *rest: Any) -> Any:
+    """`values`, differentiable with respect to `inputs`.
+
+    The kernel listed under a member's code, `kernel(method, active, inputs, *rest)`, supplies its
+    derivatives. Those of any other member are NaN.
+    """
+    if not is_traced(inputs):
+        return values
+
+    @jax.custom_jvp
+    def attach(inputs: Any, values: Any, codes: Any, rest: Any) -> Any:
+        return values
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        inputs, values, codes, rest = primals
+        changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
+        moving = tuple(i for i, c in enumerate(changes) if not isinstance(c, SymbolicZero) and c.dtype != jax.dtypes.float0)
+        if not moving:
+            return attach(*primals), jax.tree.map(jnp.zeros_like, values)
+        count = len(codes)
+        change = jnp.concatenate([changes[i].reshape(count, math.prod(changes[i].shape[1:])) for i in moving], 1)
+        kernels = tuple((code, _Jacobian(kernel, moving)) for code, kernel in cases)
+        blank = jax.tree.map(lambda v: np.broadcast_to(precision.real().type("nan"), (*v.shape, change.shape[1])), values)
+        jacobian = dispatch(kernels, codes, method, without_derivatives((inputs, *rest)), blank)
+        jacobian = with_derivatives(jacobian, kernels, codes, method, inputs, *rest)
+        product = lambda j: strict_product(j, change.reshape(count, *(1,) * (j.ndim - 2), -1)).sum(axis=-1)
+        return attach(*primals), jax.tree.map(product, jacobian)
+
+    attach.defjvp(rule, symbolic_zeros=True)
+    return attach(inputs, values, codes, rest)

@@ -1,0 +1,1 @@
+"""Time stepping for one member. Batches come from `vmap`, above this package."""

@@ -1,0 +1,128 @@
+"""Single steps: explicit Runge-Kutta tableaus run directly, and any diffrax solver through its own `step`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxeco.integrate import polynomial
+from jaxeco.model import precision
+
+Rate = Callable[[Array, Any], Any]
+
+
+class Step(NamedTuple):
+    z: Any
+    dz: Any  # the rate at the step's end
+    errors: tuple[Any, ...]  # the estimate, then a cruder one if the method blends two
+    curve: Float[Array, "8 n"] | None  # coefficients of the flat state as a polynomial on [0, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    a: np.ndarray  # row i makes stage i from the earlier ones
+    c: np.ndarray
+    last: int  # the stage that sits at the new state
+    errors: np.ndarray
+    curve: np.ndarray | None  # from the stages to the coefficients of powers 1 to 7
+    order: int = 8
+
+
+@cache
+def dopri8() -> Tableau:
+    """Prince & Dormand's 8(7) pair: the quickest here where no values between steps are needed."""
+    source = diffrax.Dopri8.tableau
+    a = np.zeros((source.num_stages,) * 2)
+    for i, row in enumerate(source.a_lower, 1):
+        a[i, :i] = row
+    return Tableau(a, np.append(0, source.c), len(a) - 1, source.b_error[None], None)
+
+
+@cache
+def dop853() -> Tableau:
+    """Hairer's 8(5,3) pair, whose interpolant has order 7; that of diffrax's Dopri8 has order 5."""
+    from scipy.integrate import DOP853 as source  # half a second to import, and seldom needed
+
+    a = np.zeros((16, 16))
+    a[:12, :12], a[12, :12], a[13:] = source.A, source.B, source.A_EXTRA
+    first, last = np.eye(16)[[0, 12]]
+    # The interpolant is nested: x (F0 + (1 - x) (F1 + x (F2 + ...))), with each F a sum over the stages.
+    nested = [a[12], first - a[12], 2 * a[12] - first - last, *source.D]
+    factor, curve = np.polynomial.Polynomial([1]), np.zeros((8, 16))
+    for i, weights in enumerate(nested):
+        factor = factor * np.polynomial.Polynomial([1, -1] if i % 2 else [0, 1])
+        curve[: i + 2] += np.outer(factor.coef, weights)
+    errors = np.pad([source.E5, source.E3], ((0, 0), (0, 3)))
+    return Tableau(a, np.concatenate([source.C, [1], source.C_EXTRA]), 12, errors, curve[1:])
+
+
+def unrolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Array) -> Step:
+    """Every stage written out, each state its own array: slow to compile, and quickest on a batch."""
+
+    def combine(weights: np.ndarray, stages: list[Any]) -> Any:
+        terms = lambda *ks: h * sum(float(w) * k for w, k in zip(weights, ks, strict=False) if w)
+        return jax.tree.map(terms, *stages)
+
+    stages = [dz]
+    for i in range(1, tableau.last + 1):
+        point = jax.tree.map(jnp.add, z, combine(tableau.a[i], stages))
+        stages.append(rate(t + float(tableau.c[i]) * h, point))
+    return Step(point, stages[-1], tuple(combine(weights, stages) for weights in tableau.errors), None)
+
+
+def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Array) -> Step:
+    """A loop over the stages, so that the rates are compiled once."""
+    flat, unflatten = ravel_pytree(z)
+    a, c = jnp.asarray(tableau.a, flat.dtype), jnp.asarray(tableau.c, flat.dtype)
+
+    def combine(weights: Any, stages: Array) -> Array:
+        return h * jnp.sum(jnp.asarray(weights, flat.dtype)[..., None] * stages, axis=-2)
+
+    def stage(i: Array, stages: Array) -> Array:
+        k = rate(t + c[i] * h, unflatten(flat + combine(a[i], stages)))
+        return lax.dynamic_update_index_in_dim(stages, ravel_pytree(k)[0], i, 0)
+
+    stages = jnp.concatenate([ravel_pytree(dz)[0][None], jnp.zeros((len(a) - 1, flat.size), flat.dtype)])
+    stages = lax.fori_loop(1, len(a), stage, stages)
+    curve = None if tableau.curve is None else jnp.concatenate([flat[None], combine(tableau.curve, stages)])
+    errors = tuple(map(unflatten, combine(tableau.errors, stages)))
+    return Step(unflatten(flat + combine(a[tableau.last], stages)), unflatten(stages[tableau.last]), errors, curve)
+
+
+def with_root_tolerance(solver: Any, rtol: Any, atol: Any) -> Any:
+    """An implicit solver whose stages are solved to the given tolerances. Any other is left alone."""
+    if not isinstance(solver, diffrax.AbstractImplicitSolver):
+        return solver
+    fields = lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm)
+    return eqx.tree_at(fields, solver, (rtol, atol, _max_norm))
+
+
+def _max_norm(x: Any) -> Array:
+    return jnp.max(jnp.abs(ravel_pytree(x)[0]))
+
+
+def diffrax_step(solver: Any, rate: Rate, t: Array, z: Any, h: Array, tolerance: Any, rtol: Array) -> Step:
+    flat, unflatten = ravel_pytree(z)
+    # Stepping over [0, 1] keeps h exact, however large t is, and gives the stages the units of the state.
+    term = diffrax.ODETerm(lambda s, y, _: h * ravel_pytree(rate(t + s * h, unflatten(y)))[0])
+    solver = with_root_tolerance(solver, *lax.stop_gradient((rtol, ravel_pytree(tolerance)[0])))
+    ends = jnp.asarray(0, precision.real()), jnp.asarray(1, precision.real())
+    state = solver.init(term, *ends, flat, None)
+    new, error, dense, _, result = solver.step(term, *ends, flat, None, state, False)
+    error = jnp.where(result == diffrax.RESULTS.successful, error, jnp.inf)
+    interpolant = solver.interpolation_cls(t0=ends[0], t1=ends[1], **dense)
+    curve = polynomial.through(jax.vmap(interpolant.evaluate)(jnp.asarray(polynomial.NODES, flat.dtype)))
+    return Step(unflatten(new), rate(t + h, unflatten(new)), (unflatten(error),), curve)
+
+
+def error_order(solver: Any) -> int:
+    return int(solver.error_order(diffrax.ODETerm(lambda t, y, args: y)))

@@ -1,0 +1,49 @@
+"""A product in which a derivative that does not exist spoils only what asks for it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+_product = Primitive("strict_product")
+
+
+def strict_product(slope: Any, change: Any) -> Array:
+    """`slope * change`, linear in `change`, except that a NaN slope times a zero or NaN change is zero.
+
+    In reverse mode the change is a cotangent, which is zero or NaN for a failed member that the loss masks.
+    """
+    return _product.bind(*jnp.broadcast_arrays(jnp.asarray(slope, jnp.result_type(change)), change))
+
+
+def without_derivative(value: Any, inputs: Any) -> Any:
+    """Add nothing to `value`, but make its derivative NaN along any direction in which `inputs` move."""
+    return value + strict_product(jnp.nan, inputs - lax.stop_gradient(inputs)).sum()
+
+
+def _multiply(slope: Array, change: Array) -> Array:
+    ignored = (change == 0) | (jnp.isnan(slope) & jnp.isnan(change))
+    return jnp.where(ignored, 0, slope * change)
+
+
+def _batch(args: Any, axes: Any) -> tuple[Array, int]:
+    size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
+    return _product.bind(*(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))), 0
+
+
+def _transpose(cotangent: Any, slope: Any, change: Any) -> tuple[Any, Any]:
+    cotangent = ad.instantiate_zeros(cotangent)
+    if ad.is_undefined_primal(change):
+        return None, _product.bind(slope, cotangent)
+    return _product.bind(change, cotangent), None
+
+
+_product.def_impl(_multiply)
+_product.def_abstract_eval(lambda slope, change: change)
+mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
+batching.primitive_batchers[_product] = _batch
+ad.defjvp(_product, lambda dot, slope, change: _product.bind(dot, change), lambda dot, slope, change: _product.bind(slope, dot))
+ad.primitive_transposes[_product] = _transpose

@@ -1,0 +1,54 @@
+"""Ask again, with a stronger method, for the members whose status calls for one."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxeco.integrate.flow import Method
+from jaxeco.model import precision
+from jaxeco.model.members import is_traced
+from jaxeco.model.status import Status
+
+
+def tolerance(given: Any, default: float) -> Any:
+    """The relative tolerance; by default no finer than single precision can meet, if that is in use."""
+    return max(default, 50 * precision.eps()) if given is None else given
+
+
+@cache
+def _implicit_solver() -> Any:
+    return diffrax.Kvaerno5()
+
+
+def _stronger(method: Method, status: Status) -> Method | None:
+    if status == Status.STIFF and method.solver is None:
+        return dataclasses.replace(method, solver=_implicit_solver())
+    return None
+
+
+def with_retries(ask: Callable[[Method, Any], tuple[Any, Any]], method: Method, batch: Any) -> tuple[Any, Any]:
+    """`ask(method, batch)` gives results and statuses. Under `jit` and `vmap` the first try is the last."""
+    answers = ask(method, batch)
+    if is_traced(answers[1]):
+        return answers
+    statuses = np.asarray(answers[1])
+    for status in map(Status, np.unique(statuses)):
+        if (stronger := _stronger(method, status)) is not None:
+            members = np.flatnonzero(statuses == status)
+            again = with_retries(ask, stronger, jax.tree.map(lambda x, i=members: x[i], batch))
+            answers = jax.tree.map(lambda old, new, i=members: _replace(old, i, new), answers, again)
+    return answers
+
+
+def _replace(old: Any, members: np.ndarray, new: Any) -> Any:
+    if is_traced((old, new)):
+        return jnp.asarray(old).at[members].set(new)
+    merged = np.array(old)
+    merged[members] = new
+    return merged

@@ -1,0 +1,107 @@
+"""What the questions return: frozen pytrees with a status per member."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
+
+from jaxeco.errors import unknown_name
+from jaxeco.model.layout import Layout
+from jaxeco.model.members import is_traced
+from jaxeco.model.status import Kind, Status
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class ByState(dict[str, Any]):
+    """A dict of arrays that keeps the model's order through JAX, and knows the entries of array states."""
+
+    def __missing__(self, name: str) -> Any:
+        raise KeyError(unknown_name("state", name, self, "the result"))
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+        return [(jax.tree_util.DictKey(name), value) for name, value in self.items()], tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "ByState":
+        return cls(zip(names, values, strict=True))
+
+
+def shaped(flat: Any, shape: tuple[int, ...]) -> Array:
+    """A flat batch as a JAX array with the caller's batch axes."""
+    array = flat.reshape(shape + flat.shape[1:])
+    return array if is_traced(array) else jax.device_put(array)
+
+
+def by_state(layout: Layout, flat: Any, shape: tuple[int, ...]) -> ByState:
+    return ByState((name, shaped(leaf, shape)) for name, leaf in zip(layout.names, layout.split(flat), strict=True))
+
+
+class Result(eqx.Module):
+    status: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """Which members have an answer."""
+        if is_traced(self.status):
+            return self.status == Status.OK
+        return jnp.asarray(np.asarray(self.status) == Status.OK)
+
+    def __repr__(self) -> str:
+        fields = sorted((field.name for field in dataclasses.fields(self)), key=lambda name: name == "status")
+        return "\n".join([type(self).__name__, *(f"  {name}: {_show(name, getattr(self, name))}" for name in fields)])
+
+
+def _show(name: str, value: Any) -> str:
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}={_show('', entry)}" for key, entry in value.items())
+    if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
+        return repr(value)
+    array = np.asarray(value)
+    if name in ("status", "kind") and array.dtype.kind == "i":
+        counts = zip(*np.unique(array, return_counts=True), strict=True)
+        members = [((Status if name == "status" else Kind)(code), count) for code, count in counts]
+        explain = lambda code: f" ({code.meaning})" if isinstance(code, Status) and code else ""
+        return ", ".join(f"{f'{n} ' if array.shape else ''}{code.name}{explain(code)}" for code, n in members)
+    return np.array2string(array, precision=8, separator=", ") if array.size <= 6 else f"<array {array.shape}>"
+
+
+class Trajectory(Result):
+    """States over time: batch axes first, then time, then an array state's own axes."""
+
+    t: Float[Array, " time"]
+    y: ByState
+    log_y: ByState  # natural logs, which stay exact where `y` has underflowed to 0
+
+    __repr__ = Result.__repr__
+
+
+class Equilibrium(Result):
+    y: ByState
+    eigenvalues: Complex[Array, "*batch k"]  # rightmost first
+    stable: Bool[Array, "*batch"]
+
+    __repr__ = Result.__repr__
+
+
+class Attractor(Result):
+    kind: Int[Array, "*batch"]
+    period: Float[Array, "*batch"]  # NaN unless the kind is CYCLE
+    mean: ByState
+    min: ByState
+    max: ByState
+    lyapunov: Float[Array, "*batch"]  # the largest exponent
+
+    __repr__ = Result.__repr__
+
+
+class Invasion(Result):
+    rate: Float[Array, "*batch"]
+    error: Float[Array, "*batch"]  # a bound; the sign of a rate that is smaller is undecided
+    kind: Int[Array, "*batch"]  # of the residents' attractor
+
+    __repr__ = Result.__repr__

@@ -1,0 +1,129 @@
+"""`simulate`: the states at given times."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+
+from jaxeco.errors import InputError
+from jaxeco.execution import dispatch, each, with_derivatives
+from jaxeco.execution.memory import require_memory
+from jaxeco.integrate import general
+from jaxeco.integrate.flow import Method
+from jaxeco.integrate.trajectory import Path, Run, trajectory
+from jaxeco.model import Model, Status, precision
+from jaxeco.model.domains import Domain
+from jaxeco.model.members import Overrides, gather, is_traced, numbers, repeated, without_derivatives
+from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.results import Trajectory, by_state, shaped
+
+RTOL = 1e-8
+MAX_STEPS = 1_000_000
+# Members on course for more steps than this are set aside and run together, so that none holds up a chunk.
+_FIRST_ROUND_STEPS = 1 << 16
+
+
+def simulate(
+    model: Model,
+    params: Overrides = None,
+    *,
+    t: Any,
+    y0: Overrides = None,
+    rtol: Any = None,
+    atol: Any = None,
+    solver: Any = None,
+    adjoint: Any = None,
+    max_steps: int = MAX_STEPS,
+) -> Trajectory:
+    """The states at the times `t`, starting from the starting values at `t[0]`.
+
+    Args:
+        model: the model.
+        params: values that override the defaults, by name. Extra leading axes make a batch.
+        t: the output times, in increasing order.
+        y0: starting values that override the model's, by name.
+        rtol: the relative error allowed per step; 1e-8 by default.
+        atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        solver: an adaptive diffrax solver, such as `diffrax.Kvaerno5()`, in place of the batched loop.
+        adjoint: a diffrax adjoint, for reverse derivatives with respect to very many parameters.
+        max_steps: a member that needs more gets `Status.MAX_STEPS`.
+
+    Example:
+        >>> import jaxeco as je
+        >>> decay = je.Model(lambda t, y, p: {"N": -p.d * y.N}, {"N": 1.0}, {"d": 1.0})
+        >>> je.simulate(decay, {"d": [1, 100]}, t=[0, 10]).log_y["N"][:, -1].round(6).tolist()
+        [-10.0, -1000.0]
+    """
+    members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
+    times, count, layout = _times(t), math.prod(shape), model._states
+    _check_options(solver, adjoint, max_steps)
+    require_memory(4 * count * times.size * layout.size * times.dtype.itemsize, f"{count:,} runs of {times.size:,} times")
+    runs = Run(members, *repeated((times, np.int32(max_steps), np.bool_(False)), count))
+    method = Method(model._equations, diffrax.Dopri8() if adjoint is not None and solver is None else solver)
+    if method.solver is None:
+        path, status = with_retries(partial(_ask, trajectory), method, runs)
+    elif adjoint is None:
+        path, status = _ask(_General(diffrax.ForwardMode(), max_steps), method, runs)
+    else:
+        path, status = each(_General(adjoint, max_steps), method, runs)
+    y, log_y = (by_state(layout, values, shape) for values in path)
+    return Trajectory(shaped(status, shape), times if is_traced(times) else jax.device_put(times), y, log_y)
+
+
+@dataclass(frozen=True)
+class _General:
+    adjoint: Any
+    max_steps: int
+
+    def __call__(self, method: Method, active: Any, run: Run) -> tuple[Path, Any]:
+        return general.solve(method, self.adjoint, self.max_steps, active, run)
+
+
+@dataclass(frozen=True)
+class _PathOf:
+    kernel: Any
+
+    def __call__(self, method: Method, active: Any, run: Run) -> Path:
+        return self.kernel(dataclasses.replace(method, unrolled=False), active, run)[0]
+
+
+def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:
+    plain = without_derivatives(runs)
+    if is_traced(plain) or kernel is not trajectory:
+        path, status = each(kernel, method, plain)
+    else:
+        hurried = np.asarray(plain.most_steps) > _FIRST_ROUND_STEPS
+        first = plain._replace(most_steps=np.minimum(plain.most_steps, _FIRST_ROUND_STEPS), impatient=hurried)
+        blank = np.broadcast_to(precision.real().type(0), (*plain.times.shape, method.equations.states.size))
+        answers = Path(blank, blank), np.zeros(hurried.shape, np.int32)
+        path, status = answers = dispatch([(0, kernel)], answers[1], method, (first,), answers)
+        if (again := hurried & (status == Status.MAX_STEPS)).any():
+            path, status = dispatch([(1, kernel)], again, method, (plain,), answers)
+    return with_derivatives(path, [(Status.OK, _PathOf(kernel))], status, method, runs), status
+
+
+def _times(t: Any) -> Any:
+    times = numbers(t, "t", Domain())
+    if times.ndim != 1 or not times.size:
+        raise InputError(f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}")
+    if not is_traced(times) and (back := np.flatnonzero(np.diff(times) < 0)).size:
+        i = back[0]
+        raise InputError(f"t must be in increasing order, but t[{i + 1}] = {times[i + 1]:g} follows {times[i]:g}")
+    return times
+
+
+def _check_options(solver: Any, adjoint: Any, max_steps: Any) -> None:
+    if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            f"solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5() or "
+            f"diffrax.Kvaerno5(), not {solver!r:.60}"
+        )
+    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+        raise InputError(f"adjoint must be a diffrax adjoint, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r:.60}")
+    if not isinstance(max_steps, int | np.integer) or not 0 < max_steps <= 10**9:
+        raise InputError(f"max_steps must be a whole number from 1 to 1000000000, not {max_steps!r}")
