@@ -44,7 +44,9 @@ def _compiler_options() -> dict[str, Any]:
 
 
 @lru_cache(maxsize=256)
-def _program(kernel: Kernel, method: Any, width: int, treedef: Any, shapes: tuple[Any, ...], depth: int) -> Any:
+def _program(
+    kernel: Kernel, method: Any, width: int, treedef: Any, shapes: tuple[Any, ...], depth: int
+) -> Any:
     """A compiled loop over the first `count` of `depth` chunks of `width` members."""
 
     def chunk(*arguments: Any) -> Any:

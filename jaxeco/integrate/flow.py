@@ -96,7 +96,9 @@ class Flow:
     array, and each trial comes with its curve. `brief` marks a run that is quicker to do than to compile.
     """
 
-    def __init__(self, method: Method, frame: Frame, *, tally: Array | None = None, brief: bool = False) -> None:
+    def __init__(
+        self, method: Method, frame: Frame, *, tally: Array | None = None, brief: bool = False
+    ) -> None:
         self.method, self.frame, self.tally = method, frame, tally
         self.equations = equations = method.equations
         self.layout, self.count = equations.states, len(equations.states.names)
@@ -105,6 +107,11 @@ class Flow:
         small = len(equations.graph.nodes) + 10 * self.count <= _LARGEST_UNROLLED
         self.unrolled = method.unrolled and small and tally is None and not brief
         self.order = self.tableau.order if method.solver is None else steppers.error_order(method.solver)
+
+    @property
+    def autonomous_ode(self) -> bool:
+        """Whether the present state alone decides the future."""
+        return not self.equations.forced
 
     def flat(self, z: Leaves) -> Float[Array, " n"]:
         return self.layout.join(z[: self.count])
@@ -137,7 +144,9 @@ class Flow:
     def time_scale(self, t: Array, z: Leaves) -> Array:
         """The shortest turnover time of any state, or 1 if nothing turns over."""
         flat, gross = self.flat(z), self.flat(self.turnover(t, z))
-        relative = jnp.where(self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat)))
+        relative = jnp.where(
+            self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat))
+        )
         quickest = jnp.max(jnp.where(self.frame.live & jnp.isfinite(relative), relative, 0))
         return lax.stop_gradient(jnp.where(quickest > 0, 1 / quickest, 1))
 
@@ -153,7 +162,10 @@ class Flow:
     def rescale(self, cursor: Cursor, entries: Array, factor: Array) -> Cursor:
         """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
         is_log = self.equations.is_log
-        shift, scale = jnp.where(entries & is_log, jnp.log(factor), 0), jnp.where(entries & ~is_log, factor, 1)
+        shift, scale = (
+            jnp.where(entries & is_log, jnp.log(factor), 0),
+            jnp.where(entries & ~is_log, factor, 1),
+        )
         z, dz = self.flat(cursor.z) * scale + shift, self.flat(cursor.dz) * scale
         return cursor._replace(z=self.layout.split(z), dz=self.layout.split(dz))
 
@@ -172,7 +184,9 @@ class Flow:
     def _step(self, rate: steppers.Rate, cursor: Cursor, h: Array) -> steppers.Step:
         if self.method.solver is not None:
             tolerance = self.tolerance(cursor, cursor.z, h)
-            return steppers.diffrax_step(self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol)
+            return steppers.diffrax_step(
+                self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol
+            )
         step = steppers.unrolled_step if self.unrolled else steppers.rolled_step
         return step(self.tableau, rate, cursor.t, cursor.z, cursor.dz, h)
 
@@ -203,7 +217,9 @@ class Flow:
             allowed.append(jnp.where(crossing, 1 / precision.tiny(), bound))
         return tuple(allowed) if self.tally is None else (*allowed, rtol * self.tally + precision.tiny())
 
-    def commit(self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf) -> Cursor:
+    def commit(
+        self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf
+    ) -> Cursor:
         """The cursor after a trial, which moves it if `take`, and leaves it untouched unless `active`."""
         h = lax.stop_gradient(trial.h)
         wanted = h * step_factor(trial.ratio, self.order)
@@ -218,7 +234,9 @@ class Flow:
         status = jnp.where(stuck, cause, Status.OK)
         for leaf, sign, log in zip(z, self.sign, self.equations.logged, strict=False):
             if log:
-                status = jnp.where(jnp.any((leaf > precision.log_limit()) & (sign != 0)), Status.BLOW_UP, status)
+                status = jnp.where(
+                    jnp.any((leaf > precision.log_limit()) & (sign != 0)), Status.BLOW_UP, status
+                )
         h, status = select(active, (wanted, code(status)), (cursor.h, cursor.status))
         return cursor._replace(t=t, z=z, dz=dz, h=h, steps=cursor.steps + active, status=status)
 

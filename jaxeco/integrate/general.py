@@ -36,11 +36,21 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         following = jnp.minimum(jnp.searchsorted(self.times, t, side="right"), self.times.size - 1)
         return jnp.minimum(lax.stop_gradient(t + h), self.times[following])
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+    def init(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
+    ) -> Any:
         return self._end(t0, self.first), self.first
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, controller_state: Any
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
     ) -> Any:
         keep, h, status = self.judge(t0, t1 - t0, y0, y1_candidate, y_error, controller_state)
         t = jnp.where(keep, t1, t0)
@@ -79,7 +89,9 @@ def solve(method: Method, adjoint: Any, most_steps: int, active: Array, run: Run
     controller = _Controller(rtol, rtol, jnp.linalg.norm, first, times, eqx.Partial(judge))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
-        steppers.with_root_tolerance(method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)),
+        steppers.with_root_tolerance(
+            method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)
+        ),
         times[0],
         times[-1],
         None,

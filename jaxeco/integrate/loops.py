@@ -54,7 +54,11 @@ def survey_until(flow: Flow, cursor: Cursor, until: Array, most_steps: Any, acti
         if flow.tally is not None and trial.curve is not None:
             curve = trial.curve[:, : low.size]
             lowest, highest = -polynomial.highest(-curve), polynomial.highest(curve)
-        return cursor, jnp.where(take & (lowest < low), lowest, low), jnp.where(take & (highest > high), highest, high)
+        return (
+            cursor,
+            jnp.where(take & (lowest < low), lowest, low),
+            jnp.where(take & (highest > high), highest, high),
+        )
 
     going = lambda carry: active & running(carry[0], most_steps) & (carry[0].t < until)
     cursor, low, high = while_any(going, body, (cursor, flow.flat(cursor.z), flow.flat(cursor.z)))

@@ -126,7 +126,10 @@ class Equations:
             named = zip(self.params.names, self._param_nodes, strict=True)
             params = [name == self._period or any(node in nodes for nodes in read) for name, node in named]
             variables = {self.graph.inputs[0], *self._state_nodes}
-            alone = [not own.shape and nodes & variables <= {own} for nodes, own in zip(read, self._state_nodes, strict=True)]
+            alone = [
+                not own.shape and nodes & variables <= {own}
+                for nodes, own in zip(read, self._state_nodes, strict=True)
+            ]
             self._dependence[key] = Dependence(np.array(params, bool), self.states.spread(alone) & ~absent)
         return self._dependence[key]
 

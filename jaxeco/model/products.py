@@ -31,7 +31,9 @@ def _multiply(slope: Array, change: Array) -> Array:
 
 def _batch(args: Any, axes: Any) -> tuple[Array, int]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    return _product.bind(*(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))), 0
+    return _product.bind(
+        *(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))
+    ), 0
 
 
 def _transpose(cotangent: Any, slope: Any, change: Any) -> tuple[Any, Any]:
@@ -45,5 +47,9 @@ _product.def_impl(_multiply)
 _product.def_abstract_eval(lambda slope, change: change)
 mlir.register_lowering(_product, mlir.lower_fun(_multiply, multiple_results=False))
 batching.primitive_batchers[_product] = _batch
-ad.defjvp(_product, lambda dot, slope, change: _product.bind(dot, change), lambda dot, slope, change: _product.bind(slope, dot))
+ad.defjvp(
+    _product,
+    lambda dot, slope, change: _product.bind(dot, change),
+    lambda dot, slope, change: _product.bind(slope, dot),
+)
 ad.primitive_transposes[_product] = _transpose

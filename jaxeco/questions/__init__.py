@@ -1,5 +1,8 @@
 """The public questions: each checks its arguments, makes a batch, and has one member's algorithm run on it."""
 
+from jaxeco.questions.attractors import attractor
+from jaxeco.questions.equilibria import equilibrium
+from jaxeco.questions.invasion import invasion_rate
 from jaxeco.questions.simulation import simulate
 
-__all__ = ["simulate"]
+__all__ = ["attractor", "equilibrium", "invasion_rate", "simulate"]

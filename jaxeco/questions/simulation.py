@@ -62,7 +62,9 @@ def simulate(
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
     times, count, layout = _times(t), math.prod(shape), model._states
     _check_options(solver, adjoint, max_steps)
-    require_memory(4 * count * times.size * layout.size * times.dtype.itemsize, f"{count:,} runs of {times.size:,} times")
+    require_memory(
+        4 * count * times.size * layout.size * times.dtype.itemsize, f"{count:,} runs of {times.size:,} times"
+    )
     runs = Run(members, *repeated((times, np.int32(max_steps), np.bool_(False)), count))
     method = Method(model._equations, diffrax.Dopri8() if adjoint is not None and solver is None else solver)
     if method.solver is None:
@@ -110,10 +112,14 @@ def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:
 def _times(t: Any) -> Any:
     times = numbers(t, "t", Domain())
     if times.ndim != 1 or not times.size:
-        raise InputError(f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}")
+        raise InputError(
+            f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}"
+        )
     if not is_traced(times) and (back := np.flatnonzero(np.diff(times) < 0)).size:
         i = back[0]
-        raise InputError(f"t must be in increasing order, but t[{i + 1}] = {times[i + 1]:g} follows {times[i]:g}")
+        raise InputError(
+            f"t must be in increasing order, but t[{i + 1}] = {times[i + 1]:g} follows {times[i]:g}"
+        )
     return times
 
 
@@ -124,6 +130,8 @@ def _check_options(solver: Any, adjoint: Any, max_steps: Any) -> None:
             f"diffrax.Kvaerno5(), not {solver!r:.60}"
         )
     if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
-        raise InputError(f"adjoint must be a diffrax adjoint, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r:.60}")
+        raise InputError(
+            f"adjoint must be a diffrax adjoint, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r:.60}"
+        )
     if not isinstance(max_steps, int | np.integer) or not 0 < max_steps <= 10**9:
         raise InputError(f"max_steps must be a whole number from 1 to 1000000000, not {max_steps!r}")

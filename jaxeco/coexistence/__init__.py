@@ -1,0 +1,1 @@
+"""Invasion rates, and what their signs say about who persists."""

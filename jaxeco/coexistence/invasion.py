@@ -1,0 +1,261 @@
+"""The long-run growth rate of a rare species on the residents' attractor.
+
+An invader that is one logged state stays at exactly zero while its log integrates its per-capita growth.
+One with stages is let in at a density too low to affect anything, and is scaled back whenever it has grown:
+its composition converges, and its growth rate with it, to the dominant mode.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.dynamics import averages, cycles, eigen, steady
+from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
+from jaxeco.dynamics.orbit import Search, loop_frame
+from jaxeco.dynamics.search import saturates
+from jaxeco.dynamics.summaries import MOST_STEPS, failure, split_by_readers
+from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
+from jaxeco.integrate.loops import run_until, while_any
+from jaxeco.model import precision
+from jaxeco.model.products import without_derivative
+from jaxeco.model.status import Kind, Status
+
+# Error control keeps a step's growth below about e^2, so this many cannot lift a trace into significance.
+_STEPS_BETWEEN_RESCALING = 32
+# Laps go on until the composition has converged or this many steps are spent; what is left goes in the error.
+_CONVERGENCE_STEPS = 300_000
+
+
+class Growth(NamedTuple):
+    rate: Array
+    error: Array
+    status: Array
+
+
+Invader = Bool[Array, " n"]
+
+
+def _admit(method: Method, frame: Frame, invader: Invader) -> Frame:
+    sign = jnp.where(invader, 1, frame.sign) if method.stages else frame.sign
+    return frame._replace(sign=sign, live=frame.live | invader, atol=jnp.where(invader, 0, frame.atol))
+
+
+def _seeded(method: Method, z: Array, mix: Array) -> Array:
+    """The state with a trace of the invader's stages, in the given proportions."""
+    stages = np.array(method.stages)
+    trace = precision.trace() * mix
+    return z.at[..., stages].set(jnp.where(method.equations.is_log[stages], jnp.log(trace), trace))
+
+
+def _uneven_mix(method: Method) -> Array:
+    """Uneven, so that no symmetry makes it a mode of its own."""
+    return jnp.asarray(1.5 + np.cos(2.4 * np.arange(len(method.stages))), precision.real())
+
+
+def _status(flow: Flow, search: Search, z: Array, invader: Invader) -> Array:
+    """A rate means nothing if the invader has an inflow, or responds to an entry that grows for ever."""
+    inflow = jnp.any(invader & ~flow.equations.is_log & (flow_over_time(flow, search.place.x[-1])[0] != 0))
+    return code(
+        jnp.select(
+            [inflow, ~saturates(flow, z, search.pinned)], [Status.NEVER_ABSENT, Status.BLOW_UP], Status.OK
+        )
+    )
+
+
+def _turnover(flow: Flow, z: Array, invader: Invader) -> Array:
+    """The invader's gross per-capita turnover: the scale of its rate's sensitivity to errors."""
+    gross = flow_over_time(flow, z)[1].max(axis=0)
+    amount = jnp.where(flow.equations.is_log, 1, jnp.abs(z))
+    return jnp.sum(jnp.where(invader, gross, 0)) / jnp.sum(jnp.where(invader, amount, 0))
+
+
+# On a point
+
+
+def _projection_matrix(flow: Flow, z: Array, mix: Array) -> Float[Array, "k k"]:
+    stages = np.array(flow.method.stages)
+
+    def rates(mix: Array) -> Array:
+        field = flow.steady(_seeded(flow.method, z, mix))[0][stages]
+        return jnp.where(flow.equations.is_log[stages], field * mix, field / precision.trace())
+
+    return jax.jacfwd(rates)(mix)
+
+
+def _dominant_mix(flow: Flow, z: Array) -> Array:
+    """The stable stage structure. It takes iteration if, as with two sexes, rates are not linear in stages."""
+
+    def improve(_: Array, mix: Array) -> Array:
+        matrix = _projection_matrix(flow, z, mix)
+        shifted = eigen.eigenvalues(matrix)[0].real * jnp.eye(len(mix)) - matrix
+        return jnp.abs(eigen.null_vector(shifted, jnp.abs(matrix).max() + precision.trace())) + 1e-12
+
+    return lax.stop_gradient(lax.fori_loop(0, 6, improve, _uneven_mix(flow.method)))
+
+
+def _rate_at(flow: Flow, z: Array, invader: Invader, mix: Array | None) -> Array:
+    if mix is None:
+        return jnp.sum(jnp.where(invader, flow.steady(z)[0], 0))
+    matrix = _projection_matrix(flow, z, mix)
+    roots, scale = eigen.eigenvalues(matrix), lax.stop_gradient(jnp.abs(matrix).max()) + precision.trace()
+    characteristic = lambda root: root * jnp.eye(len(mix)) - matrix
+    return eigen.follow_root(characteristic, roots[0], scale, eigen.is_repeated(roots, scale)[0]).real
+
+
+def on_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
+    flow, z = (
+        Flow(method, _admit(method, frame_of(method, community, search.presence), invader)),
+        search.place.x[-1],
+    )
+    mix = _dominant_mix(flow, z) if method.stages else None
+    slopes = jax.jacfwd(lambda z: _rate_at(flow, z, invader, mix))(z)
+    invaded = z if mix is None else _seeded(method, z, mix)
+    error = jnp.sum(jnp.where(search.presence.live, jnp.abs(jnp.nan_to_num(slopes)) * search.doubt, 0))
+    error += 1e3 * precision.eps() * _turnover(flow, invaded, invader)
+    return _checked(Growth(_rate_at(flow, z, invader, mix), error, _status(flow, search, invaded, invader)))
+
+
+def follow_point(
+    method: Method, active: Array, community: Community, search: Search, invader: Invader
+) -> Array:
+    frame = frame_of(method, community, search.presence)
+    z, flow = (
+        steady.follow(Flow(method, frame), search.chart, search.place.x[-1]),
+        Flow(method, _admit(method, frame, invader)),
+    )
+    frozen = Flow(method, lax.stop_gradient(flow.frame))
+    return _rate_at(flow, z, invader, _dominant_mix(frozen, search.place.x[-1]) if method.stages else None)
+
+
+def _checked(growth: Growth) -> Growth:
+    finite = jnp.isfinite(growth.rate) & jnp.isfinite(growth.error)
+    status = jnp.where((growth.status == Status.OK) & ~finite, Status.NOT_FINITE, growth.status)
+    spoil = jnp.where(status == Status.OK, 1, jnp.nan)
+    return Growth(growth.rate * spoil, growth.error * spoil, code(status))
+
+
+# On a cycle or an aperiodic orbit
+
+
+def _piece(flow: Flow, cursor: Cursor, until: Array, invader: Invader, active: Array) -> tuple[Cursor, Array]:
+    """Run to a time. Also gives each entry's gain in level, as if it had never been scaled back."""
+    levels = lambda cursor: level(flow.equations, flow.flat(cursor.z))
+    if not flow.method.stages:
+        end = run_until(flow, cursor, until, MOST_STEPS, active)
+        return end, levels(end) - levels(cursor)
+
+    def stretch(carry: tuple[Cursor, Array], on: Array) -> tuple[Cursor, Array]:
+        cursor = run_until(flow, carry[0], until, carry[0].steps + _STEPS_BETWEEN_RESCALING, on)
+        excess = jnp.max(jnp.where(invader, levels(cursor), -jnp.inf)) - np.log(precision.trace())
+        excess = lax.stop_gradient(jnp.where(on, excess, 0))
+        return flow.rescale(cursor, invader, jnp.exp(-excess)), carry[1] + excess
+
+    going = lambda c: active & (c[0].status == Status.OK) & (c[0].t < until) & (c[0].steps < MOST_STEPS)
+    end, removed = while_any(going, stretch, (cursor, jnp.zeros(())))
+    return end, levels(end) - levels(cursor) + removed
+
+
+class _Tally(NamedTuple):
+    cursor: Cursor
+    count: Array
+    rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
+    rate: Array  # of the last piece
+    change: Array  # in that rate, from the piece before
+    unsettled: Array  # how far the dominant rate may lie from it
+    arrived: Array
+
+
+def _along(
+    flow: Flow, place: Place, duration: Array, invader: Invader, aperiodic: Array, active: Array
+) -> _Tally:
+    staged = bool(flow.method.stages)
+    place = place._replace(x=_seeded(flow.method, place.x, _uneven_mix(flow.method))) if staged else place
+
+    def body(old: _Tally, on: Array) -> _Tally:
+        until = place.t + (old.count + 1) * duration
+        cursor, gains = _piece(flow, old.cursor, until, invader, on)
+        ends = jnp.where(invader, level(flow.equations, flow.flat(cursor.z)), -jnp.inf)
+        rates, top = gains / duration, jnp.argmax(ends)
+        # Collatz and Wielandt: the dominant rate lies between the least and greatest rates of the stages.
+        counted = ends > ends[top] + np.log(precision.eps())
+        spread = jnp.max(jnp.where(counted, rates, -jnp.inf)) - jnp.min(jnp.where(counted, rates, jnp.inf))
+        change = jnp.abs(rates[top] - old.rate)
+        unsettled = lax.stop_gradient(spread + change + old.change) if staged else jnp.zeros(())
+        row = jnp.where(on & aperiodic, old.count, averages.PIECES)
+        total = lambda levels: jax.nn.logsumexp(jnp.where(invader, levels, -jnp.inf))
+        starts = level(flow.equations, flow.flat(old.cursor.z))
+        recorded = old.rates.at[row].set((total(starts + gains) - total(starts)) / duration, mode="drop")
+        return _Tally(
+            cursor,
+            old.count + on,
+            recorded,
+            *select(on, (rates[top], change, unsettled, cursor.t >= until), old[3:]),
+        )
+
+    def going(tally: _Tally) -> Array:
+        enough = 100 * flow.frame.rtol * (1 / duration + jnp.abs(tally.rate))
+        unsettled = (tally.unsettled > enough) & (tally.cursor.steps < _CONVERGENCE_STEPS)
+        return active & tally.arrived & jnp.where(aperiodic, tally.count < averages.PIECES, unsettled)
+
+    far = jnp.full((), jnp.inf)
+    start = _Tally(
+        flow.launch(place), code(0), jnp.zeros(averages.PIECES), jnp.zeros(()), far, far, jnp.asarray(True)
+    )
+    return while_any(going, body, start)
+
+
+def _orbit_flow(method: Method, community: Community, search: Search, invader: Invader, brief: bool) -> Flow:
+    amplitude = jnp.where(search.kind == Kind.CYCLE, search.loop.amplitude, 1)
+    return Flow(
+        method, _admit(method, loop_frame(method, community, search, amplitude), invader), brief=brief
+    )
+
+
+def on_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
+    flow, aperiodic = _orbit_flow(method, community, search, invader, False), search.kind == Kind.APERIODIC
+    duration, z = (
+        jnp.where(aperiodic, averages.piece_duration(search), search.loop.period),
+        search.place.x[-1],
+    )
+    seeded = lambda z: _seeded(method, z, _uneven_mix(method)) if method.stages else z
+    status = _status(flow, search, seeded(z), invader)
+    tally = _along(flow, search.place, duration, invader, aperiodic, active & (status == Status.OK))
+
+    gross = jnp.maximum(
+        *(
+            _turnover(flow, seeded(x), invader)
+            for x in (z, jnp.where(search.presence.live, search.epoch.high, z))
+        )
+    )
+    offset = jnp.max(
+        jnp.where(search.presence.live, search.doubt / search.chart.size(method.equations, z), 0)
+    )
+    stepping = flow.frame.rtol * (tally.cursor.steps / (tally.cursor.t - search.place.t) + gross)
+    mean, scatter = averages.smooth_average(tally.rates)
+    rate = jnp.where(aperiodic, mean, tally.rate)
+    error = stepping + jnp.where(aperiodic, scatter, offset * gross + tally.unsettled)
+    return _checked(
+        Growth(
+            rate, error, jnp.where(status == Status.OK, failure(flow, tally.cursor, tally.arrived), status)
+        )
+    )
+
+
+def follow_orbit(
+    method: Method, active: Array, community: Community, search: Search, invader: Invader
+) -> Array:
+    aperiodic = search.kind == Kind.APERIODIC
+    place, period = cycles.follow(method, community, search, active & ~aperiodic)
+    held, steering = split_by_readers(method, community, search)
+    community, place, duration = select(
+        aperiodic, (held, search.place, averages.piece_duration(search)), (community, place, period)
+    )
+    tally = _along(
+        _orbit_flow(method, community, search, invader, True), place, duration, invader, aperiodic, active
+    )
+    mean = without_derivative(averages.smooth_average(tally.rates)[0], steering)
+    return jnp.where(aperiodic, mean, tally.rate) * jnp.where(tally.arrived, 1, jnp.nan)

@@ -1,0 +1,1 @@
+"""What one member does in the long run: equilibria, cycles, aperiodic motion, and their stability."""

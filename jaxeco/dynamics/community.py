@@ -1,0 +1,132 @@
+"""A member with some species left out: its frame, its start, and the yardsticks for comparing its states."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.dynamics import conservation
+from jaxeco.integrate.flow import Flow, Frame, Method, Place
+from jaxeco.model import precision
+from jaxeco.model.equations import Equations
+from jaxeco.model.members import Member
+
+
+class Community(NamedTuple):
+    member: Member
+    absent: Bool[Array, " n"]
+    isolated: Bool[Array, " n"]  # see `Equations.dependence`
+    reads: Bool[Array, " params"]
+
+
+class Presence(NamedTuple):
+    """Which entries take part in the dynamics."""
+
+    sign: Float[Array, " n"]
+    live: Bool[Array, " n"]
+    tempo: Array  # the shortest turnover time at the start
+
+    def without(self, equations: Equations, gone: Array) -> "Presence":
+        """A log that has died out is held at zero. Any other state is set to zero and stays there by itself."""
+        gone = gone & equations.is_log
+        return self._replace(sign=jnp.where(gone, 0, self.sign), live=self.live & ~gone)
+
+
+def starting_values(equations: Equations, community: Community) -> Float[Array, " n"]:
+    return jnp.where(community.absent, 0, equations.states.join(community.member.start))
+
+
+def starting_place(method: Method, community: Community) -> Place:
+    z, _ = method.equations.encode(starting_values(method.equations, community))
+    return Place(z[None], jnp.zeros(()))
+
+
+def frame_of(method: Method, community: Community, presence: Presence, longest: Any = 1e6) -> Frame:
+    """`longest` caps the step, in units of the tempo: a pure decay in logs would allow any step at all."""
+    equations, member = method.equations, community.member
+    cap = (
+        lax.stop_gradient(equations.period(member.params) / 16)
+        if equations.forced
+        else longest * presence.tempo
+    )
+    pull = None
+    if method.conserves:
+        start = starting_values(equations, community)
+        pull = conservation.pull(equations, member.params, start, presence.live, presence.tempo)
+    return Frame(
+        member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull
+    )
+
+
+def at_start(method: Method, community: Community) -> Presence:
+    """A species that starts at zero, and has no inflow, is as absent as one declared so."""
+    equations, member = method.equations, community.member
+    start = starting_values(equations, community)
+    z, sign = equations.encode(start)
+    live = ~community.absent & (sign != 0)
+    flow = Flow(method, Frame(member.params, sign, live, member.rtol, member.atol, jnp.asarray(jnp.inf)))
+    idle = (start == 0) & jnp.all(flow_over_time(flow, z)[0] == 0, axis=0)
+    for group in equations.groups:
+        live &= ~(group & jnp.all(idle | ~group))
+    return Presence(sign, live, flow.time_scale(jnp.zeros(()), flow.layout.split(z)))
+
+
+def flow_over_time(flow: Flow, z: Array, shift: Any = 0.0) -> tuple[Array, Array]:
+    """Steady rates and their turnover at scattered times, or at one time if the rates never read it."""
+    equations = flow.equations
+    if equations.forced:
+        times = equations.period(flow.frame.params) * ((np.arange(1, 9) * 0.618033988749) % 1)
+    else:
+        times = np.append(0, 0.37 * 7.3 ** np.arange(-2.0, 9)) if equations.reads_time else np.zeros(1)
+    return jax.vmap(lambda t: flow.steady(z, t))(times + shift)
+
+
+def keeps_time(flow: Flow, z: Array, period: Any) -> Array:
+    """Whether the rates at `z` repeat with this period; with None, whether they do not change at all."""
+    rates, gross = flow_over_time(flow, z)
+    other = rates[:1] if period is None else flow_over_time(flow, z, period)[0]
+    return ~jnp.any(jnp.abs(rates - other) > precision.eps() ** 0.5 * gross.max(axis=0))
+
+
+def level(equations: Equations, z: Array) -> Array:
+    """The log of each entry's magnitude."""
+    return jnp.where(equations.is_log, z, jnp.log(jnp.abs(z) + precision.tiny()))
+
+
+class Chart(NamedTuple):
+    """Yardsticks without units: an entry that keeps its sign is compared with itself, others with their peak."""
+
+    peak: Float[Array, " n"]  # a level
+    signed: Bool[Array, " n"]
+
+    @property
+    def typical(self) -> Array:
+        return jnp.where(self.peak > -precision.log_limit(), jnp.exp(self.peak), 1)
+
+    def size(self, equations: Equations, z: Array) -> Array:
+        """The change in each coordinate that counts as 1."""
+        return jnp.where(equations.is_log, 1, jnp.where(self.signed | (z == 0), self.typical, jnp.abs(z)))
+
+    def gaps(self, equations: Equations, a: Array, b: Array) -> Array:
+        return jnp.abs(a - b) / self.size(equations, jnp.maximum(jnp.abs(a), jnp.abs(b)))
+
+    def weight(self, equations: Equations, z: Array) -> Array:
+        """1, falling to 0 as an entry drops below a hundredth of its peak."""
+        return jnp.where(
+            self.signed, 1, jnp.exp(jnp.minimum(level(equations, z) - self.peak + np.log(100), 0))
+        )
+
+    def after(self, equations: Equations, low: Array, high: Array) -> "Chart":
+        """The chart for what follows a stretch with these extremes."""
+        signed = self.signed | (~equations.is_log & (low < 0))
+        peak = jnp.maximum(level(equations, low), level(equations, high))
+        return Chart(jnp.where(signed, jnp.maximum(peak, self.peak), peak), signed)
+
+
+def starting_chart(flow: Flow, z: Array, tempo: Array) -> Chart:
+    is_log = flow.equations.is_log
+    size = jnp.where(is_log | (z != 0), z, jnp.nan_to_num(flow.steady(z)[1]) * tempo)
+    return Chart(level(flow.equations, size), ~is_log & (z < 0))

@@ -1,0 +1,65 @@
+"""Weighted totals that the rates never change, such as the nutrient in a closed pool.
+
+Each makes the Jacobian singular and every equilibrium or cycle one of a family. They are found as the
+directions that the rates never point in, over states sampled widely around the start.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.integrate.flow import Pull
+from jaxeco.model import precision
+from jaxeco.model.equations import Equations
+from jaxeco.model.layout import Leaves
+
+
+def _sizes(start: Array) -> Array:
+    largest = jnp.max(jnp.abs(start))
+    return lax.stop_gradient(jnp.where(start != 0, jnp.abs(start), jnp.where(largest > 0, largest, 1)))
+
+
+@partial(jax.jit, static_argnums=0)
+def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Array) -> tuple[Array, Array]:
+    """Rates at scattered states, a row each, scaled to be of order 1; and each column's scale."""
+    layout, random = equations.states, np.random.default_rng(0)
+    count = 2 * layout.size + 12
+    # Half the samples range far, so that a term that switches on at some threshold is not missed.
+    spread = np.where(np.arange(count) % 2, 12.0, 1.0)[:, None]
+    states = jnp.where(live, _sizes(start) * np.exp(spread * random.uniform(-1, 1, (count, layout.size))), 0)
+    times = random.uniform(0, 1, count) * (equations.period(params) if equations.forced else 1)
+    rates = jax.vmap(lambda t, x: layout.join(equations.rates(t, layout.split(x), params)))(times, states)
+    rates = jnp.where(live, rates, 0)
+    finite = jnp.isfinite(rates).all(axis=1, keepdims=True)
+    rates = jnp.where(finite, rates, 0)
+    scale = lax.stop_gradient(jnp.abs(rates[::2]).mean(axis=0))
+    scale = jnp.where(scale > 0, scale, _sizes(start))
+    rows = rates / scale
+    rows /= lax.stop_gradient(jnp.maximum(jnp.abs(rows).max(axis=1, keepdims=True), 1))
+    # Too few usable samples prove nothing: make them span everything.
+    return jnp.where(finite.sum() > layout.size + 2, rows, jnp.eye(count, layout.size) * live), scale
+
+
+def spanned(singular_values: Array) -> Array:
+    return singular_values > 1e4 * precision.eps() * singular_values[0]
+
+
+def laws(equations: Equations, params: Leaves, start: Array, live: Bool[Array, " n"]) -> tuple[Array, Array]:
+    """A projector P and scales S such that P S^-1 x is conserved."""
+    rows, scale = sampled_rates(equations, params, start, live)
+    left, values, _ = jnp.linalg.svd(lax.stop_gradient(rows), full_matrices=False)
+    keep = spanned(values)
+    # With the combinations of samples held fixed, the projector is a smooth function of the parameters.
+    basis = rows.T @ (left * jnp.where(keep, 1 / jnp.where(keep, values, 1), 0))
+    onto = basis @ jnp.linalg.solve(basis.T @ basis + jnp.diag(~keep), basis.T)
+    return (jnp.eye(len(start)) - onto) * (live[:, None] & live), scale
+
+
+def pull(equations: Equations, params: Leaves, start: Float[Array, " n"], live: Array, tempo: Array) -> Pull:
+    """The term that makes the start's own member of each family the attracting one."""
+    projector, scale = laws(equations, params, start, live)
+    return Pull(0.1 / tempo * scale[:, None] * projector / scale, start, _sizes(start))

@@ -1,0 +1,101 @@
+"""Eigenvalues on any device, and their derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxeco.model import precision
+
+
+def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """Rightmost first, the upper one of a pair before the lower; NaN if the matrix is not finite."""
+    matrix = lax.stop_gradient(matrix)
+    finite = jnp.isfinite(matrix).all()
+    matrix = jnp.where(finite, matrix, 0)
+    values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=qr_eigenvalues)
+    return jnp.where(finite, rightmost_first(values), jnp.nan)
+
+
+def rightmost_first(values: Complex[Array, " n"]) -> Complex[Array, " n"]:
+    # The nudge orders a pair whose real parts differ only by rounding.
+    key = values.real + 64 * precision.eps() * values.imag
+    return values[jnp.argsort(jnp.where(jnp.isnan(key), jnp.inf, -key))]
+
+
+def qr_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
+    """The shifted QR algorithm. JAX's own routine runs on the host, even from a GPU."""
+    n = len(matrix)
+    index, small = jnp.arange(n), precision.eps() * jnp.linalg.norm(matrix)
+
+    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        a, last, count = carry
+        corner = lax.dynamic_slice(a, (last - 1, last - 1), (2, 2))
+        half = (corner[0, 0] - corner[1, 1]) / 2
+        root = jnp.sqrt(half**2 + corner[0, 1] * corner[1, 0])
+        shift = corner[1, 1] + half - jnp.where(jnp.abs(half - root) < jnp.abs(half + root), root, -root)
+        row = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0))
+        shift += jnp.where(count % 12 == 11, (0.6 + 0.8j) * row, 0)  # breaks the symmetry that stalls a cycle
+        block = (index[:, None] <= last) & (index <= last)
+        q, r = jnp.linalg.qr(jnp.where(block, a - shift * jnp.eye(n), jnp.eye(n)))
+        a = jnp.where(block, r @ q + shift * jnp.eye(n), a)
+        split = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0)) <= small
+        return a, last - split, jnp.where(split, 0, count + 1)
+
+    start = matrix + 0j, jnp.asarray(n - 1), jnp.asarray(0)
+    a, last, _ = lax.while_loop(lambda c: (c[1] > 0) & (c[2] < 200), sweep, start) if n > 1 else start
+    return jnp.where(last > 0, jnp.nan, jnp.diag(a))
+
+
+def null_vector(matrix: Array, scale: Array, seed: int = 0) -> Array:
+    """A unit vector that an almost singular matrix sends to zero, by inverse iteration."""
+    n = len(matrix)
+    lu = jax.scipy.linalg.lu_factor(matrix + 64 * precision.eps() * scale * jnp.eye(n))
+    vector = (1.5 + jnp.cos((2.4 + seed) * jnp.arange(1, n + 1))).astype(matrix.dtype)
+    for _ in range(2):
+        vector = jax.scipy.linalg.lu_solve(lu, vector)
+        vector /= jnp.linalg.norm(vector)
+    return vector
+
+
+def follow_root(
+    characteristic: Callable[[Array], Array], root: Array, scale: Array, repeated: Array
+) -> Array:
+    """A known root of det(characteristic) = 0, with the derivatives that the function's closure gives it.
+
+    Each chord step on the root and its vector makes one more order of derivative exact. A repeated root has
+    a first derivative only in directions that move all its copies alike.
+    """
+    matrix, slope = lax.stop_gradient(jax.jvp(characteristic, (root,), (jnp.ones_like(root),)))
+    right = null_vector(matrix, scale)
+    bordered = jnp.block([[matrix, (slope @ right)[:, None]], [right.conj()[None], jnp.zeros((1, 1))]])
+    inverse = jnp.linalg.inv(bordered)
+    both = jnp.append(right, root)
+    for _ in range(3):
+        both -= inverse @ jnp.append(characteristic(both[-1]) @ both[:-1], right.conj() @ both[:-1] - 1)
+
+    def quotient(seed: int) -> Array:
+        v, w = null_vector(matrix, scale, seed), null_vector(matrix.T, scale, seed + 1)
+        return root - (w @ characteristic(root) @ v) / (w @ slope @ v)
+
+    return jnp.where(repeated, _if_agreed(quotient(0), quotient(2), scale), both[-1])
+
+
+@jax.custom_jvp
+def _if_agreed(a: Array, b: Array, scale: Array) -> Array:
+    return a
+
+
+@_if_agreed.defjvp
+def _if_agreed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    da, db, _ = tangents
+    agreed = jnp.abs(da - db) <= 1e-6 * jnp.abs(da) + 1e-10 * primals[2]
+    return primals[0], jnp.where(agreed, da, jnp.nan)
+
+
+def is_repeated(roots: Complex[Array, " k"], scale: Array) -> Array:
+    close = jnp.abs(roots[:, None] - roots) <= 1e-6 * jnp.abs(roots) + 1e-13 * scale
+    return close.sum(axis=0) > 1

@@ -1,0 +1,97 @@
+"""The equilibrium question for one member: with every species present if there is such a point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeco.dynamics import steady
+from jaxeco.dynamics.community import (
+    Chart,
+    Community,
+    Presence,
+    at_start,
+    frame_of,
+    keeps_time,
+    starting_chart,
+    starting_place,
+)
+from jaxeco.dynamics.stability import spectrum
+from jaxeco.integrate.flow import Flow, Method, code, select
+from jaxeco.integrate.loops import while_any
+from jaxeco.model.status import Status
+
+# Newton from the start; implicit Euler, which lets species die; Newton from where that ended; Newton from
+# starts that are smaller and larger by these factors.
+_FACTORS = np.array([1, 1, 1, 0.1, 10])
+_EULER, _RESUMED = 1, 2
+
+
+class Point(NamedTuple):
+    y: Float[Array, " n"]
+    eigenvalues: Float[Array, "k 2"]  # real and imaginary parts
+
+
+class Found(NamedTuple):
+    z: Float[Array, " n"]
+    presence: Presence
+    chart: Chart
+    stable: Array
+    status: Array
+
+
+def find(method: Method, active: Array, community: Community) -> tuple[Point, Found]:
+    equations, presence = method.equations, at_start(method, community)
+    flow = Flow(method, frame_of(method, community, presence))
+    start = starting_place(method, community).x[-1]
+    chart = starting_chart(flow, start, presence.tempo)
+
+    def attempt(carry: tuple[steady.Rest, Array], on: Array) -> tuple[steady.Rest, Array]:
+        best, count = carry
+        factor = jnp.asarray(_FACTORS, start.dtype)[count]
+        z = jnp.where(equations.is_log, start + jnp.log(factor), start * factor)
+        z = jnp.where(
+            (count == _RESUMED) & best.converged & ~best.gone, best.z, jnp.where(presence.live, z, start)
+        )
+        rest = steady.settle(flow, chart, z, presence.tempo, 1.2, count != _EULER, on)
+        return select(on & rest.converged, rest, best), count + on
+
+    zeros = jnp.zeros_like(start)
+    nothing = steady.Rest(start, zeros > 0, jnp.asarray(False), zeros, zeros)
+    going = lambda c: (
+        active & community.member.valid & (c[1] < len(_FACTORS)) & (~c[0].converged | c[0].gone.any())
+    )
+    rest, _ = while_any(going, attempt, (nothing, code(0)))
+
+    presence, chart = (
+        presence.without(equations, rest.gone),
+        chart._replace(signed=chart.signed | (rest.z < 0)),
+    )
+    frame = frame_of(method, community, presence)
+    roots = spectrum(method, frame, chart, rest.z, ~community.absent)
+    status = jnp.where(
+        rest.converged,
+        jnp.where(jnp.isfinite(roots.scale), Status.OK, Status.NOT_FINITE),
+        Status.NOT_CONVERGED,
+    )
+    status = jnp.where(keeps_time(Flow(method, frame), rest.z, None), status, Status.TIME_DEPENDENT)
+    status = code(jnp.where(community.member.valid, status, Status.INVALID_INPUT))
+    point = _point(method, rest.z, presence, roots.roots, jnp.where(status == Status.OK, 1, jnp.nan))
+    return point, Found(
+        rest.z, presence, chart, (status == Status.OK) & (roots.leading < -roots.margin), status
+    )
+
+
+def follow(method: Method, active: Array, community: Community, found: Found) -> Point:
+    """What `find` returned, with derivatives."""
+    frame = frame_of(method, community, found.presence)
+    z = steady.follow(Flow(method, frame), found.chart, found.z)
+    roots = spectrum(method, frame, found.chart, z, ~community.absent, follow=z.size).roots
+    return _point(method, z, found.presence, roots, 1.0)
+
+
+def _point(method: Method, z: Array, presence: Presence, roots: Array, spoil: Array | float) -> Point:
+    return Point(
+        method.equations.decode(z, presence.sign) * spoil, jnp.stack([roots.real, roots.imag], -1) * spoil
+    )

@@ -1,0 +1,66 @@
+"""The eigenvalues of an equilibrium."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Complex
+
+from jaxeco.dynamics import conservation, eigen, steady
+from jaxeco.dynamics.community import Chart
+from jaxeco.integrate.flow import Flow, Frame, Method
+from jaxeco.model import precision
+
+
+class Spectrum(NamedTuple):
+    roots: Complex[Array, " k"]  # rightmost first, then NaN for each held entry and conserved total
+    scale: Array  # the size of the Jacobian
+
+    @property
+    def leading(self) -> Array:
+        """The largest real part; with nothing left to move, minus infinity."""
+        return jnp.where(
+            jnp.isnan(self.roots[0].real) & jnp.isfinite(self.scale), -jnp.inf, self.roots[0].real
+        )
+
+    @property
+    def margin(self) -> Array:
+        """A real part smaller than this is zero to rounding."""
+        return 1e3 * precision.eps() * self.scale
+
+
+def spectrum(
+    method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, *, follow: int = 0
+) -> Spectrum:
+    """The eigenvalues for displacements of the `counted` entries, which may include species that are zero.
+
+    The first `follow` of them carry derivatives. The zero that belongs to a conserved total is left out.
+    """
+    flow = Flow(method, frame._replace(live=counted, pull=None))
+    size = steady.step_sizes(flow, chart, z)
+    rates, gross, jacobian = steady.linearise(flow, z, size)
+    jacobian += jnp.diag(jnp.where(method.equations.is_log & (frame.sign == 0), rates, 0))
+    turnover = jnp.max(jnp.where(counted & method.equations.is_log, gross, 0))
+    scale = lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() + turnover) + precision.trace()
+    unwanted = jnp.diag(~counted).astype(z.dtype)
+    if frame.pull is not None:
+        projector, units = conservation.laws(method.equations, frame.params, frame.pull.start, frame.live)
+        totals = (
+            projector
+            / units
+            * jnp.where(method.equations.is_log, method.equations.decode(z, frame.sign), size)
+        )
+        totals *= jnp.trace(projector) > 0.5
+        unwanted += jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals
+    # No true eigenvalue lies beyond `scale`, so those shifted this far are told apart by position.
+    jacobian -= 4 * scale * unwanted
+    roots = eigen.eigenvalues(jacobian)
+    wanted = roots.real > -2 * scale
+    if follow:
+        characteristic = lambda root: root * jnp.eye(z.size) - jacobian
+        follow_one = lambda root, repeated: eigen.follow_root(characteristic, root, scale, repeated)
+        roots = roots.at[:follow].set(
+            jax.vmap(follow_one)(roots[:follow], eigen.is_repeated(roots, scale)[:follow])
+        )
+    return Spectrum(jnp.where(wanted, roots, jnp.nan), scale)

@@ -1,0 +1,83 @@
+"""`attractor`: what the community does in the long run."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+
+from jaxeco.dynamics import summaries
+from jaxeco.dynamics.community import Community
+from jaxeco.dynamics.summaries import Summary
+from jaxeco.execution import dispatch, with_derivatives
+from jaxeco.integrate.flow import Method
+from jaxeco.model import Kind, Model, Status
+from jaxeco.model.members import Overrides, array_module, entries_of, gather, without_derivatives
+from jaxeco.questions import residents
+from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.residents import blank
+from jaxeco.questions.results import Attractor, by_state, shaped
+
+_MEASURE = (
+    (Kind.POINT, summaries.of_point),
+    (Kind.CYCLE, summaries.of_cycle),
+    (Kind.APERIODIC, summaries.of_aperiodic),
+)
+_FOLLOW = (
+    (Kind.POINT, summaries.follow_point),
+    (Kind.CYCLE, summaries.follow_cycle),
+    (Kind.APERIODIC, summaries.follow_aperiodic),
+)
+
+
+def attractor(
+    model: Model,
+    params: Overrides = None,
+    absent: str | Iterable[str] = (),
+    *,
+    y0: Overrides = None,
+    rtol: Any = None,
+    atol: Any = None,
+) -> Attractor:
+    """The attractor that the starting values lead to: its kind, period, means, extremes and Lyapunov exponent.
+
+    A species that cannot persist comes out as exactly 0.
+
+    Args:
+        model: the model.
+        params: values that override the defaults, by name. Extra leading axes make a batch.
+        absent: species to hold at zero.
+        y0: starting values that override the model's, by name.
+        rtol: the relative error allowed per step; 1e-9 by default.
+        atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+
+    Example:
+        >>> import jaxeco as je
+        >>> cycle = je.attractor(je.models.hsu_hubbell_waltman(), absent="x2")
+        >>> je.Kind(cycle.kind).name, round(float(cycle.period), 5)
+        ('CYCLE', 14.35802)
+    """
+    members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
+    method, batch = residents.communities(model, members, entries_of(model, absent, "absent"))
+    (summary, kind), status = with_retries(_ask, method, batch)
+    period, lyapunov = shaped(summary.period, shape), shaped(summary.lyapunov, shape)
+    mean, low, high = (by_state(model._states, values, shape) for values in summary[1:4])
+    return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov)
+
+
+def _ask(method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
+    search = residents.find_attractors(method, batch)
+    xp, (count, size) = array_module(search), batch.absent.shape
+    unbounded = search.pinned.any(axis=1) & (search.status == Status.OK)
+    kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)
+    nothing = Summary(blank(count), *[blank(count, size)] * 3, blank(count))
+    status = xp.where(unbounded, Status.BLOW_UP, search.status).astype("int32")
+    summary, status = dispatch(
+        _MEASURE, kind, method, (without_derivatives(batch), search), (nothing, status)
+    )
+
+    ok = status == Status.OK
+    kind = xp.where(ok | (kind == Kind.UNBOUNDED), kind, Kind.UNDECIDED)
+    summary = jax.tree.map(lambda x: xp.where(ok.reshape(-1, *(1,) * (x.ndim - 1)), x, xp.nan), summary)
+    named = residents.named_kind(method, search, kind)
+    summary = summary._replace(period=xp.where(named == Kind.CYCLE, summary.period, xp.nan))
+    return (with_derivatives(summary, _FOLLOW, kind, method, batch, search), named), status

@@ -1,0 +1,98 @@
+"""`invasion_rate`: the long-run growth rate of a species that is rare."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxeco.coexistence import invasion
+from jaxeco.coexistence.invasion import Growth
+from jaxeco.dynamics.community import Community
+from jaxeco.errors import InputError
+from jaxeco.execution import dispatch, with_derivatives
+from jaxeco.integrate.flow import Method
+from jaxeco.model import Kind, Model, Status
+from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.questions import residents
+from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.residents import blank
+from jaxeco.questions.results import Invasion, shaped
+
+_POINT, _ORBIT, _NEITHER = range(3)
+_MEASURE = ((_POINT, invasion.on_point), (_ORBIT, invasion.on_orbit))
+_FOLLOW = ((_POINT, invasion.follow_point), (_ORBIT, invasion.follow_orbit))
+
+
+def invasion_rate(
+    model: Model,
+    params: Overrides = None,
+    *,
+    invader: str,
+    absent: str | Iterable[str] = (),
+    y0: Overrides = None,
+    rtol: Any = None,
+    atol: Any = None,
+) -> Invasion:
+    """The invader's long-run growth rate when rare, on the attractor that the others reach without it.
+
+    For an invader with stages this is its dominant exponent. A rate smaller than `.error` has no known sign.
+
+    Args:
+        model: the model.
+        params: values that override the defaults, by name. Extra leading axes make a batch.
+        invader: the species that is rare.
+        absent: other species to leave out.
+        y0: starting values that override the model's, by name.
+        rtol: the relative error allowed per step; 1e-9 by default.
+        atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+
+    Example:
+        >>> import jaxeco as je
+        >>> round(float(je.invasion_rate(je.models.hsu_hubbell_waltman(), invader="x2").rate), 7)
+        0.0491288
+    """
+    members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
+    if not isinstance(invader, str):
+        raise InputError(f"invader must be the name of one species, not {invader!r}")
+    entries = entries_of(model, invader, "invader")
+    method, batch = residents.communities(model, members, entries | entries_of(model, absent, "absent"))
+    trials, status = invade(method, batch, [entries])
+    rate, error, _ = trials.growths[0]
+    return Invasion(*(shaped(values, shape) for values in (status, rate, error, trials.kind)))
+
+
+class Trials(NamedTuple):
+    """Invasions of one resident community."""
+
+    growths: list[Growth]
+    kind: Any
+    persisting: Any  # by entry
+
+
+def invade(method: Method, batch: Community, invaders: Sequence[np.ndarray]) -> tuple[Trials, Any]:
+    """Each invader's growth on each member's attractor, and each member's first failure."""
+    return with_retries(partial(_ask, invaders), method, batch)
+
+
+def _ask(invaders: Sequence[np.ndarray], method: Method, batch: Community) -> tuple[Trials, Any]:
+    search = residents.find_attractors(method, batch)
+    xp, count, is_log = array_module(search), len(batch.absent), method.equations.is_log
+    codes = xp.where(
+        search.status == Status.OK, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER
+    )
+    growths, status = [], search.status
+    for entries in invaders:
+        simple = entries.sum() == 1 and is_log[entries].all()
+        own = dataclasses.replace(method, stages=() if simple else tuple(np.flatnonzero(entries).tolist()))
+        rest = search, repeated(entries, count)
+        nothing = Growth(blank(count), blank(count), search.status)
+        growth = dispatch(_MEASURE, codes, own, (without_derivatives(batch), *rest), nothing)
+        answered = xp.where(growth.status == Status.OK, codes, _NEITHER)
+        growths.append(
+            growth._replace(rate=with_derivatives(growth.rate, _FOLLOW, answered, own, batch, *rest))
+        )
+        status = xp.where(status == Status.OK, growth.status, status)
+    persisting = xp.where(is_log, search.presence.sign != 0, (search.place.x != 0).any(axis=1))
+    return Trials(growths, residents.named_kind(method, search, search.kind), persisting), status

@@ -1,0 +1,55 @@
+"""The attributes that say where a result came from."""
+
+import inspect
+import json
+import platform
+from collections.abc import Iterable, Mapping
+from enum import IntEnum
+from typing import Any
+
+import diffrax
+import jax
+import jaxlib
+import numpy as np
+
+import jaxeco
+from jaxeco.model import Model
+
+FORMAT_VERSION = 1
+
+
+def provenance(
+    study: str, model: Model, fixed: Mapping[str, Any], axes: Iterable[str], rtol: Any, atol: Any
+) -> dict[str, Any]:
+    """`fixed` holds the overrides of parameters and starting values. What an axis sets is left out."""
+
+    def values(defaults: Mapping[str, np.ndarray]) -> str:
+        own = {key: value for key, value in fixed.items() if key.split("[")[0] in defaults}
+        return json.dumps(
+            {k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes}
+        )
+
+    try:
+        source = inspect.getsource(model.rates)
+    except (OSError, TypeError):  # typed at a prompt, or not a plain function
+        source = ""
+    versions = {module.__name__: module.__version__ for module in (jaxeco, jax, jaxlib, diffrax, np)}
+    return {
+        "study": study,
+        "format_version": FORMAT_VERSION,
+        "model": model.name,
+        "model_source": source,
+        "model_fingerprint": model._equations.fingerprint,
+        "parameters": values(model.params),
+        "starting_values": values(model.states),
+        "species": json.dumps(dict(model.species)),
+        "rtol": float(rtol),
+        "atol": float(atol or 0),
+        "versions": json.dumps({**versions, "python": platform.python_version()}),
+    }
+
+
+def flags(meanings: Iterable[str] | type[IntEnum], dtype: Any) -> dict[str, Any]:
+    """The CF attributes that name the codes 0, 1, 2, ..."""
+    words = [word.name.lower() if isinstance(word, IntEnum) else word for word in meanings]
+    return {"flag_values": np.arange(len(words), dtype=dtype), "flag_meanings": " ".join(words)}

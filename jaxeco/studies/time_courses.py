@@ -1,0 +1,64 @@
+"""Simulations over a grid, as a Dataset."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco.errors import InputError
+from jaxeco.execution.memory import require_memory
+from jaxeco.model import Model, Status
+from jaxeco.model.members import Overrides
+from jaxeco.questions import simulation
+from jaxeco.questions.escalation import tolerance
+from jaxeco.studies.grids import Grid
+from jaxeco.studies.provenance import flags, provenance
+
+
+def simulate_grid(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    t: Any,
+    params: Overrides = None,
+    y0: Overrides = None,
+    rtol: Any = None,
+    atol: Any = None,
+    solver: Any = None,
+    max_steps: int = simulation.MAX_STEPS,
+) -> xr.Dataset:
+    """`simulate` at every combination of the axes' values. An axis over the state `N` is called `N_start`."""
+    names = ["time", "status", *model.states, *(f"log_{name}" for name in model.states)]
+    if clash := [name for name in names if names.count(name) > 1]:
+        raise InputError(
+            f"the result would have two parts called {clash[0]!r}; rename that state in the model"
+        )
+    grid, rtol = Grid(model, axes, params, y0, ["time", "status"]), tolerance(rtol, simulation.RTOL)
+    require_memory(
+        32 * grid.size * np.size(t) * model._states.size, f"{grid.size:,} runs of {np.size(t):,} times"
+    )
+    ((_, all_params, all_y0),) = grid.blocks(grid.size)
+    result = simulation.simulate(
+        model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
+    )
+
+    coords = {f"{name}_start" if name in model.states else name: values for name, values in grid.axes.items()}
+    variables: dict[str, Any] = {}
+    for name, default in model.states.items():
+        own = [f"{name}_index{i + 1 if i else ''}" for i in range(default.ndim)]
+        shape = (*grid.shape, result.t.size, *default.shape)
+        variables[name] = ((*coords, "time", *own), np.asarray(result.y[name]).reshape(shape))
+        variables[f"log_{name}"] = ((*coords, "time", *own), np.asarray(result.log_y[name]).reshape(shape))
+    variables["status"] = (
+        tuple(coords),
+        np.asarray(result.status, np.int8).reshape(grid.shape),
+        flags(Status, np.int8),
+    )
+    origin = provenance("simulate", model, grid.params | grid.y0, grid.axes, rtol, atol)
+    origin |= {
+        "states": json.dumps(list(model.states)),
+        "solver": "default" if solver is None else type(solver).__name__,
+    }
+    return xr.Dataset(variables, {**coords, "time": np.asarray(result.t)}, origin)
