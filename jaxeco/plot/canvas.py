@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from matplotlib import rcParams
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
@@ -9,11 +10,17 @@ from jaxeco.errors import InputError
 
 FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
 
-# Without these, matplotlib reads the text between two dollar signs as mathematics.
-LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-
 # As many as fit beside a figure of the size above.
 _LEGEND_ROWS = 16
+
+
+def literal(text: str) -> dict[str, Any]:
+    """Text properties that keep `text` from being read as mathematics or TeX.
+
+    Only where that could happen: they stay with the label, and would spoil one that the user sets later.
+    """
+    markup = "$_^%&#{}\\~" if rcParams["text.usetex"] else "$"
+    return {"parse_math": False, "usetex": False} if set(markup) & set(text) else {}
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -35,4 +42,4 @@ def add_legend(ax: Axes, entries: list[tuple[Artist, str]], title: str | None = 
         handles, ["entry"] * len(entries), title=title, ncols=-(-len(entries) // _LEGEND_ROWS), **where
     )
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
-        text.set(text=label, **LITERAL)
+        text.set(text=label, **literal(label))

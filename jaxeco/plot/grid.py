@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxeco.errors import InputError
-from jaxeco.plot.canvas import LITERAL
+from jaxeco.plot.canvas import literal
 
 
 def variable_of(dataset: Any, name: str) -> xr.DataArray:
@@ -51,14 +51,17 @@ def cell_edges(centres: np.ndarray) -> np.ndarray:
     log = is_logarithmic(centres)
     x = np.log(centres) if log else centres.astype(float)
     edges = np.concatenate([[x[0] - (x[1] - x[0]) / 2], (x[:-1] + x[1:]) / 2, [x[-1] + (x[-1] - x[-2]) / 2]])
-    return np.exp(edges) if log else edges
+    if log:
+        return np.exp(edges)
+    # A positive parameter is not shown as if it had been scanned below zero.
+    return np.maximum(edges, 0) if centres[0] > 0 else edges
 
 
 def label_axes(ax: Axes, values: xr.DataArray) -> None:
     """Name and scale the axes, the first one horizontal, and give the fixed ones as a title."""
     setters = [(ax.xaxis, ax.set_xscale), (ax.yaxis, ax.set_yscale)]
     for dim, (axis, set_scale) in zip(values.dims, setters, strict=False):
-        axis.set_label_text(str(dim), **LITERAL)
+        axis.set_label_text(str(dim), **literal(str(dim)))
         if is_logarithmic(values[dim].values):
             set_scale("log")
     fixed = [
@@ -66,5 +69,5 @@ def label_axes(ax: Axes, values: xr.DataArray) -> None:
         for name, coord in values.coords.items()
         if coord.ndim == 0 and coord.dtype.kind in "iuf"
     ]
-    if fixed:
-        ax.set_title(", ".join(fixed), fontsize="medium", **LITERAL)
+    if title := ", ".join(fixed):
+        ax.set_title(title, fontsize="medium", **literal(title))

@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.plot.canvas import LITERAL, add_legend, axes_or_new
+from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES, NO_ANSWER
 from jaxeco.plot.grid import cell_edges, label_axes, on_grid, variable_of
 
@@ -40,7 +40,7 @@ def _draw_curve(ax: Axes, rate: xr.DataArray, label: str) -> None:
     # The dots show where the rate was computed, and keep an answer between two failures visible.
     ax.plot(rate[rate.dims[0]].values, rate.values, color=LINES[0], marker=".", markersize=3)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set_ylabel(label, **LITERAL)
+    ax.set_ylabel(label, **literal(label))
 
 
 def _draw_surface(ax: Axes, rate: xr.DataArray, label: str) -> None:
@@ -55,7 +55,7 @@ def _draw_surface(ax: Axes, rate: xr.DataArray, label: str) -> None:
         ax.contour(x, y, z, levels=[0], colors="black", linewidths=1.2)
     # An inset stays beside its map; a bar of its own drifts out to the legends of the other panels.
     bar = ax.figure.colorbar(mesh, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-    bar.set_label(label, **LITERAL)
+    bar.set_label(label, **literal(label))
     bar.ax.axhline(0, color="black", linewidth=1.2)
     if np.ma.is_masked(z):
         key = Patch(facecolor=NO_ANSWER, edgecolor="black", linewidth=0.5)

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxeco.errors import InputError
-from jaxeco.plot.canvas import LITERAL, add_legend, axes_or_new
+from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
 from jaxeco.plot.runs import Entry, runs_of
 
@@ -91,8 +91,8 @@ def phase_portrait(simulation: Any, x: str, y: str, *, log: bool = False, ax: Ax
     (across,), (up,) = _scaled(ax, "x", pair[:1], log), _scaled(ax, "y", pair[1:], log)
     ax.plot(across.T, up.T, color=LINES[0], **_weight(len(up)))
     (start,) = ax.plot(across[:, 0], up[:, 0], "o", color="black", markersize=4)
-    ax.set_xlabel(x, **LITERAL)
-    ax.set_ylabel(y, **LITERAL)
+    ax.set_xlabel(x, **literal(x))
+    ax.set_ylabel(y, **literal(y))
     add_legend(ax, [(start, "start")], runs.note)
     return ax
 

@@ -133,6 +133,14 @@ def test_names_are_shown_as_typed():
     invasion_map(scan, r"$\B$").figure.canvas.draw()
 
 
+def test_a_label_set_afterwards_may_be_mathematics(ax):
+    assert outcome_map(competition(SQUARE), ax=ax).set_xlabel(r"$\alpha_{12}$").get_parse_math()
+
+
+def test_a_positive_axis_is_not_drawn_below_zero(ax):
+    assert outcome_map(competition({"u": [0.1, 2.1], "v": [-1, 1]}), ax=ax).axis() == (0, 3.1, -2, 2)
+
+
 def test_what_cannot_be_drawn_is_refused_with_the_remedy():
     scan = competition(SQUARE)
     for draw, message in [
