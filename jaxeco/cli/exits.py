@@ -1,7 +1,11 @@
 """Every way a command can end badly, as one message and an exit status in place of a traceback."""
 
+import _thread
 import sys
+import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -17,7 +21,8 @@ INTERRUPTED = 130  # What a shell reports for SIGINT.
 class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            result = super().invoke(ctx)
+            with _insistent_interrupts():
+                result = super().invoke(ctx)
             sys.stdout.flush()
             return result
         except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
@@ -31,10 +36,31 @@ class Commands(click.Group):
             ctx.exit(status)
 
 
+@contextmanager
+def _insistent_interrupts() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in JAX's garbage-collection callback. Deliver it again after that."""
+    usual = sys.unraisablehook
+
+    def hook(dropped: Any) -> None:
+        if dropped.exc_type is KeyboardInterrupt:
+            threading.Timer(0.02, _thread.interrupt_main).start()
+        else:
+            usual(dropped)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
+
+
 def _explain(error: Exception) -> tuple[str, int]:
     message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     if place := place_in_users_code(error):
-        message = f"{type(error).__name__}: {error.msg}" if isinstance(error, SyntaxError) else message
+        if isinstance(error, SyntaxError):
+            message = f"{type(error).__name__}: {error.msg}"
+        if f"{place.file}, line {place.line}" in message:  # An error in the rates quotes its own line.
+            return message, WRONG_CALL
         return f"{place.file}, line {place.line}: {message}\n    {place.text}".rstrip(), WRONG_CALL
     if isinstance(error, InputError):
         return message, WRONG_CALL
