@@ -18,7 +18,7 @@ from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.search import saturates
 from jaxeco.dynamics.summaries import MOST_STEPS, failure, split_by_readers
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
+from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
 from jaxeco.integrate.loops import run_until, while_any
 from jaxeco.model import precision
 from jaxeco.model.products import without_derivative
@@ -208,15 +208,14 @@ def _along(
     return while_any(going, body, start)
 
 
-def _orbit_flow(method: Method, community: Community, search: Search, invader: Invader, brief: bool) -> Flow:
+def _orbit_flow(method: Method, community: Community, search: Search, invader: Invader) -> Flow:
     amplitude = jnp.where(search.kind == Kind.CYCLE, search.loop.amplitude, 1)
-    return Flow(
-        method, _admit(method, loop_frame(method, community, search, amplitude), invader), brief=brief
-    )
+    return Flow(method, _admit(method, loop_frame(method, community, search, amplitude), invader))
 
 
+@in_lanes
 def on_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
-    flow, aperiodic = _orbit_flow(method, community, search, invader, False), search.kind == Kind.APERIODIC
+    flow, aperiodic = _orbit_flow(method, community, search, invader), search.kind == Kind.APERIODIC
     duration, z = (
         jnp.where(aperiodic, averages.piece_duration(search), search.loop.period),
         search.place.x[-1],
@@ -255,7 +254,7 @@ def follow_orbit(
         aperiodic, (held, search.place, averages.piece_duration(search)), (community, place, period)
     )
     tally = _along(
-        _orbit_flow(method, community, search, invader, True), place, duration, invader, aperiodic, active
+        _orbit_flow(method, community, search, invader), place, duration, invader, aperiodic, active
     )
     mean = without_derivative(averages.smooth_average(tally.rates)[0], steering)
     return jnp.where(aperiodic, mean, tally.rate) * jnp.where(tally.arrived, 1, jnp.nan)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxeco.dynamics import eigen
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
+from jaxeco.dynamics.linear import inverse as inverse_of
 from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
 from jaxeco.integrate.control import directional
 from jaxeco.integrate.flow import Flow, Method, Place, code, select
@@ -111,7 +112,7 @@ def _corrected(flow: Flow, chart: Chart, linear: Linearised, multipliers: Array,
 
 
 def _iterate(method: Method, community: Community, search: Search, old: Polished, active: Array) -> Polished:
-    flow = Flow(method, loop_frame(method, community, search, old.loop.amplitude), brief=True)
+    flow = Flow(method, loop_frame(method, community, search, old.loop.amplitude))
     equations, chart = flow.equations, search.chart
     linear = _linearise(flow, search, old.place, old.basis, old.loop, active)
     result, multipliers = linear.lap, eigen.eigenvalues(jnp.eye(len(old.basis)) - linear.matrix)
@@ -174,11 +175,11 @@ def follow(method: Method, community: Community, search: Search, active: Array) 
     family as in the Lotka-Volterra equations, depends on the start instead, and is followed from there.
     """
     loop = search.loop
-    flow = Flow(method, loop_frame(method, community, search, loop.amplitude), brief=True)
-    frozen = Flow(method, lax.stop_gradient(flow.frame), brief=True)
+    flow = Flow(method, loop_frame(method, community, search, loop.amplitude))
+    frozen = Flow(method, lax.stop_gradient(flow.frame))
     linear = _linearise(frozen, search, search.place, _first_basis(flow, search.place), loop, active)
     _, neutral = _solve(frozen, linear.matrix, jnp.zeros(len(linear.matrix)))
-    inverse = jnp.where(neutral, 0, jnp.linalg.inv(linear.matrix))
+    inverse = jnp.where(neutral, 0, inverse_of(linear.matrix))
 
     def chord(count: Array, carry: tuple[Place, Lap]) -> tuple[Place, Lap]:
         whole_way = neutral & (count == 0)
@@ -196,20 +197,3 @@ def follow(method: Method, community: Community, search: Search, active: Array) 
     strayed = jnp.abs(result.period - loop.period) > 1e-3 * loop.period
     spoil = jnp.where(result.closed & ~strayed & (search.undisturbed | ~neutral), 1, jnp.nan)
     return place._replace(x=place.x * spoil), result.period * spoil
-
-
-def follow_exponent(
-    method: Method, community: Community, search: Search, place: Place, active: Array
-) -> Array:
-    """The largest Floquet exponent of a forced cycle, with its derivatives."""
-    flow = Flow(method, loop_frame(method, community, search, search.loop.amplitude), brief=True)
-    linear = _linearise(flow, search, place, _first_basis(flow, place), search.loop, active)
-    # The chart's units move with the place, but at a fixed point that leaves the multipliers alone.
-    jacobian = jnp.eye(len(linear.matrix)) - linear.matrix
-    multipliers = eigen.eigenvalues(jacobian)
-    top, scale = jnp.argmax(jnp.abs(multipliers)), jnp.max(jnp.abs(multipliers))
-    characteristic = lambda root: root * jnp.eye(len(jacobian)) - jacobian
-    largest = eigen.follow_root(
-        characteristic, multipliers[top], scale, eigen.is_repeated(multipliers, scale)[top]
-    )
-    return jnp.log(jnp.abs(largest)) / linear.lap.period

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxeco.dynamics import linear
 from jaxeco.model import precision
 
 
@@ -53,10 +54,10 @@ def qr_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
 def null_vector(matrix: Array, scale: Array, seed: int = 0) -> Array:
     """A unit vector that an almost singular matrix sends to zero, by inverse iteration."""
     n = len(matrix)
-    lu = jax.scipy.linalg.lu_factor(matrix + 64 * precision.eps() * scale * jnp.eye(n))
+    inverse = linear.inverse(matrix + 64 * precision.eps() * scale * jnp.eye(n))
     vector = (1.5 + jnp.cos((2.4 + seed) * jnp.arange(1, n + 1))).astype(matrix.dtype)
     for _ in range(2):
-        vector = jax.scipy.linalg.lu_solve(lu, vector)
+        vector = inverse @ vector
         vector /= jnp.linalg.norm(vector)
     return vector
 
@@ -72,7 +73,7 @@ def follow_root(
     matrix, slope = lax.stop_gradient(jax.jvp(characteristic, (root,), (jnp.ones_like(root),)))
     right = null_vector(matrix, scale)
     bordered = jnp.block([[matrix, (slope @ right)[:, None]], [right.conj()[None], jnp.zeros((1, 1))]])
-    inverse = jnp.linalg.inv(bordered)
+    inverse = linear.inverse(bordered)
     both = jnp.append(right, root)
     for _ in range(3):
         both -= inverse @ jnp.append(characteristic(both[-1]) @ both[:-1], right.conj() @ both[:-1] - 1)

@@ -3,13 +3,12 @@
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics.community import Chart, Community, Presence, frame_of, level
+from jaxeco.dynamics.community import Chart, Community, Presence, frame_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
 from jaxeco.integrate.loops import Passage, run_to_section, survey_until, while_any
 from jaxeco.model import precision
@@ -122,7 +121,7 @@ def miss(flow: Flow, chart: Chart, old: Array, new: Array, high: Array) -> Array
     return jnp.max(jnp.where(flow.frame.live, chart.gaps(flow.equations, old, new) * weight, 0))
 
 
-def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, active: Array) -> Passage:
+def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, idle_steps: Any, active: Array) -> Passage:
     """Run to the end of the forcing period or, without one, to the next peak of a mix of log densities.
 
     Every bounded oscillation has such peaks, whatever its size, and equilibria lie among them. The mix is
@@ -135,15 +134,19 @@ def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, active: Array
             jnp.floor(cursor.t / period + 1e3 * precision.eps() * (1 + cursor.t / period))
         )
         return survey_until(flow, cursor, (cycles + 1) * period, most_steps, active)
-    mix = 1 + (0.618034 * np.arange(flow.layout.size)) % 1
+    layout = flow.layout
+    mix = layout.split(1 + (0.618034 * np.arange(layout.size)) % 1)
+    signed, typical = layout.split(chart.signed), layout.split(chart.typical)
 
-    def section(z_leaves: Leaves, dz_leaves: Leaves) -> Array:
-        z, dz = flow.flat(z_leaves), flow.flat(dz_leaves)
-        growth = dz / chart.size(equations, z)
-        common = jnp.where(chart.signed, 1, jax.nn.sigmoid(level(equations, z) - chart.peak + np.log(1e3)))
-        return jnp.sum(mix * growth * jnp.where(growth > 0, 1, common))
+    def section(z: Leaves, dz: Leaves) -> Array:
+        total = jnp.zeros(())
+        for i, x in enumerate(map(jnp.abs, flow.densities(z))):
+            growth = dz[i] if equations.logged[i] else dz[i] / jnp.where(signed[i] | (x == 0), typical[i], x)
+            common = jnp.where(signed[i] | (growth > 0), 1, x / (x + 1e-3 * typical[i]))
+            total += jnp.sum(mix[i] * growth * common)
+        return total
 
-    return run_to_section(flow, cursor, section, most_steps, active)
+    return run_to_section(flow, cursor, section, most_steps, idle_steps, active)
 
 
 class Lap(NamedTuple):
@@ -163,7 +166,7 @@ def lap(
 
     def body(carry: tuple[Cursor, Lap, Array], on: Array) -> tuple[Cursor, Lap, Array]:
         cursor, before, _ = carry
-        passage = leg(flow, chart, cursor, most_steps, on)
+        passage = leg(flow, chart, cursor, most_steps, most_steps, on)
         t, z = passage.cursor.t, flow.flat(passage.cursor.z)
         low, high = jnp.minimum(before.low, passage.low), jnp.maximum(before.high, passage.high)
         closed = passage.arrived & ((t - place.t >= earliest) | (miss(flow, chart, start, z, high) < same))

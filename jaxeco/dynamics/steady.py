@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Chart, level
 from jaxeco.integrate.flow import Flow, code, select
 from jaxeco.integrate.loops import while_any
@@ -78,7 +79,7 @@ def _implicit_step(flow: Flow, z: Array, size: Array, h: Array, newton: Array) -
     rows = jnp.where(live, 1 / (1 / h + gross + jnp.abs(jacobian).max(axis=1)), 1)
     matrix = jnp.diag(jnp.where(live, jnp.where(newton, 0, 1 / h), 1)) - jacobian
     zero = jnp.abs(rates) <= _noise() * gross
-    step = jnp.linalg.solve(rows[:, None] * matrix, rows * jnp.where(zero & ~newton, 0, rates))
+    step = linear.solve(rows[:, None] * matrix, rows * jnp.where(zero & ~newton, 0, rates))
     return jnp.where(zero.all() & ~jnp.isfinite(step), 0, step), zero
 
 
@@ -131,7 +132,7 @@ def _inverse(flow: Flow, z: Array, size: Array) -> tuple[Array, Array, Array]:
     """The Jacobian, its inverse, and how far rounding leaves each entry in doubt, in units of `size`."""
     _, gross, jacobian = lax.stop_gradient(linearise(flow, z, size))
     jacobian -= jnp.diag(~flow.frame.live)
-    inverse = jnp.linalg.inv(jacobian)
+    inverse = linear.inverse(jacobian)
     return jacobian, inverse, jnp.abs(inverse) @ jnp.where(flow.frame.live, _noise() * gross, 0)
 
 

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics import averages, cycles, steady
+from jaxeco.dynamics import averages, cycles, eigen, steady
 from jaxeco.dynamics.community import Community, frame_of
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.stability import spectrum
 from jaxeco.integrate.control import directional
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code
-from jaxeco.integrate.loops import survey_until
+from jaxeco.integrate.loops import run_until, survey_until
+from jaxeco.model import precision
 from jaxeco.model.products import without_derivative
 from jaxeco.model.status import Status
 
 MOST_STEPS = 1 << 20
+_FLOQUET_PIECES = 64
 
 
 class Summary(NamedTuple):
@@ -60,17 +62,63 @@ def follow_point(method: Method, active: Array, community: Community, search: Se
     )
 
 
+def _floquet_exponent(
+    method: Method, frame: Frame, search: Search, place: Place, period: Array, active: Array
+) -> Array:
+    """The largest exponent of a forced cycle, counting the decline of species that have died out.
+
+    Displacements are rescaled along the way: over a long year they may shrink below any tolerance.
+    """
+    flow, duration = Flow(method, frame._replace(live=search.started_live)), period / _FLOQUET_PIECES
+    dead = search.started_live & ~frame.live
+    size = search.chart.size(method.equations, lax.stop_gradient(place.x))
+
+    def piece(carry: tuple[Place, Array], _: None) -> tuple[tuple[Place, Array], Array]:
+        here, directions = carry
+
+        def onward(x: Array) -> tuple[Array, Place]:
+            end = flow.place(
+                run_until(flow, flow.launch(here._replace(x=x)), here.t + duration, MOST_STEPS, active)
+            )
+            return end.x, end
+
+        _, image, there = directional(onward, here.x, directions * size)
+        image = jnp.where(dead, 0, image / size)
+        stretch = lax.stop_gradient(jnp.abs(image).max()) + precision.tiny()
+        return (there, image / stretch), jnp.log(stretch)
+
+    basis = (jnp.eye(flow.layout.size) * frame.live)[:, None, :]
+    (end, image), stretches = lax.scan(piece, (place, basis), length=_FLOQUET_PIECES)
+    matrix = image[:, -1].T
+    multipliers = eigen.eigenvalues(matrix)
+    top, scale = jnp.argmax(jnp.abs(multipliers)), jnp.max(jnp.abs(multipliers))
+    characteristic = lambda root: root * jnp.eye(len(matrix)) - matrix
+    largest = eigen.follow_root(
+        characteristic, multipliers[top], scale, eigen.is_repeated(multipliers, scale)[top]
+    )
+    living = jnp.where(scale > 0, jnp.log(jnp.abs(largest)) + stretches.sum(), -jnp.inf)
+    dying = jnp.max(jnp.where(dead, end.x[-1] - place.x[-1], -jnp.inf))
+    return jnp.where(living > dying, living, dying) / period
+
+
+def _of_lap(
+    method: Method, frame: Frame, search: Search, place: Place, period: Array, active: Array
+) -> tuple[Summary, Array]:
+    _, summary, status = _survey(method, frame, search, place, period, active)
+    if method.equations.forced:
+        summary = summary._replace(lyapunov=_floquet_exponent(method, frame, search, place, period, active))
+    return summary, status
+
+
 def of_cycle(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
     frame = loop_frame(method, community, search, search.loop.amplitude)
-    return _survey(method, frame, search, search.place, search.loop.period, active)[1:]
+    return _of_lap(method, frame, search, search.place, search.loop.period, active)
 
 
 def follow_cycle(method: Method, active: Array, community: Community, search: Search) -> Summary:
     place, period = cycles.follow(method, community, search, active)
     frame = loop_frame(method, community, search, search.loop.amplitude)
-    _, summary, status = _survey(method, frame, search, place, period, active)
-    if method.equations.forced:
-        summary = summary._replace(lyapunov=cycles.follow_exponent(method, community, search, place, active))
+    summary, status = _of_lap(method, frame, search, place, period, active)
     return jax.tree.map(lambda value: value * jnp.where(status == Status.OK, 1, jnp.nan), summary)
 
 

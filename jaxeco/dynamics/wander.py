@@ -18,7 +18,7 @@ from jaxeco.dynamics.orbit import (
     leg,
     miss,
 )
-from jaxeco.integrate.flow import Cursor, Flow, Method, code, select
+from jaxeco.integrate.flow import Cursor, Flow, Method, code, in_lanes, select
 from jaxeco.integrate.loops import Passage, while_any
 from jaxeco.model.status import Kind, Status
 
@@ -118,6 +118,7 @@ def _judge(flow: Flow, search: Search, epoch: Epoch) -> Epoch:
     return epoch._replace(stationary=stationary, faded=faded & flow.frame.live)
 
 
+@in_lanes
 def wander(method: Method, active: Array, community: Community, search: Search) -> Search:
     number = search.epoch.number + 1
     flow = Flow(method, frame_of(method, community, search.presence, 1e3 * 4.0**number))
@@ -125,7 +126,7 @@ def wander(method: Method, active: Array, community: Community, search: Search) 
 
     def body(carry: tuple[Cursor, _Watch], on: Array) -> tuple[Cursor, _Watch]:
         cursor, watch = carry
-        passage = leg(flow, search.chart, cursor, cursor.steps + budget // 4, on)
+        passage = leg(flow, search.chart, cursor, cursor.steps + budget, cursor.steps + budget // 6, on)
         return passage.cursor, select(on, _observe(flow, search, watch, passage, cursor.t), watch)
 
     zero, no = jnp.zeros(()), jnp.asarray(False)

@@ -1,4 +1,9 @@
-"""A batch of plain values, cut into chunks of one shape and spread over threads."""
+"""A batch of plain values, cut into calls of one shape and spread over threads.
+
+On a CPU only long runs of plain steps gain from vectors, so only kernels marked `in_lanes` get them, and
+only for a large batch. Any other kernel goes through its members one by one inside a compiled loop: scalar
+code compiles several times faster, no member waits for another, and the same program serves any batch.
+"""
 
 import dataclasses
 import math
@@ -17,15 +22,19 @@ Kernel = Callable[..., Any]  # (method, active, *arguments) -> results, all for 
 
 # Members that step together. On a CPU, 64 keeps the loop's arrays in cache and wastes few lanes.
 _CPU_LANES, _ACCELERATOR_LANES = 64, 8192
-# Chunks per call: enough that Python's share is small, few enough that all cores stay busy to the end.
-_CHUNKS_PER_CALL = 4
-_CALL_BYTES = 1 << 25
-# Up to this many members are run one by one, with a program that compiles in half the time.
-FEW = 3
+# Members per call: enough that Python's share is small, few enough that all cores stay busy to the end.
+_CALL_MEMBERS = 256
+_CALL_BYTES = 1 << 24
+# Up to this many members, vectors save less time than they take to compile.
+FEW = 32
 
 
-def lanes() -> int:
-    return _CPU_LANES if jax.default_backend() == "cpu" else _ACCELERATOR_LANES
+def lanes(kernel: Kernel, method: Any, count: int) -> int:
+    """How many members of a batch of `count` should go through the kernel side by side."""
+    if jax.default_backend() != "cpu":
+        return _ACCELERATOR_LANES if count > 1 else 1
+    wanted = getattr(kernel, "in_lanes", False) and method.unrollable and (count > FEW or method.wide)
+    return _CPU_LANES if wanted else 1
 
 
 def cores() -> int:
@@ -34,69 +43,75 @@ def cores() -> int:
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    """Wide vectors on the CPU, if this XLA knows the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except Exception:
-        return {}
-    return options
+    """Those that this XLA knows of: wide vectors, and less optimisation, which compiles a third faster and
+    runs no slower."""
+    known = {}
+    for name, value in {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}.items():
+        try:
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known if jax.default_backend() == "cpu" else {}
 
 
-@lru_cache(maxsize=256)
+def side_by_side(kernel: Kernel, method: Any, width: int) -> Callable[..., Any]:
+    """The kernel over a leading axis of this length."""
+    if width > 1:
+        method = dataclasses.replace(
+            method, unrolled=getattr(kernel, "in_lanes", False) and method.unrollable
+        )
+        return jax.vmap(lambda *member: kernel(method, *member))
+    return lambda *one: jax.tree.map(lambda x: x[None], kernel(method, *jax.tree.map(lambda x: x[0], one)))
+
+
+@lru_cache(maxsize=512)
 def _program(
-    kernel: Kernel, method: Any, width: int, treedef: Any, shapes: tuple[Any, ...], depth: int
+    kernel: Kernel, method: Any, width: int, depth: int, treedef: Any, shapes: tuple[Any, ...]
 ) -> Any:
     """A compiled loop over the first `count` of `depth` chunks of `width` members."""
-
-    def chunk(*arguments: Any) -> Any:
-        if width > 1:
-            return jax.vmap(lambda *member: kernel(method, *member))(*arguments)
-        alone = kernel(dataclasses.replace(method, unrolled=False), *jax.tree.map(lambda x: x[0], arguments))
-        return jax.tree.map(lambda x: x[None], alone)
-
-    traced_once = jax.jit(chunk)
+    chunk = jax.jit(side_by_side(kernel, method, width))
 
     def call(count: Any, arguments: Any) -> Any:
-        at = lambda i: jax.tree.map(lambda x: x[i], arguments)
-        if depth == 1:
-            return jax.tree.map(lambda x: x[None], chunk(*at(0)))
-        blank = jax.tree.map(lambda x: jnp.zeros((depth, *x.shape), x.dtype), traced_once.eval_shape(*at(0)))
-        fill = lambda i, out: jax.tree.map(lambda all, new: all.at[i].set(new), out, traced_once(*at(i)))
-        return lax.fori_loop(0, count, fill, blank)
+        at = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), arguments)
+        blank = jax.tree.map(lambda x: jnp.zeros((depth, *x.shape), x.dtype), chunk.eval_shape(*at(0)))
+        store = lambda i, out: jax.tree.map(
+            lambda o, new: lax.dynamic_update_index_in_dim(o, new, i, 0), out, chunk(*at(i))
+        )
+        return lax.fori_loop(0, count, store, blank)
 
     like = [jax.ShapeDtypeStruct((depth, width, *shape), dtype) for shape, dtype in shapes]
-    lowered = jax.jit(call).lower(np.int32(0), jax.tree.unflatten(treedef, like))
-    return lowered.compile(_compiler_options())
+    return jax.jit(call).lower(np.int32(0), jax.tree.unflatten(treedef, like)).compile(_compiler_options())
 
 
 def run(kernel: Kernel, method: Any, arguments: tuple[Any, ...], members: np.ndarray, into: Any) -> Any:
     """Results for the members at the given indices, written into the NumPy tree `into` (made if None)."""
-    leaves, treedef = jax.tree.flatten((np.bool_(True), *arguments))
+    leaves, treedef = jax.tree.flatten((True, *arguments))
     leaves, total = [np.asarray(leaf) for leaf in leaves[1:]], len(leaves[1])
-    member_bytes = sum(leaf[:1].nbytes for leaf in [*leaves, *jax.tree.leaves(into)])
-    width = 1 if total <= FEW and not method.wide else lanes()
-    while width > 1 and width * member_bytes > _CALL_BYTES:
-        width //= 4
-    depth = _CHUNKS_PER_CALL if width > 1 and _CHUNKS_PER_CALL * width * member_bytes <= _CALL_BYTES else 1
+    member_bytes = sum(
+        leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in [*leaves, *jax.tree.leaves(into)]
+    )
+    affordable = 1 << max(_CALL_BYTES // member_bytes, 1).bit_length() - 1
+    width = min(lanes(kernel, method, total), affordable)
+    depth = max(min(_CALL_MEMBERS, affordable) // width, 1)
     shapes = (((), np.dtype(bool)), *((leaf.shape[1:], leaf.dtype) for leaf in leaves))
 
     with jax.core.eval_context():
-        program = _program(kernel, method, width, treedef, shapes, depth)
+        program = _program(kernel, dataclasses.replace(method, wide=False), width, depth, treedef, shapes)
     if into is None:
         into = jax.tree.map(lambda x: np.empty((total, *x.shape[2:]), x.dtype), program.out_info)
 
     def call(part: np.ndarray) -> None:
         # Spare lanes hold an inactive copy of a real member, so that they cannot go wrong.
-        padded = np.pad(part, (0, depth * width - part.size), mode="edge").reshape(depth, width)
-        active = np.arange(depth * width).reshape(depth, width) < part.size
-        filled = jax.tree.unflatten(treedef, [active, *(leaf[padded] for leaf in leaves)])
+        slots = np.arange(depth * width).reshape(depth, width)
+        padded = part.take(slots, mode="clip")
+        filled = jax.tree.unflatten(treedef, [slots < part.size, *(leaf[padded] for leaf in leaves)])
         with jax.core.eval_context():
             results = program(np.int32(math.ceil(part.size / width)), filled)
         for target, result in zip(jax.tree.leaves(into), jax.tree.leaves(results), strict=True):
             target[part] = np.asarray(result).reshape(depth * width, *target.shape[1:])[: part.size]
 
-    size = width * max(1, min(depth, members.size // (width * cores())))
+    size = width * min(depth, math.ceil(members.size / (4 * width * cores())) or 1)
     _on_threads(call, [members[i : i + size] for i in range(0, members.size, size)])
     return into
 

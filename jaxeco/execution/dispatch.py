@@ -4,6 +4,7 @@ Plain values go in rounds: each kernel is compiled only if some member needs it,
 Traced values get one program that holds every kernel, and skips those that no member needs.
 """
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -25,14 +26,14 @@ def each(kernel: Kernel, method: Any, *arguments: Any) -> Any:
     """The kernel's results for every member."""
     count = len(jax.tree.leaves(arguments)[0])
     if is_traced(arguments):
-        return _traced(kernel, method, jnp.ones(count, bool), arguments)
+        return _traced(kernel, _widened(method, arguments), jnp.ones(count, bool), arguments)
     return chunks.run(kernel, method, arguments, np.arange(count), None)
 
 
 def dispatch(cases: Cases, codes: Any, method: Any, arguments: tuple[Any, ...], default: Any) -> Any:
     """For each member, the results of the kernel listed under its code, or else its part of `default`."""
     if is_traced((codes, arguments, default)):
-        return _dispatch_traced(tuple(cases), method, codes, arguments, default)
+        return _dispatch_traced(tuple(cases), _widened(method, arguments), codes, arguments, default)
     results = jax.tree.map(np.array, default)
     for code, kernel in cases:
         if (members := np.flatnonzero(np.asarray(codes) == code)).size:
@@ -43,7 +44,7 @@ def dispatch(cases: Cases, codes: Any, method: Any, arguments: tuple[Any, ...], 
 def in_rounds(stages: Mapping[int, Kernel], method: Any, inputs: Any, state: Any) -> Any:
     """Apply `stages[state.phase](method, active, inputs, state)` until no member's phase has a stage."""
     if is_traced((inputs, state)):
-        return _rounds_traced(tuple(stages.items()), method, inputs, state)
+        return _rounds_traced(tuple(stages.items()), _widened(method, inputs), inputs, state)
     state = jax.tree.map(np.array, state)
     while np.isin(state.phase, list(stages)).any():
         for phase, stage in stages.items():
@@ -52,16 +53,23 @@ def in_rounds(stages: Mapping[int, Kernel], method: Any, inputs: Any, state: Any
     return state
 
 
+def _widened(method: Any, tree: Any) -> Any:
+    """The method, told whether the caller's own `vmap` makes this a large batch."""
+    mapped = [leaf for leaf in jax.tree.leaves(tree) if isinstance(getattr(leaf, "batch_dim", None), int)]
+    many = any(leaf.val.shape[leaf.batch_dim] > chunks.FEW for leaf in mapped)
+    return dataclasses.replace(method, wide=True) if many else method
+
+
 @partial(jax.jit, static_argnums=(0, 1))
 def _traced(kernel: Kernel, method: Any, active: Any, arguments: tuple[Any, ...]) -> Any:
-    count, width, one = len(active), chunks.lanes(), partial(kernel, method)
-    if count == 1:
-        return jax.tree.map(lambda x: x[None], one(*jax.tree.map(lambda x: x[0], (active, *arguments))))
-    if count <= 2 * width:
-        return jax.vmap(one)(active, *arguments)
+    count = len(active)
+    width = chunks.lanes(kernel, method, count)
+    chunk = chunks.side_by_side(kernel, method, width)
+    if count <= width:
+        return chunk(active, *arguments)
     padded = np.arange(count + -count % width).reshape(-1, width)
     arguments = jax.tree.map(lambda x: jnp.take(x, padded, axis=0, mode="clip"), (active, *arguments))
-    results = lax.map(lambda chunk: jax.vmap(one)(*chunk), arguments)
+    results = lax.map(lambda members: chunk(*members), arguments)
     return jax.tree.map(lambda x: x.reshape(padded.size, *x.shape[2:])[:count], results)
 
 

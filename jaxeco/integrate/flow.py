@@ -26,14 +26,25 @@ class Method:
 
     equations: Equations
     solver: Any = None  # a diffrax solver, or None for the built-in explicit steps
-    unrolled: bool = True
+    unrolled: bool = False  # write every stage out, which pays only on vectors of members
     conserves: bool = False  # some weighted total of the states never changes
     stages: tuple[int, ...] = ()  # the entries of an invader that is more than one logged state
-    wide: bool = False  # chunk even a small batch, so that a study compiles one program whatever its size
+    wide: bool = False  # use vectors even for few members, since they are part of a large batch
+
+    @property
+    def unrollable(self) -> bool:
+        size = len(self.equations.graph.nodes) + 10 * len(self.equations.states.names)
+        return self.solver is None and size <= _LARGEST_UNROLLED
 
     @property
     def implicit(self) -> bool:
         return isinstance(self.solver, diffrax.AbstractImplicitSolver)
+
+
+def in_lanes(kernel: Any) -> Any:
+    """Mark a kernel that spends its time on plain steps, and so gains from running members side by side."""
+    kernel.in_lanes = True
+    return kernel
 
 
 class Pull(NamedTuple):
@@ -93,19 +104,15 @@ class Flow:
     """Ordinary differential equations.
 
     With `tally`, a typical size for each state's integral, the cursor carries those integrals as one more
-    array, and each trial comes with its curve. `brief` marks a run that is quicker to do than to compile.
+    array, and each trial comes with its curve.
     """
 
-    def __init__(
-        self, method: Method, frame: Frame, *, tally: Array | None = None, brief: bool = False
-    ) -> None:
+    def __init__(self, method: Method, frame: Frame, *, tally: Array | None = None) -> None:
         self.method, self.frame, self.tally = method, frame, tally
         self.equations = equations = method.equations
         self.layout, self.count = equations.states, len(equations.states.names)
         self.sign, self.live = self.layout.split(frame.sign), self.layout.split(frame.live)
         self.tableau = steppers.dopri8() if tally is None else steppers.dop853()
-        small = len(equations.graph.nodes) + 10 * self.count <= _LARGEST_UNROLLED
-        self.unrolled = method.unrolled and small and tally is None and not brief
         self.order = self.tableau.order if method.solver is None else steppers.error_order(method.solver)
 
     @property
@@ -187,7 +194,7 @@ class Flow:
             return steppers.diffrax_step(
                 self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol
             )
-        step = steppers.unrolled_step if self.unrolled else steppers.rolled_step
+        step = steppers.unrolled_step if self.method.unrolled else steppers.rolled_step
         return step(self.tableau, rate, cursor.t, cursor.z, cursor.dz, h)
 
     def ratio(self, step: steppers.Step, tolerance: Leaves) -> Array:
@@ -229,7 +236,7 @@ class Flow:
         t = jnp.where(trial.h >= until - cursor.t, until, cursor.t + trial.h)
         t, z, dz = select(take, (t, trial.z, trial.dz), (cursor.t, cursor.z, cursor.dz))
 
-        stuck = ~(wanted > precision.eps() * jnp.maximum(2 * jnp.abs(t), 1e-8 * cursor.first))
+        stuck = ~(wanted > precision.eps() * jnp.maximum(16 * jnp.abs(t), 1e-8 * cursor.first))
         cause = jnp.where(jnp.isfinite(trial.ratio), Status.STEP_TOO_SMALL, Status.NOT_FINITE)
         status = jnp.where(stuck, cause, Status.OK)
         for leaf, sign, log in zip(z, self.sign, self.equations.logged, strict=False):

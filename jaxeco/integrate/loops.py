@@ -91,8 +91,13 @@ def _aim(landing: _Landing, h: Array, value: Array, before: Array) -> _Landing:
     return _Landing(tries + 1, guess, slope, (length, level), (low, high), whole)
 
 
-def run_to_section(flow: Flow, cursor: Cursor, section: Section, most_steps: Any, active: Array) -> Passage:
-    """Run until `section(z, dz)`, having been negative and then positive, falls to zero."""
+def run_to_section(
+    flow: Flow, cursor: Cursor, section: Section, most_steps: Any, idle_steps: Any, active: Array
+) -> Passage:
+    """Run until `section(z, dz)`, having been negative and then positive, falls to zero.
+
+    After `idle_steps` the run goes on only while the section stands well above zero, so that a crossing is due.
+    """
 
     def body(carry: tuple[Any, ...], on: Array) -> tuple[Any, ...]:
         cursor, low, high, arrived, before, armed, landing = carry
@@ -114,6 +119,9 @@ def run_to_section(flow: Flow, cursor: Cursor, section: Section, most_steps: Any
 
     zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(cursor.z)
     start = cursor, z, z, no, zero, no, _Landing(code(0), zero, zero, (zero, zero), (zero, zero), zero)
-    going = lambda carry: active & running(carry[0], most_steps) & ~carry[3]
+    due = lambda carry: (carry[4] * carry[0].h > 1e-3) | (carry[6].tries > 0)
+    going = lambda carry: (
+        active & running(carry[0], jnp.where(due(carry), most_steps, idle_steps)) & ~carry[3]
+    )
     cursor, low, high, arrived, *_ = while_any(going, body, start)
     return Passage(cursor, flow.flat(low), flow.flat(high), arrived)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code
+from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes
 from jaxeco.integrate.loops import running, while_any
 from jaxeco.model import precision
 from jaxeco.model.equations import Equations
@@ -56,6 +56,7 @@ def path_of(flow: Flow, z: Float[Array, "t n"], status: Array) -> Path:
     return Path(y * spoil, log_y * spoil)
 
 
+@in_lanes
 def trajectory(method: Method, active: Array, run: Run) -> tuple[Path, Array]:
     flow, place = begin(method, run)
     times = run.times

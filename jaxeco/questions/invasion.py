@@ -95,4 +95,5 @@ def _ask(invaders: Sequence[np.ndarray], method: Method, batch: Community) -> tu
         )
         status = xp.where(status == Status.OK, growth.status, status)
     persisting = xp.where(is_log, search.presence.sign != 0, (search.place.x != 0).any(axis=1))
-    return Trials(growths, residents.named_kind(method, search, search.kind), persisting), status
+    kind = xp.where(status == Status.BLOW_UP, Kind.UNBOUNDED, search.kind)
+    return Trials(growths, residents.named_kind(method, search, kind), persisting), status

@@ -1,6 +1,5 @@
 """`simulate`: the states at given times."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -91,7 +90,7 @@ class _PathOf:
     kernel: Any
 
     def __call__(self, method: Method, active: Any, run: Run) -> Path:
-        return self.kernel(dataclasses.replace(method, unrolled=False), active, run)[0]
+        return self.kernel(method, active, run)[0]
 
 
 def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:

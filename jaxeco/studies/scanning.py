@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxeco.coexistence import outcomes
 from jaxeco.errors import InputError
+from jaxeco.execution import chunks
 from jaxeco.execution.memory import require_memory
 from jaxeco.execution.progress import progress_bar
 from jaxeco.model import Kind, Model, Status
@@ -80,7 +81,7 @@ def scan(
         for part, block_params, block_y0 in grid.blocks(max(_BLOCK_ENTRIES // model._states.size, 256)):
             members, _ = gather(model, block_params, block_y0, rtol=rtol, atol=atol)
             _check_starts(model, members)
-            _fill(model, members, _Cells(*(values[part] for values in cells)))
+            _fill(model, members, _Cells(*(values[part] for values in cells)), grid.size > chunks.FEW)
             advance(part.stop - part.start)
 
     attributes = {
@@ -125,7 +126,7 @@ def _check_starts(model: Model, members: Member) -> None:
             )
 
 
-def _fill(model: Model, members: Member, cells: _Cells) -> None:
+def _fill(model: Model, members: Member, cells: _Cells, wide: bool) -> None:
     masks = [entries_of(model, name, "species") for name in model.species]
     sets, count = outcomes.communities(len(masks)), len(members.valid)
     survivors = np.empty((count, len(sets)), np.int16)
@@ -136,7 +137,7 @@ def _fill(model: Model, members: Member, cells: _Cells) -> None:
         method, batch = residents.communities(
             model, members, np.any([np.zeros_like(masks[0]), *invaders], axis=0)
         )
-        trials, status = invade(dataclasses.replace(method, wide=True), batch, invaders)
+        trials, status = invade(dataclasses.replace(method, wide=wide), batch, invaders)
         left = sum(
             trials.persisting[:, mask].any(axis=1).astype(np.int16) << i for i, mask in enumerate(masks)
         )

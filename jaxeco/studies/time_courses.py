@@ -44,7 +44,10 @@ def simulate_grid(
         model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
     )
 
-    coords = {f"{name}_start" if name in model.states else name: values for name, values in grid.axes.items()}
+    coords = {
+        f"{name}_start" if model._states.positions(name) else name: values
+        for name, values in grid.axes.items()
+    }
     variables: dict[str, Any] = {}
     for name, default in model.states.items():
         own = [f"{name}_index{i + 1 if i else ''}" for i in range(default.ndim)]

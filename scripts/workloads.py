@@ -1,0 +1,47 @@
+"""The problems that the benchmark and the checks run."""
+
+from typing import Any
+
+import numpy as np
+
+from scripts.independent import PerCapita
+
+PANEL_D = {"K": np.linspace(50, 2500, 200), "a1": np.linspace(10, 490, 200)}
+
+
+def panel_d_per_capita(K: Any, a1: Any) -> PerCapita:
+    """Hsu, Hubbell & Waltman (1978), Fig. 1D, written out from the paper."""
+
+    def per_capita(x: Any) -> list[Any]:
+        prey, one, two = x
+        rates = [
+            20 * (1 - prey / K) - 10 * one / (a1 + prey) - 2 * two / (500 + prey),
+            prey / (a1 + prey) - 0.5,
+            2.8 * prey / (500 + prey) - 1,
+        ]
+        return [np.log(2) * rate for rate in rates]
+
+    return per_capita
+
+
+def ensemble_parameters(count: int = 4096) -> dict[str, np.ndarray]:
+    """Armstrong-McGehee communities, most of which cycle."""
+    random = np.random.default_rng(0)
+    b = random.uniform(1.5, 10, count)
+    d1 = random.uniform(0.3, 1.1, count) * (b - 1) / (b * (b + 1))
+    return {"b": b, "d1": d1, "d2": d1 / (1 - b * d1) * random.uniform(1, 2, count)}
+
+
+def ensemble_per_capita(b: Any, d1: Any, d2: Any) -> PerCapita:
+    def per_capita(x: Any) -> list[Any]:
+        prey, one, two = x
+        handling = 1 / (1 + b * prey)
+        return [1 - prey - handling * one - two, handling * prey - d1, prey - d2]
+
+    return per_capita
+
+
+def ensemble_rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    """The same, as a user of jaxeco would write it."""
+    f1, f2 = y.N / (1 + p.b * y.N), y.N
+    return {"N": y.N * (1 - y.N) - f1 * y.P1 - f2 * y.P2, "P1": y.P1 * (f1 - p.d1), "P2": y.P2 * (f2 - p.d2)}

@@ -1,0 +1,60 @@
+"""The manual's examples run, and imports point down."""
+
+import doctest
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from importlinter.cli import lint_imports
+
+from jaxeco.cli import main
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere_and_its_examples_run(page, tmp_path, monkeypatch):
+    text = page.read_text(encoding="utf-8")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    namespace = {}
+    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if named := re.match(r"# (\w+\.py)\n", block):
+            Path(named[1]).write_text(block)
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        for command in re.findall(r"^jaxeco (.*)", block, re.MULTILINE):
+            assert exit_code(shlex.split(command, comments=True)) == 0, command
+
+
+def exit_code(arguments):
+    try:
+        return main(arguments) or 0
+    except SystemExit as stop:
+        return stop.code or 0
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        "model.model",
+        "questions.simulation",
+        "questions.equilibria",
+        "questions.attractors",
+        "questions.invasion",
+        "studies.scanning",
+    ],
+)
+def test_docstring_examples_print_what_they_say(module):
+    result = doctest.testmod(importlib.import_module(f"jaxeco.{module}"))
+    assert (result.failed, result.attempted > 0) == (0, True)
+
+
+def test_imports_point_down(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert lint_imports(no_cache=True) == 0
