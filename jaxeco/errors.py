@@ -12,9 +12,7 @@ def unknown_name(kind: str, name: object, known: Iterable[str], owner: str) -> s
     """Say that `name` is no `kind` of `owner`, suggesting the nearest of the `known` names."""
     known = list(known)
     text = str(name)
-    nearest = [k for k in known if k.lower() == text.lower()] or difflib.get_close_matches(
-        text, known, 1, 0.5
-    )
+    nearest = [k for k in known if k.lower() == text.lower()] or difflib.get_close_matches(text, known, 1, 0.5)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
     listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     return f"unknown {kind} {name!r}{hint} {owner} has: {listed or 'none'}"

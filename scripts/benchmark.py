@@ -52,10 +52,8 @@ def run_job(contender: str, cores: int, repeats: int, options: dict[str, Any], p
 def report(name: str, timing: Timing, exact: np.ndarray | None = None) -> float:
     """Print a row, and return the median over members of the largest error."""
     error = np.nan if exact is None else np.median(np.abs(timing.values[: len(exact)] - exact).max(axis=1))
-    print(
-        f"  {name:46}{timing.seconds:8.3f} s  first {timing.first_call:5.1f} s  {timing.megabytes:5.0f} MB  error {error:.1e}",
-        flush=True,
-    )
+    costs = f"{timing.seconds:8.3f} s  first {timing.first_call:5.1f} s  {timing.megabytes:5.0f} MB"
+    print(f"  {name:46}{costs}" + ("" if exact is None else f"  error {error:.1e}"), flush=True)
     return float(error)
 
 
@@ -70,9 +68,7 @@ def ensemble() -> None:
         peer = measure("ensemble_by_diffrax", solver=solver, tolerance=1e-8, chunk=chunk)
         peers.append((peer.seconds, report(f"diffrax {solver} under vmap, {chunk} at a time", peer, exact)))
     quickest, its_error = min(peers)
-    print(
-        f"  {quickest / ours.seconds:.1f} times the quickest diffrax, at {error / its_error:.2g} times its error"
-    )
+    print(f"  {quickest / ours.seconds:.1f} times the quickest diffrax, at {error / its_error:.2g} times its error")
     print(f"  two cores: {ours.seconds / both.seconds:.2f} times one")
 
 
@@ -83,9 +79,7 @@ def coexistence_map() -> None:
     peers = {solver: measure("cells_by_diffrax", 2, 1, solver=solver) for solver in ("Tsit5", "Dopri8")}
     for solver, peer in peers.items():
         report(f"diffrax {solver}, 1% of the cells to t = 5000", peer)
-    print(
-        f"  the map takes {ours.seconds / min(peer.seconds for peer in peers.values()):.2f} of the peer's time"
-    )
+    print(f"  the map takes {ours.seconds / min(peer.seconds for peer in peers.values()):.2f} of the peer's time")
 
 
 SECTIONS = {"ensemble": ensemble, "map": coexistence_map}

@@ -30,16 +30,12 @@ def ivlev_per_capita(d: float, e: float) -> PerCapita:
     return per_capita
 
 
-def check(
-    model: je.Model, axes: dict[str, np.ndarray], per_capita: Callable[..., PerCapita], cells: int
-) -> bool:
+def check(model: je.Model, axes: dict[str, np.ndarray], per_capita: Callable[..., PerCapita], cells: int) -> bool:
     result, random = je.scan(model, axes), np.random.default_rng(0)
     outcome = result.outcome.values
     undecided = outcome == result.outcome.flag_meanings.split().index("undecided")
     edge = (outcome != np.roll(outcome, 1, 0)) | (outcome != np.roll(outcome, -1, 0))
-    sample = [
-        random.choice(np.argwhere(mask & ~undecided), cells // 2, replace=False) for mask in (True, edge)
-    ]
+    sample = [random.choice(np.argwhere(mask & ~undecided), cells // 2, replace=False) for mask in (True, edge)]
     wrong = dishonest = 0
     largest = 0.0
     for i, j in np.concatenate(sample):

@@ -18,9 +18,7 @@ def ensemble_by_jaxeco() -> Job:
     return lambda: np.stack(list(je.simulate(model, params, t=[0, 500]).log_y.values()), axis=1)[..., -1]
 
 
-def _by_diffrax(
-    per_capita: Any, start: Any, end: float, params: Any, solver: str, tolerance: float, chunk: int
-) -> Job:
+def _by_diffrax(per_capita: Any, start: Any, end: float, params: Any, solver: str, tolerance: float, chunk: int) -> Job:
     """In log abundances, with the per-capita rates written out by hand."""
     import diffrax
     import jax
@@ -40,9 +38,7 @@ def _by_diffrax(
 
 def ensemble_by_diffrax(solver: str, tolerance: float, chunk: int) -> Job:
     params = workloads.ensemble_parameters()
-    return _by_diffrax(
-        workloads.ensemble_per_capita, list(_START.values()), 500, params, solver, tolerance, chunk
-    )
+    return _by_diffrax(workloads.ensemble_per_capita, list(_START.values()), 500, params, solver, tolerance, chunk)
 
 
 def map_by_jaxeco() -> Job:

@@ -12,9 +12,7 @@ def _two_consumers(t, y, p):
     return {"N": y.N * (1 - y.N) - f1 * y.P1 - f2 * y.P2, "P1": y.P1 * (f1 - p.d1), "P2": y.P2 * (f2 - p.d2)}
 
 
-consumers = je.Model(
-    _two_consumers, {"N": 0.5, "P1": 0.3, "P2": 0.1}, {"b": 10.0, "d1": 0.04, "d2": 0.2}, ["P1", "P2"]
-)
+consumers = je.Model(_two_consumers, {"N": 0.5, "P1": 0.3, "P2": 0.1}, {"b": 10.0, "d1": 0.04, "d2": 0.2}, ["P1", "P2"])
 
 
 def hopf_death_rate(b):

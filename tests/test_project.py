@@ -7,9 +7,10 @@ import shlex
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from importlinter.cli import lint_imports
 
-from jaxeco.cli import main
+from jaxeco.cli import cache, main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,7 +22,7 @@ def test_a_pages_links_lead_somewhere_and_its_examples_run(page, tmp_path, monke
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAX_ENABLE_COMPILATION_CACHE", "false")
+    monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
     namespace = {}
     for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
         if named := re.match(r"# (\w+\.py)\n", block):
@@ -29,14 +30,8 @@ def test_a_pages_links_lead_somewhere_and_its_examples_run(page, tmp_path, monke
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
         for command in re.findall(r"^jaxeco (.*)", block, re.MULTILINE):
-            assert exit_code(shlex.split(command, comments=True)) == 0, command
-
-
-def exit_code(arguments):
-    try:
-        return main(arguments) or 0
-    except SystemExit as stop:
-        return stop.code or 0
+            result = CliRunner().invoke(main, shlex.split(command, comments=True))
+            assert result.exit_code == 0, result.output
 
 
 @pytest.mark.parametrize(

@@ -64,9 +64,7 @@ def _value(name: str, text: str, shape: tuple[int, ...]) -> Any:
     if len(numbers) == 1:
         return np.full(shape, numbers[0]) if shape else numbers[0]
     if not shape:
-        raise InputError(
-            f"{word}: {name} is one number. Use a decimal point, or for an axis {name}=START:END:COUNT"
-        )
+        raise InputError(f"{word}: {name} is one number. Use a decimal point, or for an axis {name}=START:END:COUNT")
     if len(numbers) != math.prod(shape):
         raise InputError(f"{word}: {name} has {math.prod(shape)} entries, not {len(numbers)}")
     return np.reshape(numbers, shape)

@@ -44,9 +44,7 @@ def parse_axis(text: str, word: str) -> Axis:
         raise InputError(f"{word}: write START:END:COUNT, as in 50:2500:200, with :log for equal ratios")
     start, end, count = (parse_number(part, word) for part in parts[:3])
     if count < 2 or not count.is_integer():
-        raise InputError(
-            f"{word}: COUNT in START:END:COUNT is the number of values, a whole number from 2 up"
-        )
+        raise InputError(f"{word}: COUNT in START:END:COUNT is the number of values, a whole number from 2 up")
     if start == end:
         raise InputError(f"{word}: START and END are the same")
     if not math.isfinite(end - start):

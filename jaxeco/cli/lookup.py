@@ -94,9 +94,7 @@ def _options(factory: Callable[..., Any], assignments: Assignments, argument: st
         elif keyword.default is not keyword.empty:
             options[name] = keyword.default
         else:
-            raise InputError(
-                f"{argument} needs {name}=VALUE. If it is a rates function, name the Model made from it"
-            )
+            raise InputError(f"{argument} needs {name}=VALUE. If it is a rates function, name the Model made from it")
     return options
 
 

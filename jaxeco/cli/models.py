@@ -26,9 +26,7 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
       jaxeco models armstrong_mcgehee variant=type3
     """
     if model is None:
-        listing = {
-            name: (inspect.getdoc(make) or "").partition("\n")[0] for name, make in catalogue().items()
-        }
+        listing = {name: (inspect.getdoc(make) or "").partition("\n")[0] for name, make in catalogue().items()}
         if as_json:
             print_json(listing)
         else:
@@ -39,9 +37,7 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
     with redirect_stdout(sys.stderr):
         chosen = choose(model, parse_assignments(words))
     if values := [name for group in chosen.overrides for name in group]:
-        raise InputError(
-            f"this command shows defaults; set {values[0]} in `jaxeco simulate` or `jaxeco scan`"
-        )
+        raise InputError(f"this command shows defaults; set {values[0]} in `jaxeco simulate` or `jaxeco scan`")
     summary = {
         "model": chosen.model.name,
         "description": chosen.description,

@@ -20,9 +20,7 @@ def check_outputs(out: Path | None, picture: Path | None, overwrite: bool) -> No
     if out is not None:
         format_of(out)
     if picture is not None and picture.suffix.lower() not in _PICTURES:
-        raise InputError(
-            f"cannot tell the format of {picture}; pictures end in one of {', '.join(_PICTURES)}"
-        )
+        raise InputError(f"cannot tell the format of {picture}; pictures end in one of {', '.join(_PICTURES)}")
     for path in filter(None, (out, picture)):
         check_target(path, overwrite=overwrite, flag="--overwrite")
 

@@ -59,9 +59,7 @@ def command(
         raise InputError(f"--phase, --log and --linear are for a simulation, and {file} holds a scan")
     if study == "scan" and len(free := [name for name in _axes(dataset) if dataset.sizes[name] > 1]) > 2:
         example = " ".join(f"{name}={dataset[name].values[0]:g}" for name in free[2:])
-        raise InputError(
-            f"a map shows one or two axes, and {file} has {len(free)}; fix the others: {example}"
-        )
+        raise InputError(f"a map shows one or two axes, and {file} has {len(free)}; fix the others: {example}")
     picture = picture or file.with_suffix(".png")
     check_outputs(None, picture, overwrite)
 
@@ -94,8 +92,6 @@ def _select(dataset: "xr.Dataset", assignments: Assignments, file: Path) -> "xr.
         value, grid = parse_number(text, f"{name}={text}"), dataset[name].values
         # The margin lets an end of the axis be typed as it is printed, to six digits.
         if not grid.min() - 1e-5 * abs(grid.min()) <= value <= grid.max() + 1e-5 * abs(grid.max()):
-            raise InputError(
-                f"{name}={text} is outside {file}, which covers {grid.min():g} to {grid.max():g}"
-            )
+            raise InputError(f"{name}={text} is outside {file}, which covers {grid.min():g} to {grid.max():g}")
         dataset = dataset.isel({name: abs(grid - value).argmin()})
     return dataset

@@ -124,8 +124,7 @@ def _extremes(dataset: "xr.Dataset", states: list[str]) -> Summary:
     found: Summary = {}
     for state in states:
         y, log_y = (
-            dataset[name].transpose(*status.dims, "time", ...).values[answered]
-            for name in (state, f"log_{state}")
+            dataset[name].transpose(*status.dims, "time", ...).values[answered] for name in (state, f"log_{state}")
         )
         for index in np.ndindex(y.shape[2:]):
             entry = found[f"{state}[{','.join(map(str, index))}]" if index else state] = {}
@@ -143,8 +142,7 @@ def _lines(summary: Summary) -> list[str]:
         return lines
     keys = ["final", "min", "max"] if summary["members"] == 1 else ["min", "max"]
     rows = [
-        [name, *(_spelt(entry[key], entry[f"log_{key}"]) for key in keys)]
-        for name, entry in summary["states"].items()
+        [name, *(_spelt(entry[key], entry[f"log_{key}"]) for key in keys)] for name, entry in summary["states"].items()
     ]
     lines += ["", *table([["state", *keys], *rows[:_MOST_ROWS]])]
     if len(rows) > _MOST_ROWS:

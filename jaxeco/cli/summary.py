@@ -48,10 +48,7 @@ def axis_line(name: str, axis: Summary) -> str:
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Indented lines, with the first column flush left and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
-        for row in rows
-    ]
+    return ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
 
 
 def print_json(summary: Any) -> None:

@@ -60,9 +60,7 @@ def _status(flow: Flow, search: Search, z: Array, invader: Invader) -> Array:
     """A rate means nothing if the invader has an inflow, or responds to an entry that grows for ever."""
     inflow = jnp.any(invader & ~flow.equations.is_log & (flow_over_time(flow, search.place.x[-1])[0] != 0))
     return code(
-        jnp.select(
-            [inflow, ~saturates(flow, z, search.pinned)], [Status.NEVER_ABSENT, Status.BLOW_UP], Status.OK
-        )
+        jnp.select([inflow, ~saturates(flow, z, search.pinned)], [Status.NEVER_ABSENT, Status.BLOW_UP], Status.OK)
     )
 
 
@@ -119,9 +117,7 @@ def on_point(method: Method, active: Array, community: Community, search: Search
     return _checked(Growth(_rate_at(flow, z, invader, mix), error, _status(flow, search, invaded, invader)))
 
 
-def follow_point(
-    method: Method, active: Array, community: Community, search: Search, invader: Invader
-) -> Array:
+def follow_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
     frame = frame_of(method, community, search.presence)
     z, flow = (
         steady.follow(Flow(method, frame), search.chart, search.place.x[-1]),
@@ -169,9 +165,7 @@ class _Tally(NamedTuple):
     arrived: Array
 
 
-def _along(
-    flow: Flow, place: Place, duration: Array, invader: Invader, aperiodic: Array, active: Array
-) -> _Tally:
+def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodic: Array, active: Array) -> _Tally:
     staged = bool(flow.method.stages)
     place = place._replace(x=_seeded(flow.method, place.x, _uneven_mix(flow.method))) if staged else place
 
@@ -202,9 +196,7 @@ def _along(
         return active & tally.arrived & jnp.where(aperiodic, tally.count < averages.PIECES, unsettled)
 
     far = jnp.full((), jnp.inf)
-    start = _Tally(
-        flow.launch(place), code(0), jnp.zeros(averages.PIECES), jnp.zeros(()), far, far, jnp.asarray(True)
-    )
+    start = _Tally(flow.launch(place), code(0), jnp.zeros(averages.PIECES), jnp.zeros(()), far, far, jnp.asarray(True))
     return while_any(going, body, start)
 
 
@@ -225,36 +217,25 @@ def on_orbit(method: Method, active: Array, community: Community, search: Search
     tally = _along(flow, search.place, duration, invader, aperiodic, active & (status == Status.OK))
 
     gross = jnp.maximum(
-        *(
-            _turnover(flow, seeded(x), invader)
-            for x in (z, jnp.where(search.presence.live, search.epoch.high, z))
-        )
+        *(_turnover(flow, seeded(x), invader) for x in (z, jnp.where(search.presence.live, search.epoch.high, z)))
     )
-    offset = jnp.max(
-        jnp.where(search.presence.live, search.doubt / search.chart.size(method.equations, z), 0)
-    )
+    offset = jnp.max(jnp.where(search.presence.live, search.doubt / search.chart.size(method.equations, z), 0))
     stepping = flow.frame.rtol * (tally.cursor.steps / (tally.cursor.t - search.place.t) + gross)
     mean, scatter = averages.smooth_average(tally.rates)
     rate = jnp.where(aperiodic, mean, tally.rate)
     error = stepping + jnp.where(aperiodic, scatter, offset * gross + tally.unsettled)
     return _checked(
-        Growth(
-            rate, error, jnp.where(status == Status.OK, failure(flow, tally.cursor, tally.arrived), status)
-        )
+        Growth(rate, error, jnp.where(status == Status.OK, failure(flow, tally.cursor, tally.arrived), status))
     )
 
 
-def follow_orbit(
-    method: Method, active: Array, community: Community, search: Search, invader: Invader
-) -> Array:
+def follow_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
     aperiodic = search.kind == Kind.APERIODIC
     place, period = cycles.follow(method, community, search, active & ~aperiodic)
     held, steering = split_by_readers(method, community, search)
     community, place, duration = select(
         aperiodic, (held, search.place, averages.piece_duration(search)), (community, place, period)
     )
-    tally = _along(
-        _orbit_flow(method, community, search, invader), place, duration, invader, aperiodic, active
-    )
+    tally = _along(_orbit_flow(method, community, search, invader), place, duration, invader, aperiodic, active)
     mean = without_derivative(averages.smooth_average(tally.rates)[0], steering)
     return jnp.where(aperiodic, mean, tally.rate) * jnp.where(tally.arrived, 1, jnp.nan)

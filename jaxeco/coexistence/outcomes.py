@@ -32,16 +32,12 @@ def communities(count: int) -> list[int]:
     return {1: [0, 1], 2: [1, 2]}.get(count) or list(range((1 << count) - 1))
 
 
-def classify(
-    survivors: Int[np.ndarray, "cells sets"], signs: Int[np.ndarray, "cells sets species"]
-) -> np.ndarray:
+def classify(survivors: Int[np.ndarray, "cells sets"], signs: Int[np.ndarray, "cells sets species"]) -> np.ndarray:
     """Each cell's outcome, given for each of `communities` who was left of it (-1 if that is unknown) and the
     signs of the absentees' rates there."""
-    cells, sets, count = signs.shape
+    cells, _, count = signs.shape
     table = np.ascontiguousarray(np.concatenate([survivors, signs.reshape(cells, -1)], axis=1), np.int16)
-    _, first, inverse = np.unique(
-        table.view(f"V{table.strides[0]}").ravel(), return_index=True, return_inverse=True
-    )
+    _, first, inverse = np.unique(table.view(f"V{table.strides[0]}").ravel(), return_index=True, return_inverse=True)
     codes = [
         _outcome(dict(zip(communities(count), zip(survivors[i], signs[i], strict=True), strict=True)), count)
         for i in first
@@ -63,9 +59,7 @@ def _outcome(runs: dict[int, tuple[int, np.ndarray]], count: int) -> int:
     rates = {residents: signs for residents, (left, signs) in runs.items() if left == residents}
     if any(signs[i] == UNDECIDED_SIGN for residents, signs in rates.items() for i in absentees(residents)):
         return undecided
-    ends = [
-        residents for residents, signs in rates.items() if all(signs[i] < 0 for i in absentees(residents))
-    ]
+    ends = [residents for residents, signs in rates.items() if all(signs[i] < 0 for i in absentees(residents))]
     if len(ends) > 1:
         return priority
     if _has_cycle(rates, count):
@@ -88,13 +82,8 @@ def _of_pair(first: int, second: int, first_lives_alone: bool, second_lives_alon
 
 def _has_cycle(rates: dict[int, np.ndarray], count: int) -> bool:
     """Whether the invasion graph of Hofbauer & Schreiber (2022) has a cycle, so that signs cannot decide."""
-    invaders = {
-        s: sum(1 << i for i in range(count) if not s >> i & 1 and signs[i] > 0) for s, signs in rates.items()
-    }
-    edges = {
-        s: [t for t in rates if t != s and not t & ~s & ~invaders[s] and not s & ~t & invaders[t]]
-        for s in rates
-    }
+    invaders = {s: sum(1 << i for i in range(count) if not s >> i & 1 and signs[i] > 0) for s, signs in rates.items()}
+    edges = {s: [t for t in rates if t != s and not t & ~s & ~invaders[s] and not s & ~t & invaders[t]] for s in rates}
     try:
         graphlib.TopologicalSorter(edges).prepare()
     except graphlib.CycleError:

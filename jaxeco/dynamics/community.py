@@ -47,18 +47,12 @@ def starting_place(method: Method, community: Community) -> Place:
 def frame_of(method: Method, community: Community, presence: Presence, longest: Any = 1e6) -> Frame:
     """`longest` caps the step, in units of the tempo: a pure decay in logs would allow any step at all."""
     equations, member = method.equations, community.member
-    cap = (
-        lax.stop_gradient(equations.period(member.params) / 16)
-        if equations.forced
-        else longest * presence.tempo
-    )
+    cap = lax.stop_gradient(equations.period(member.params) / 16) if equations.forced else longest * presence.tempo
     pull = None
     if method.conserves:
         start = starting_values(equations, community)
         pull = conservation.pull(equations, member.params, start, presence.live, presence.tempo)
-    return Frame(
-        member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull
-    )
+    return Frame(member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull)
 
 
 def at_start(method: Method, community: Community) -> Presence:
@@ -115,9 +109,7 @@ class Chart(NamedTuple):
 
     def weight(self, equations: Equations, z: Array) -> Array:
         """1, falling to 0 as an entry drops below a hundredth of its peak."""
-        return jnp.where(
-            self.signed, 1, jnp.exp(jnp.minimum(level(equations, z) - self.peak + np.log(100), 0))
-        )
+        return jnp.where(self.signed, 1, jnp.exp(jnp.minimum(level(equations, z) - self.peak + np.log(100), 0)))
 
     def after(self, equations: Equations, low: Array, high: Array) -> "Chart":
         """The chart for what follows a stretch with these extremes."""

@@ -41,9 +41,7 @@ def _same(flow: Flow, loop: Loop) -> Array:
     return jnp.maximum(1e-5 * loop.amplitude, 5 * closure(flow))
 
 
-def _linearise(
-    flow: Flow, search: Search, place: Place, basis: Array, loop: Loop, active: Array
-) -> Linearised:
+def _linearise(flow: Flow, search: Search, place: Place, basis: Array, loop: Loop, active: Array) -> Linearised:
     size = search.chart.size(flow.equations, place.x)
 
     def return_map(x: Array) -> tuple[Array, tuple[Place, Lap]]:
@@ -101,9 +99,7 @@ def _corrected(flow: Flow, chart: Chart, linear: Linearised, multipliers: Array,
         flow, linear.matrix + 2 * repulsion * jnp.eye(len(multipliers)), linear.project(linear.residual)
     )
     # A step would slide along a family of cycles, and lose the one that belongs to the start.
-    move = (
-        jnp.where(neutral, 0, jnp.tensordot(step, linear.image, 1)) * linear.size / chart.size(equations, end)
-    )
+    move = jnp.where(neutral, 0, jnp.tensordot(step, linear.image, 1)) * linear.size / chart.size(equations, end)
     weight = jnp.where(move < 0, chart.weight(equations, linear.lap.high), 1)
     move /= jnp.maximum(jnp.max(jnp.abs(move) * weight) / jnp.minimum(0.25 * amplitude, 1), 1)
     move = jnp.where(chart.signed, move, jnp.maximum(move, -0.95))
@@ -125,9 +121,7 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
     doomed = ~chart.signed & negligible & (offset[-1] < -0.9)
     residual = jnp.max(jnp.where(doomed, 0, jnp.abs(linear.residual)))
     distance = jnp.maximum(jnp.max(jnp.where(doomed, 0, jnp.abs(offset))), residual)
-    stalled = (
-        (distance < 1e3 * closure(flow)) & (distance > 0.3 * old.distance) & (residual <= 5 * closure(flow))
-    )
+    stalled = (distance < 1e3 * closure(flow)) & (distance > 0.3 * old.distance) & (residual <= 5 * closure(flow))
     converged = result.closed & ((distance <= closure(flow)) | stalled)
     slack = jnp.min(jnp.where(neutral & (jnp.abs(1 - multipliers) < 1e-6), 1, jnp.abs(1 - multipliers)))
 

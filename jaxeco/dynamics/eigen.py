@@ -62,9 +62,7 @@ def null_vector(matrix: Array, scale: Array, seed: int = 0) -> Array:
     return vector
 
 
-def follow_root(
-    characteristic: Callable[[Array], Array], root: Array, scale: Array, repeated: Array
-) -> Array:
+def follow_root(characteristic: Callable[[Array], Array], root: Array, scale: Array, repeated: Array) -> Array:
     """A known root of det(characteristic) = 0, with the derivatives that the function's closure gives it.
 
     Each chord step on the root and its vector makes one more order of derivative exact. A repeated root has

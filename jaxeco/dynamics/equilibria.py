@@ -51,17 +51,13 @@ def find(method: Method, active: Array, community: Community) -> tuple[Point, Fo
         best, count = carry
         factor = jnp.asarray(_FACTORS, start.dtype)[count]
         z = jnp.where(equations.is_log, start + jnp.log(factor), start * factor)
-        z = jnp.where(
-            (count == _RESUMED) & best.converged & ~best.gone, best.z, jnp.where(presence.live, z, start)
-        )
+        z = jnp.where((count == _RESUMED) & best.converged & ~best.gone, best.z, jnp.where(presence.live, z, start))
         rest = steady.settle(flow, chart, z, presence.tempo, 1.2, count != _EULER, on)
         return select(on & rest.converged, rest, best), count + on
 
     zeros = jnp.zeros_like(start)
     nothing = steady.Rest(start, zeros > 0, jnp.asarray(False), zeros, zeros)
-    going = lambda c: (
-        active & community.member.valid & (c[1] < len(_FACTORS)) & (~c[0].converged | c[0].gone.any())
-    )
+    going = lambda c: active & community.member.valid & (c[1] < len(_FACTORS)) & (~c[0].converged | c[0].gone.any())
     rest, _ = while_any(going, attempt, (nothing, code(0)))
 
     presence, chart = (
@@ -78,9 +74,7 @@ def find(method: Method, active: Array, community: Community) -> tuple[Point, Fo
     status = jnp.where(keeps_time(Flow(method, frame), rest.z, None), status, Status.TIME_DEPENDENT)
     status = code(jnp.where(community.member.valid, status, Status.INVALID_INPUT))
     point = _point(method, rest.z, presence, roots.roots, jnp.where(status == Status.OK, 1, jnp.nan))
-    return point, Found(
-        rest.z, presence, chart, (status == Status.OK) & (roots.leading < -roots.margin), status
-    )
+    return point, Found(rest.z, presence, chart, (status == Status.OK) & (roots.leading < -roots.margin), status)
 
 
 def follow(method: Method, active: Array, community: Community, found: Found) -> Point:
@@ -92,6 +86,4 @@ def follow(method: Method, active: Array, community: Community, found: Found) ->
 
 
 def _point(method: Method, z: Array, presence: Presence, roots: Array, spoil: Array | float) -> Point:
-    return Point(
-        method.equations.decode(z, presence.sign) * spoil, jnp.stack([roots.real, roots.imag], -1) * spoil
-    )
+    return Point(method.equations.decode(z, presence.sign) * spoil, jnp.stack([roots.real, roots.imag], -1) * spoil)

@@ -21,9 +21,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
         own, chosen = (lax.dynamic_index_in_dim(table, i, 0, keepdims=False) for i in (k, best))
         table = jnp.where((index == best)[:, None], own, table)
         pivot_row = chosen / lax.dynamic_index_in_dim(chosen, k, keepdims=False)
-        return jnp.where(
-            (index == k)[:, None], pivot_row, table - lax.dynamic_index_in_dim(table, k, 1) * pivot_row
-        )
+        return jnp.where((index == k)[:, None], pivot_row, table - lax.dynamic_index_in_dim(table, k, 1) * pivot_row)
 
     table = lax.fori_loop(0, n, eliminate, jnp.concatenate([matrix, rhs.reshape(n, -1)], axis=1))
     return table[:, n:].reshape(rhs.shape)

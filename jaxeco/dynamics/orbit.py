@@ -93,9 +93,7 @@ def give_up(search: Search, status: Any) -> Search:
 
 def bury(method: Method, search: Search, gone: Array) -> Search:
     x = jnp.where(gone & ~method.equations.is_log, 0, search.place.x)
-    return search._replace(
-        place=search.place._replace(x=x), presence=search.presence.without(method.equations, gone)
-    )
+    return search._replace(place=search.place._replace(x=x), presence=search.presence.without(method.equations, gone))
 
 
 def loop_frame(method: Method, community: Community, search: Search, amplitude: Array) -> Frame:
@@ -130,9 +128,7 @@ def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, idle_steps: A
     equations = flow.equations
     if equations.forced:
         period = equations.period(flow.frame.params)
-        cycles = lax.stop_gradient(
-            jnp.floor(cursor.t / period + 1e3 * precision.eps() * (1 + cursor.t / period))
-        )
+        cycles = lax.stop_gradient(jnp.floor(cursor.t / period + 1e3 * precision.eps() * (1 + cursor.t / period)))
         return survey_until(flow, cursor, (cycles + 1) * period, most_steps, active)
     layout = flow.layout
     mix = layout.split(1 + (0.618034 * np.arange(layout.size)) % 1)

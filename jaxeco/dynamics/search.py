@@ -34,9 +34,7 @@ _LAST_EPOCH = 9  # a million
 
 def _raised(flow: Flow, chart: Chart, z: Array, entries: Array, by: Array | float) -> Array:
     """`z` with the given entries at `by` e-folds above their peak."""
-    return jnp.where(
-        entries, jnp.where(flow.equations.is_log, chart.peak + by, chart.typical * jnp.exp(by)), z
-    )
+    return jnp.where(entries, jnp.where(flow.equations.is_log, chart.peak + by, chart.typical * jnp.exp(by)), z)
 
 
 def saturates(flow: Flow, z: Array, pinned: Array) -> Array:
@@ -95,18 +93,14 @@ def _next_epoch(method: Method, search: Search) -> Search:
     """Neither a point nor a cycle: wander on, unless enough has been seen."""
     epoch = search.epoch
     long = epoch.number >= _APERIODIC_EPOCH
-    more = search._replace(
-        phase=code(Phase.WANDER), candidate=search.candidate._replace(collapsed=jnp.asarray(False))
-    )
+    more = search._replace(phase=code(Phase.WANDER), candidate=search.candidate._replace(collapsed=jnp.asarray(False)))
     more = select(epoch.number >= _LAST_EPOCH, give_up(search, Status.NOT_CONVERGED), more)
     more = select(long & epoch.stiff & (epoch.laps < 8), give_up(search, Status.STIFF), more)
     return select(long & epoch.stationary, conclude(bury(method, search, epoch.faded), Kind.APERIODIC), more)
 
 
 def _no_point(method: Method, search: Search) -> Search:
-    return select(
-        search.epoch.returned, search._replace(phase=code(Phase.POLISH)), _next_epoch(method, search)
-    )
+    return select(search.epoch.returned, search._replace(phase=code(Phase.POLISH)), _next_epoch(method, search))
 
 
 def _nudged(method: Method, search: Search, condition: Array) -> Search:
@@ -131,16 +125,12 @@ def seek(method: Method, active: Array, community: Community, search: Search) ->
         z=rest.z, gone=rest.gone, distance=distance, direct=direct, vanished=code(vanished.sum())
     )
     promising = rest.converged & (direct | (distance < cycles.COLLAPSED))
-    return select(
-        promising, search._replace(phase=code(Phase.TEST), candidate=candidate), _no_point(method, search)
-    )
+    return select(promising, search._replace(phase=code(Phase.TEST), candidate=candidate), _no_point(method, search))
 
 
 def test(method: Method, active: Array, community: Community, search: Search) -> Search:
     candidate = search.candidate
-    there = search._replace(
-        place=search.place._replace(x=jnp.broadcast_to(candidate.z, search.place.x.shape))
-    )
+    there = search._replace(place=search.place._replace(x=jnp.broadcast_to(candidate.z, search.place.x.shape)))
     there = bury(method, there, candidate.gone)
     frame = frame_of(method, community, there.presence)
     roots = spectrum(method, frame, search.chart, candidate.z, search.presence.live)
@@ -153,15 +143,11 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     attracts = jnp.isfinite(roots.scale) & (neutral | ((roots.leading < -roots.margin) & ~on_a_line))
 
     size = steady.step_sizes(Flow(method, frame), search.chart, candidate.z)
-    doubt = jnp.where(
-        on_a_line, 1e3 * frame.rtol * size, steady.doubt(Flow(method, frame), search.chart, candidate.z)
-    )
+    doubt = jnp.where(on_a_line, 1e3 * frame.rtol * size, steady.doubt(Flow(method, frame), search.chart, candidate.z))
     found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=roots.leading), Kind.POINT)
     repels = roots.leading > roots.margin
     search = search._replace(candidate=candidate._replace(repels=repels))
-    return select(
-        attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < 1e-6)))
-    )
+    return select(attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < 1e-6))))
 
 
 def polish(method: Method, active: Array, community: Community, search: Search) -> Search:
@@ -171,9 +157,7 @@ def polish(method: Method, active: Array, community: Community, search: Search) 
         result.outcome == cycles.CONVERGED,
         largest <= 1 + jnp.maximum(1e-7, 300 * community.member.rtol),
     )
-    there = search._replace(
-        place=result.place, loop=loop, epoch=search.epoch._replace(returned=jnp.asarray(False))
-    )
+    there = search._replace(place=result.place, loop=loop, epoch=search.epoch._replace(returned=jnp.asarray(False)))
     found = bury(method, there, result.doomed)._replace(
         doubt=result.doubt * search.chart.size(method.equations, result.place.x[-1]),
         exponent=jnp.log(largest) / loop.period if method.equations.forced else jnp.zeros(()),

@@ -20,9 +20,7 @@ class Spectrum(NamedTuple):
     @property
     def leading(self) -> Array:
         """The largest real part; with nothing left to move, minus infinity."""
-        return jnp.where(
-            jnp.isnan(self.roots[0].real) & jnp.isfinite(self.scale), -jnp.inf, self.roots[0].real
-        )
+        return jnp.where(jnp.isnan(self.roots[0].real) & jnp.isfinite(self.scale), -jnp.inf, self.roots[0].real)
 
     @property
     def margin(self) -> Array:
@@ -30,9 +28,7 @@ class Spectrum(NamedTuple):
         return 1e3 * precision.eps() * self.scale
 
 
-def spectrum(
-    method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, *, follow: int = 0
-) -> Spectrum:
+def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, *, follow: int = 0) -> Spectrum:
     """The eigenvalues for displacements of the `counted` entries, which may include species that are zero.
 
     The first `follow` of them carry derivatives. The zero that belongs to a conserved total is left out.
@@ -46,11 +42,7 @@ def spectrum(
     unwanted = jnp.diag(~counted).astype(z.dtype)
     if frame.pull is not None:
         projector, units = conservation.laws(method.equations, frame.params, frame.pull.start, frame.live)
-        totals = (
-            projector
-            / units
-            * jnp.where(method.equations.is_log, method.equations.decode(z, frame.sign), size)
-        )
+        totals = projector / units * jnp.where(method.equations.is_log, method.equations.decode(z, frame.sign), size)
         totals *= jnp.trace(projector) > 0.5
         unwanted += jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals
     # No true eigenvalue lies beyond `scale`, so those shifted this far are told apart by position.
@@ -60,7 +52,5 @@ def spectrum(
     if follow:
         characteristic = lambda root: root * jnp.eye(z.size) - jacobian
         follow_one = lambda root, repeated: eigen.follow_root(characteristic, root, scale, repeated)
-        roots = roots.at[:follow].set(
-            jax.vmap(follow_one)(roots[:follow], eigen.is_repeated(roots, scale)[:follow])
-        )
+        roots = roots.at[:follow].set(jax.vmap(follow_one)(roots[:follow], eigen.is_repeated(roots, scale)[:follow]))
     return Spectrum(jnp.where(wanted, roots, jnp.nan), scale)

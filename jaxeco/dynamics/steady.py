@@ -73,9 +73,7 @@ def _implicit_step(flow: Flow, z: Array, size: Array, h: Array, newton: Array) -
     falling = ~newton & (jnp.where(is_log, rates, kin @ (rates * size)) < 0)
     total = kin @ jnp.abs(z)
     jacobian += jnp.diag(jnp.where(is_log & falling, rates, 0))
-    jacobian -= (
-        jnp.where(~falling & (total > 0), rates / jnp.where(total > 0, total, 1), 0)[:, None] * kin * size
-    )
+    jacobian -= jnp.where(~falling & (total > 0), rates / jnp.where(total > 0, total, 1), 0)[:, None] * kin * size
     rows = jnp.where(live, 1 / (1 / h + gross + jnp.abs(jacobian).max(axis=1)), 1)
     matrix = jnp.diag(jnp.where(live, jnp.where(newton, 0, 1 / h), 1)) - jacobian
     zero = jnp.abs(rates) <= _noise() * gross

@@ -57,9 +57,7 @@ def follow_point(method: Method, active: Array, community: Community, search: Se
     frame = frame_of(method, community, search.presence)
     z = steady.follow(Flow(method, frame), search.chart, search.place.x[-1])
     y, counted = method.equations.decode(z, frame.sign), search.started_live
-    return Summary(
-        jnp.nan * z[0], y, y, y, spectrum(method, frame, search.chart, z, counted, follow=1).leading
-    )
+    return Summary(jnp.nan * z[0], y, y, y, spectrum(method, frame, search.chart, z, counted, follow=1).leading)
 
 
 def _floquet_exponent(
@@ -77,9 +75,7 @@ def _floquet_exponent(
         here, directions = carry
 
         def onward(x: Array) -> tuple[Array, Place]:
-            end = flow.place(
-                run_until(flow, flow.launch(here._replace(x=x)), here.t + duration, MOST_STEPS, active)
-            )
+            end = flow.place(run_until(flow, flow.launch(here._replace(x=x)), here.t + duration, MOST_STEPS, active))
             return end.x, end
 
         _, image, there = directional(onward, here.x, directions * size)
@@ -93,9 +89,7 @@ def _floquet_exponent(
     multipliers = eigen.eigenvalues(matrix)
     top, scale = jnp.argmax(jnp.abs(multipliers)), jnp.max(jnp.abs(multipliers))
     characteristic = lambda root: root * jnp.eye(len(matrix)) - matrix
-    largest = eigen.follow_root(
-        characteristic, multipliers[top], scale, eigen.is_repeated(multipliers, scale)[top]
-    )
+    largest = eigen.follow_root(characteristic, multipliers[top], scale, eigen.is_repeated(multipliers, scale)[top])
     living = jnp.where(scale > 0, jnp.log(jnp.abs(largest)) + stretches.sum(), -jnp.inf)
     dying = jnp.max(jnp.where(dead, end.x[-1] - place.x[-1], -jnp.inf))
     return jnp.where(living > dying, living, dying) / period
@@ -122,9 +116,7 @@ def follow_cycle(method: Method, active: Array, community: Community, search: Se
     return jax.tree.map(lambda value: value * jnp.where(status == Status.OK, 1, jnp.nan), summary)
 
 
-def of_aperiodic(
-    method: Method, active: Array, community: Community, search: Search
-) -> tuple[Summary, Array]:
+def of_aperiodic(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
     """Benettin's method: carry one displacement along, and rescale it after each piece."""
     frame, duration = frame_of(method, community, search.presence), averages.piece_duration(search)
     size = jnp.where(method.equations.is_log, 1, search.chart.typical)
@@ -133,26 +125,18 @@ def of_aperiodic(
         place, direction, status = carry
 
         def onward(x: Array) -> tuple[Array, tuple[Place, Summary, Array]]:
-            result = _survey(
-                method, frame, search, place._replace(x=x), duration, active & (status == Status.OK)
-            )
+            result = _survey(method, frame, search, place._replace(x=x), duration, active & (status == Status.OK))
             return result[0].x, result
 
         _, image, (place, summary, fate) = directional(onward, place.x, (direction * size)[None])
         stretch = jnp.linalg.norm(image[0] / size)
         status = jnp.where(status == Status.OK, fate, status)
-        return (place, image[0] / size / stretch, status), summary._replace(
-            lyapunov=jnp.log(stretch) / duration
-        )
+        return (place, image[0] / size / stretch, status), summary._replace(lyapunov=jnp.log(stretch) / duration)
 
     direction = jnp.broadcast_to(jnp.cos(2.4 * jnp.arange(size.size)) * frame.live, search.place.x.shape)
-    (_, _, status), pieces = lax.scan(
-        piece, (search.place, direction, code(Status.OK)), length=averages.PIECES
-    )
+    (_, _, status), pieces = lax.scan(piece, (search.place, direction, code(Status.OK)), length=averages.PIECES)
     mean, lyapunov = (averages.smooth_average(values)[0] for values in (pieces.mean, pieces.lyapunov))
-    return Summary(
-        jnp.full((), jnp.nan), mean, pieces.low.min(axis=0), pieces.high.max(axis=0), lyapunov
-    ), status
+    return Summary(jnp.full((), jnp.nan), mean, pieces.low.min(axis=0), pieces.high.max(axis=0), lyapunov), status
 
 
 def follow_aperiodic(method: Method, active: Array, community: Community, search: Search) -> Summary:
@@ -177,9 +161,7 @@ def split_by_readers(method: Method, community: Community, search: Search) -> tu
     # The graph tells which names are read. Within an array, an entry is read if the rates respond to it.
     slopes = jax.grad(probe)(frame.params)
     read = [community.reads[i] & ((slope != 0) | (not slope.shape)) for i, slope in enumerate(slopes)]
-    params = tuple(
-        jnp.where(flag, lax.stop_gradient(p), p) for flag, p in zip(read, member.params, strict=True)
-    )
+    params = tuple(jnp.where(flag, lax.stop_gradient(p), p) for flag, p in zip(read, member.params, strict=True))
     steering = [jnp.where(flag, p, 0).ravel() for flag, p in zip(read, member.params, strict=True)]
     start = method.equations.states.join(member.start) * method.conserves
     held = member._replace(params=params, start=lax.stop_gradient(member.start))

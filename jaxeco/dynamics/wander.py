@@ -60,9 +60,7 @@ def _observe(flow: Flow, search: Search, watch: _Watch, passage: Passage, began:
     low, high = jnp.minimum(anchor.low, passage.low), jnp.maximum(anchor.high, passage.high)
     span, residual = amplitude_of(flow, chart, low, high), miss(flow, chart, anchor.z, z, high)
     amplitude, noise = jnp.minimum(span, 1), closure(flow) * jnp.minimum(span, 1)
-    returned = (
-        passage.arrived & (anchor.patience > 0) & (residual <= jnp.maximum(search.near * amplitude, noise))
-    )
+    returned = passage.arrived & (anchor.patience > 0) & (residual <= jnp.maximum(search.near * amplitude, noise))
     loop = Loop(
         cursor.t - anchor.t,
         cursor.t - began,
@@ -71,9 +69,7 @@ def _observe(flow: Flow, search: Search, watch: _Watch, passage: Passage, began:
         cursor.steps - anchor.steps,
         watch.loop.flat,
     )
-    returns = jnp.where(
-        returned, watch.returns + 1, jnp.where(anchor.age + 1 >= anchor.patience, 0, watch.returns)
-    )
+    returns = jnp.where(returned, watch.returns + 1, jnp.where(anchor.age + 1 >= anchor.patience, 0, watch.returns))
     contraction = jnp.where(returns > 1, residual / watch.loop.residual, 0)
 
     # In a plane a closed orbit has no direction in which to be unstable unseen, so laps alone can prove it.
@@ -139,9 +135,7 @@ def wander(method: Method, active: Array, community: Community, search: Search) 
     epoch = _judge(flow, search, watch.epoch._replace(duration=duration, stiff=flow.is_stiff(cursor)))
     # A forced run goes on from the same time of year, and any other from time zero, which keeps t precise.
     season = cursor.t % method.equations.period(flow.frame.params) if method.equations.forced else zero
-    distance = (watch.loop.residual + closure(flow)) / (
-        1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION)
-    )
+    distance = (watch.loop.residual + closure(flow)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))
     search = search._replace(
         phase=code(Phase.SEEK),
         place=place._replace(t=jnp.where(epoch.returned, 0, season)),

@@ -58,17 +58,13 @@ def _compiler_options() -> dict[str, Any]:
 def side_by_side(kernel: Kernel, method: Any, width: int) -> Callable[..., Any]:
     """The kernel over a leading axis of this length."""
     if width > 1:
-        method = dataclasses.replace(
-            method, unrolled=getattr(kernel, "in_lanes", False) and method.unrollable
-        )
+        method = dataclasses.replace(method, unrolled=getattr(kernel, "in_lanes", False) and method.unrollable)
         return jax.vmap(lambda *member: kernel(method, *member))
     return lambda *one: jax.tree.map(lambda x: x[None], kernel(method, *jax.tree.map(lambda x: x[0], one)))
 
 
 @lru_cache(maxsize=512)
-def _program(
-    kernel: Kernel, method: Any, width: int, depth: int, treedef: Any, shapes: tuple[Any, ...]
-) -> Any:
+def _program(kernel: Kernel, method: Any, width: int, depth: int, treedef: Any, shapes: tuple[Any, ...]) -> Any:
     """A compiled loop over the first `count` of `depth` chunks of `width` members."""
     chunk = jax.jit(side_by_side(kernel, method, width))
 
@@ -88,9 +84,7 @@ def run(kernel: Kernel, method: Any, arguments: tuple[Any, ...], members: np.nda
     """Results for the members at the given indices, written into the NumPy tree `into` (made if None)."""
     leaves, treedef = jax.tree.flatten((True, *arguments))
     leaves, total = [np.asarray(leaf) for leaf in leaves[1:]], len(leaves[1])
-    member_bytes = sum(
-        leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in [*leaves, *jax.tree.leaves(into)]
-    )
+    member_bytes = sum(leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in [*leaves, *jax.tree.leaves(into)])
     affordable = 1 << max(_CALL_BYTES // member_bytes, 1).bit_length() - 1
     width = min(lanes(kernel, method, total), affordable)
     depth = max(min(_CALL_MEMBERS, affordable) // width, 1)

@@ -62,16 +62,12 @@ def with_derivatives(values: Any, cases: Cases, codes: Any, method: Any, inputs:
         inputs, values, codes, rest = primals
         changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
         moving = tuple(
-            i
-            for i, c in enumerate(changes)
-            if not isinstance(c, SymbolicZero) and c.dtype != jax.dtypes.float0
+            i for i, c in enumerate(changes) if not isinstance(c, SymbolicZero) and c.dtype != jax.dtypes.float0
         )
         if not moving:
             return attach(*primals), jax.tree.map(jnp.zeros_like, values)
         count = len(codes)
-        change = jnp.concatenate(
-            [changes[i].reshape(count, math.prod(changes[i].shape[1:])) for i in moving], 1
-        )
+        change = jnp.concatenate([changes[i].reshape(count, math.prod(changes[i].shape[1:])) for i in moving], 1)
         kernels = tuple((code, _Jacobian(kernel, moving)) for code, kernel in cases)
         blank = jax.tree.map(
             lambda v: np.broadcast_to(precision.real().type("nan"), (*v.shape, change.shape[1])), values

@@ -81,9 +81,7 @@ def _dispatch_traced(cases: Cases, method: Any, codes: Any, arguments: tuple[Any
 
     for code, kernel in cases:
         chosen = codes == code
-        default = lax.cond(
-            eqxi.unvmap_any(chosen.any()), partial(apply, kernel, chosen), lambda old: old, default
-        )
+        default = lax.cond(eqxi.unvmap_any(chosen.any()), partial(apply, kernel, chosen), lambda old: old, default)
     return default
 
 
@@ -95,6 +93,4 @@ def _rounds_traced(stages: Cases, method: Any, inputs: Any, state: Any) -> Any:
         return state
 
     phases = jnp.array([phase for phase, _ in stages])
-    return lax.while_loop(
-        lambda state: eqxi.unvmap_any(jnp.isin(state.phase, phases).any()), one_round, state
-    )
+    return lax.while_loop(lambda state: eqxi.unvmap_any(jnp.isin(state.phase, phases).any()), one_round, state)

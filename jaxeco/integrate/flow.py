@@ -151,9 +151,7 @@ class Flow:
     def time_scale(self, t: Array, z: Leaves) -> Array:
         """The shortest turnover time of any state, or 1 if nothing turns over."""
         flat, gross = self.flat(z), self.flat(self.turnover(t, z))
-        relative = jnp.where(
-            self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat))
-        )
+        relative = jnp.where(self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat)))
         quickest = jnp.max(jnp.where(self.frame.live & jnp.isfinite(relative), relative, 0))
         return lax.stop_gradient(jnp.where(quickest > 0, 1 / quickest, 1))
 
@@ -191,9 +189,7 @@ class Flow:
     def _step(self, rate: steppers.Rate, cursor: Cursor, h: Array) -> steppers.Step:
         if self.method.solver is not None:
             tolerance = self.tolerance(cursor, cursor.z, h)
-            return steppers.diffrax_step(
-                self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol
-            )
+            return steppers.diffrax_step(self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol)
         step = steppers.unrolled_step if self.method.unrolled else steppers.rolled_step
         return step(self.tableau, rate, cursor.t, cursor.z, cursor.dz, h)
 
@@ -224,9 +220,7 @@ class Flow:
             allowed.append(jnp.where(crossing, 1 / precision.tiny(), bound))
         return tuple(allowed) if self.tally is None else (*allowed, rtol * self.tally + precision.tiny())
 
-    def commit(
-        self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf
-    ) -> Cursor:
+    def commit(self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf) -> Cursor:
         """The cursor after a trial, which moves it if `take`, and leaves it untouched unless `active`."""
         h = lax.stop_gradient(trial.h)
         wanted = h * step_factor(trial.ratio, self.order)
@@ -241,9 +235,7 @@ class Flow:
         status = jnp.where(stuck, cause, Status.OK)
         for leaf, sign, log in zip(z, self.sign, self.equations.logged, strict=False):
             if log:
-                status = jnp.where(
-                    jnp.any((leaf > precision.log_limit()) & (sign != 0)), Status.BLOW_UP, status
-                )
+                status = jnp.where(jnp.any((leaf > precision.log_limit()) & (sign != 0)), Status.BLOW_UP, status)
         h, status = select(active, (wanted, code(status)), (cursor.h, cursor.status))
         return cursor._replace(t=t, z=z, dz=dz, h=h, steps=cursor.steps + active, status=status)
 

@@ -36,9 +36,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
         following = jnp.minimum(jnp.searchsorted(self.times, t, side="right"), self.times.size - 1)
         return jnp.minimum(lax.stop_gradient(t + h), self.times[following])
 
-    def init(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any
-    ) -> Any:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
         return self._end(t0, self.first), self.first
 
     def adapt_step_size(
@@ -89,9 +87,7 @@ def solve(method: Method, adjoint: Any, most_steps: int, active: Array, run: Run
     controller = _Controller(rtol, rtol, jnp.linalg.norm, first, times, eqx.Partial(judge))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
-        steppers.with_root_tolerance(
-            method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)
-        ),
+        steppers.with_root_tolerance(method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)),
         times[0],
         times[-1],
         None,

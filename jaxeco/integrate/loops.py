@@ -120,8 +120,6 @@ def run_to_section(
     zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(cursor.z)
     start = cursor, z, z, no, zero, no, _Landing(code(0), zero, zero, (zero, zero), (zero, zero), zero)
     due = lambda carry: (carry[4] * carry[0].h > 1e-3) | (carry[6].tries > 0)
-    going = lambda carry: (
-        active & running(carry[0], jnp.where(due(carry), most_steps, idle_steps)) & ~carry[3]
-    )
+    going = lambda carry: active & running(carry[0], jnp.where(due(carry), most_steps, idle_steps)) & ~carry[3]
     cursor, low, high, arrived, *_ = while_any(going, body, start)
     return Passage(cursor, flow.flat(low), flow.flat(high), arrived)

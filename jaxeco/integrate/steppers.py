@@ -95,9 +95,7 @@ def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Arra
     stages = lax.fori_loop(1, len(a), stage, stages)
     curve = None if tableau.curve is None else jnp.concatenate([flat[None], combine(tableau.curve, stages)])
     errors = tuple(map(unflatten, combine(tableau.errors, stages)))
-    return Step(
-        unflatten(flat + combine(a[tableau.last], stages)), unflatten(stages[tableau.last]), errors, curve
-    )
+    return Step(unflatten(flat + combine(a[tableau.last], stages)), unflatten(stages[tableau.last]), errors, curve)
 
 
 def with_root_tolerance(solver: Any, rtol: Any, atol: Any) -> Any:

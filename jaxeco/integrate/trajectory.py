@@ -49,9 +49,7 @@ def path_of(flow: Flow, z: Float[Array, "t n"], status: Array) -> Path:
     """Densities and their logs. A failure makes them NaN, and their derivatives with them."""
     is_log, sign = flow.equations.is_log, flow.frame.sign
     y = flow.equations.decode(z, sign)
-    log_y = (
-        z + jnp.log(sign) if is_log.all() else jnp.where(is_log, z, 0) + jnp.log(jnp.where(is_log, sign, z))
-    )
+    log_y = z + jnp.log(sign) if is_log.all() else jnp.where(is_log, z, 0) + jnp.log(jnp.where(is_log, sign, z))
     spoil = jnp.where(status == Status.OK, 1, jnp.nan)
     return Path(y * spoil, log_y * spoil)
 
@@ -68,9 +66,7 @@ def trajectory(method: Method, active: Array, run: Run) -> tuple[Path, Array]:
         before = carry[0]
         limit = jnp.minimum(before.steps + _STRETCH, most_steps)
         keep_going = lambda c: going(c[0], c[1], limit)
-        cursor, index, out = while_any(
-            keep_going, lambda c, on: _to_next_output(flow, times, limit, *c, on), carry
-        )
+        cursor, index, out = while_any(keep_going, lambda c, on: _to_next_output(flow, times, limit, *c, on), carry)
         pace = (cursor.t - before.t) / _STRETCH
         hopeless = (times[-1] - cursor.t > pace * (most_steps - cursor.steps)) & (index < times.size)
         stiff = flow.is_stiff(cursor)

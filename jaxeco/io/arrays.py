@@ -51,9 +51,7 @@ def read_zarr(path: Path) -> xr.Dataset:
         ours = any(isinstance(codec, zarr.codecs.Crc32cCodec) for codec in array.compressors)
         if ours and array.size and array.nchunks_initialized < array.nchunks:
             raise InputError(f"{path} is damaged: part of {name!r} is missing; copy the whole folder")
-    with xr.open_dataset(
-        path, engine="zarr", consolidated=False, decode_times=False, decode_timedelta=False
-    ) as stored:
+    with xr.open_dataset(path, engine="zarr", consolidated=False, decode_times=False, decode_timedelta=False) as stored:
         order = stored.attrs.pop(_ORDER, list(stored.variables))
         if lost := [name for name in order if name not in stored.variables]:
             raise InputError(f"{path} is damaged: {lost[0]!r} is missing; copy the whole folder")

@@ -26,8 +26,7 @@ def check_target(path: Path, *, overwrite: bool, flag: str = "overwrite=True") -
             raise InputError(f"cannot write {path}: it is a folder; choose another name")
         if not _holds_only_zarr(path):
             raise InputError(
-                f"cannot write {path}: that folder is not a Zarr store, or holds other files too; "
-                "choose another name"
+                f"cannot write {path}: that folder is not a Zarr store, or holds other files too; choose another name"
             )
     elif not path.is_file():
         raise InputError(f"cannot write {path}: it is not an ordinary file; choose another name")

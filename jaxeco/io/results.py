@@ -41,9 +41,7 @@ def save(dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool =
         overwrite: replace an existing file or Zarr store. No other folder is ever replaced.
     """
     if not isinstance(dataset, xr.Dataset):
-        raise InputError(
-            f"save(dataset, path) takes the xarray Dataset of a study, not a {type(dataset).__name__}"
-        )
+        raise InputError(f"save(dataset, path) takes the xarray Dataset of a study, not a {type(dataset).__name__}")
     target = _as_path(path)
     if "format_version" not in dataset.attrs:
         raise InputError(

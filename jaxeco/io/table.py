@@ -34,9 +34,7 @@ def write_csv(dataset: xr.Dataset, path: Path) -> None:
     words = {label: flag_words(e) for e in layout["variables"].values() for label in e.get("columns", [])}
     for label, values in columns.items():
         if words.get(label):
-            spelling = {
-                code: _inert(words[label].get(code, str(code))) for code in np.unique(values).tolist()
-            }
+            spelling = {code: _inert(words[label].get(code, str(code))) for code in np.unique(values).tolist()}
             cells[_inert(label)] = pd.Series(values).map(spelling)
         elif values.dtype.kind in "OTU":
             cells[_inert(label)] = pd.Series([_inert(text) for text in values.tolist()])

@@ -18,6 +18,5 @@ def check_version(attrs: Mapping[Any, Any], path: Path) -> None:
         raise InputError(f"{path} is not a jaxeco result: it has no valid format_version")
     if int(version) > NEWEST_FORMAT:
         raise InputError(
-            f"{path} is in format {version}, and this jaxeco knows formats up to {NEWEST_FORMAT}; "
-            "upgrade jaxeco"
+            f"{path} is in format {version}, and this jaxeco knows formats up to {NEWEST_FORMAT}; upgrade jaxeco"
         )

@@ -28,11 +28,7 @@ class Domain(NamedTuple):
 
     def __str__(self) -> str:
         if self.high < math.inf:
-            return (
-                f"between {self.low:g} and {self.high:g}"
-                if self.low > -math.inf
-                else f"at most {self.high:g}"
-            )
+            return f"between {self.low:g} and {self.high:g}" if self.low > -math.inf else f"at most {self.high:g}"
         if self.low > -math.inf:
             return "positive" if self.open_below else f"at least {self.low:g}"
         return "a finite number"
@@ -54,9 +50,7 @@ def parse_domain(name: str, given: Any) -> Domain:
             return domain
     except (KeyError, TypeError, ValueError):
         pass
-    raise InputError(
-        f'the domain of {name!r} is {given!r}; give "positive", "nonnegative" or a pair (low, high)'
-    )
+    raise InputError(f'the domain of {name!r} is {given!r}; give "positive", "nonnegative" or a pair (low, high)')
 
 
 def as_numbers(value: Any, what: str) -> np.ndarray:

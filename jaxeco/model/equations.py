@@ -42,15 +42,12 @@ class Equations:
         count = len(states.names)
         self._state_nodes, self._param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
         self._plans = [
-            per_capita.plan(graph, rate, state)
-            for rate, state in zip(graph.outputs, self._state_nodes, strict=True)
+            per_capita.plan(graph, rate, state) for rate, state in zip(graph.outputs, self._state_nodes, strict=True)
         ]
         self.keeps_sign = tuple(self._vanishes_with_itself(i) for i in range(count))
         self.groups = [states.mask(entries) for entries in species.values()]
         self.logged = self._choose_logs(log)
-        described = (
-            f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
-        )
+        described = f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
         self._dependence: dict[bytes, Dependence] = {}
         self._identity = (self.fingerprint, graph.transparent or id(self))
@@ -64,9 +61,7 @@ class Equations:
     # Structure
 
     def _orders(self, zero: np.ndarray) -> vanishing.Orders:
-        return vanishing.orders(
-            self.graph, dict(zip(self._state_nodes, self.states.split(zero), strict=True))
-        )
+        return vanishing.orders(self.graph, dict(zip(self._state_nodes, self.states.split(zero), strict=True)))
 
     def _vanishes_with_itself(self, leaf: int) -> bool:
         if self._plans[leaf] is not None:
@@ -127,8 +122,7 @@ class Equations:
             params = [name == self._period or any(node in nodes for nodes in read) for name, node in named]
             variables = {self.graph.inputs[0], *self._state_nodes}
             alone = [
-                not own.shape and nodes & variables <= {own}
-                for nodes, own in zip(read, self._state_nodes, strict=True)
+                not own.shape and nodes & variables <= {own} for nodes, own in zip(read, self._state_nodes, strict=True)
             ]
             self._dependence[key] = Dependence(np.array(params, bool), self.states.spread(alone) & ~absent)
         return self._dependence[key]
@@ -218,9 +212,7 @@ def _keep_ratios(z: Array, present: Array, live: Array) -> Array:
     top, widest = 0.1 * bottom, 4 - math.log(precision.eps())
     low = jnp.where(present & (z < top), z, top)
     order = jnp.arange(z.size)
-    above = (low[None, :] > low[:, None]) | (
-        (low[None, :] == low[:, None]) & (order[None, :] < order[:, None])
-    )
+    above = (low[None, :] > low[:, None]) | ((low[None, :] == low[:, None]) & (order[None, :] < order[:, None]))
     gaps = jnp.minimum(jnp.min(jnp.where(above, low[None, :], top), axis=1) - low, widest)
     narrowed = top - gaps - jnp.sum(jnp.where(above, gaps[None, :], 0), axis=1)
     logs = jnp.where(present, jnp.where(z < top, narrowed, z), top - jnp.sum(gaps) - widest)

@@ -72,9 +72,7 @@ class Graph:
         digest = hashlib.sha256(str([number[node] for node in self.outputs]).encode())
         for node in self.nodes:
             params = {k: v for k, v in node.params.items() if not callable(v) and "jvp" not in k}
-            digest.update(
-                f"{node.op}{node.shape}{[number[a] for a in node.args]}{params}{node.result}".encode()
-            )
+            digest.update(f"{node.op}{node.shape}{[number[a] for a in node.args]}{params}{node.result}".encode())
             digest.update(b"" if node.value is None else np.asarray(node.value).tobytes())
         return digest.hexdigest()
 
@@ -82,8 +80,7 @@ class Graph:
     def transparent(self) -> bool:
         """Whether `digest` sees everything: inner loops and callbacks can hold values that it cannot."""
         return not any(
-            node.op in ("scan", "while", "cond") or "call" in node.op or "custom" in node.op
-            for node in self.nodes
+            node.op in ("scan", "while", "cond") or "call" in node.op or "custom" in node.op for node in self.nodes
         )
 
     def _inline(self, traced: core.ClosedJaxpr, args: Sequence[Node]) -> list[Node]:
@@ -92,9 +89,7 @@ class Graph:
         nodes.update(zip(jaxpr.constvars, map(self._constant, traced.consts), strict=True))
 
         def read(atom: Any) -> Node:
-            return (
-                self._constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else nodes[atom]
-            )
+            return self._constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else nodes[atom]
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))
@@ -102,9 +97,7 @@ class Graph:
                 results = self._inline(eqn.params["jaxpr"], operands)
             else:
                 results = [
-                    self._add(
-                        Node(eqn.primitive.name, var.aval.shape, operands, eqn.primitive, eqn.params, i)
-                    )
+                    self._add(Node(eqn.primitive.name, var.aval.shape, operands, eqn.primitive, eqn.params, i))
                     for i, var in enumerate(eqn.outvars)
                 ]
             nodes.update(zip(eqn.outvars, results, strict=True))
@@ -163,7 +156,5 @@ def constant_value(node: Node) -> np.ndarray | None:
     values: Values = {}
     with jax.core.eval_context():
         for other in needed:
-            values[other] = (
-                other.value if other.op == "constant" else other.apply(*map(values.get, other.args))
-            )
+            values[other] = other.value if other.op == "constant" else other.apply(*map(values.get, other.args))
     return np.asarray(values[node])

@@ -77,8 +77,7 @@ def gather(
     shape = _broadcast({key: override.batch for key, override in given.items()})
     count = math.prod(shape)
     values = {
-        name: _flat(name, default, given.values(), shape)
-        for name, default in (model.params | model.states).items()
+        name: _flat(name, default, given.values(), shape) for name, default in (model.params | model.states).items()
     }  # type: ignore[operator]
 
     valid: Any = np.ones(count, bool)
@@ -129,9 +128,7 @@ def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Over
                     else "a parameter; set it in params"
                 )
                 raise InputError(f"{key!r} is {right}")
-            raise InputError(
-                unknown_name(kind, key, layout.entries if "[" in str(key) else layout.names, model.name)
-            )
+            raise InputError(unknown_name(kind, key, layout.entries if "[" in str(key) else layout.names, model.name))
         found[key] = _override(
             model, layout, key, value, f"{'parameter' if argument == 'params' else 'starting value'} {key!r}"
         )

@@ -76,9 +76,7 @@ class Model:
         self.domains = MappingProxyType({name: parse_domain(name, given) for name, given in declared.items()})
         self._species_declared = species is not None
         for key, value in {**self.params, **self.states}.items():
-            self._domain(key).check(
-                value, f"the {'default' if key in self.params else 'starting value'} of {key!r}"
-            )
+            self._domain(key).check(value, f"the {'default' if key in self.params else 'starting value'} of {key!r}")
 
     def _domain(self, name: str) -> Domain:
         """The declared domain, or the one implied by what the name is used for."""
@@ -92,11 +90,7 @@ class Model:
         if self._equations.logged[leaf] and not self._equations.keeps_sign[leaf]:
             return POSITIVE
         in_species = self._states.mask([entry for entries in self.species.values() for entry in entries])
-        return (
-            NONNEGATIVE
-            if self._species_declared and in_species[self._states.slices[leaf]].all()
-            else Domain()
-        )
+        return NONNEGATIVE if self._species_declared and in_species[self._states.slices[leaf]].all() else Domain()
 
     def _known(self, given: Any, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
         if not isinstance(given, Mapping | None):
@@ -123,9 +117,7 @@ class Model:
         entries: list[str] = []
         for name in names:
             if not (positions := self._states.positions(str(name))):
-                raise InputError(
-                    f"in species: {unknown_name('state', name, self._states.entries, self.name)}"
-                )
+                raise InputError(f"in species: {unknown_name('state', name, self._states.entries, self.name)}")
             entries += [self._states.entries[i] for i in positions]
         return tuple(entries)
 
@@ -140,9 +132,7 @@ class Model:
                 raise InputError(f"in species: {name!r} needs a name in text and at least one state")
             for entry in entries:
                 if entry in taken:
-                    raise InputError(
-                        f"in species: the state {entry!r} is listed twice; it can belong to one species"
-                    )
+                    raise InputError(f"in species: the state {entry!r} is listed twice; it can belong to one species")
                 taken.add(entry)
         return dict(pairs)
 
@@ -165,9 +155,7 @@ class Model:
             "in logs": ", ".join(logs) or "none",
             "period": self.period,
         }
-        return "\n".join(
-            [f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)]
-        )
+        return "\n".join([f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)])
 
 
 def _rebuild(rates: Any, states: Any, params: Any, species: Any, options: dict[str, Any]) -> Model:

@@ -31,9 +31,7 @@ def _multiply(slope: Array, change: Array) -> Array:
 
 def _batch(args: Any, axes: Any) -> tuple[Array, int]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
-    return _product.bind(
-        *(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))
-    ), 0
+    return _product.bind(*(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))), 0
 
 
 def _transpose(cotangent: Any, slope: Any, change: Any) -> tuple[Any, Any]:

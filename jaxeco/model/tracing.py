@@ -117,9 +117,7 @@ def _one_per_state(returned: Any, states: Layout, role: str, owner: str) -> list
         try:
             value = jnp.asarray(returned[name])
         except (TypeError, ValueError):
-            raise InputError(
-                f"{role} returns {returned[name]!r} for {name!r}, which is not a number"
-            ) from None
+            raise InputError(f"{role} returns {returned[name]!r} for {name!r}, which is not a number") from None
         if jnp.iscomplexobj(value):
             raise InputError(f"{role} returns a complex number for {name!r}; states are real")
         plain_number = isinstance(returned[name], int | float)

@@ -33,10 +33,7 @@ def orders(graph: Graph, shrinking: Mapping[Node, np.ndarray]) -> Orders:
 
 
 def divides_by_vanishing(graph: Graph, found: Orders) -> bool:
-    return any(
-        np.any(found[node.args[1]] > 0) if node.op == "div" else np.any(found[node] < 0)
-        for node in graph.nodes
-    )
+    return any(np.any(found[node.args[1]] > 0) if node.op == "div" else np.any(found[node] < 0) for node in graph.nodes)
 
 
 def _order(node: Node, args: list[np.ndarray]) -> np.ndarray | float:

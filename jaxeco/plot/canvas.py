@@ -38,8 +38,6 @@ def add_legend(ax: Axes, entries: list[tuple[Artist, str]], title: str | None = 
     where = where or {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "frameon": False}
     handles = [handle for handle, _ in entries]
     # The texts are set afterwards, because a legend may skip a label that starts with an underscore.
-    legend = ax.legend(
-        handles, ["entry"] * len(entries), title=title, ncols=-(-len(entries) // _LEGEND_ROWS), **where
-    )
+    legend = ax.legend(handles, ["entry"] * len(entries), title=title, ncols=-(-len(entries) // _LEGEND_ROWS), **where)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **literal(label))

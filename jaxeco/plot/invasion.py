@@ -48,9 +48,7 @@ def _draw_surface(ax: Axes, rate: xr.DataArray, label: str) -> None:
     limit = np.abs(rate.values[np.isfinite(rate.values)]).max(initial=0) or 1.0
     z = np.ma.masked_invalid(np.clip(rate.values.T, -limit, limit))
     colours = colormaps["RdBu_r"].with_extremes(bad=NO_ANSWER)
-    mesh = ax.pcolormesh(
-        cell_edges(x), cell_edges(y), z, cmap=colours, norm=Normalize(-limit, limit), rasterized=True
-    )
+    mesh = ax.pcolormesh(cell_edges(x), cell_edges(y), z, cmap=colours, norm=Normalize(-limit, limit), rasterized=True)
     if np.any(z.compressed() < 0) and np.any(z.compressed() > 0):
         ax.contour(x, y, z, levels=[0], colors="black", linewidths=1.2)
     # An inset stays beside its map; a bar of its own drifts out to the legends of the other panels.
@@ -59,6 +57,4 @@ def _draw_surface(ax: Axes, rate: xr.DataArray, label: str) -> None:
     bar.ax.axhline(0, color="black", linewidth=1.2)
     if np.ma.is_masked(z):
         key = Patch(facecolor=NO_ANSWER, edgecolor="black", linewidth=0.5)
-        add_legend(
-            ax, [(key, "no answer")], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False
-        )
+        add_legend(ax, [(key, "no answer")], loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, frameon=False)

@@ -29,9 +29,7 @@ def outcome_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     possible = str(outcome.attrs.get("flag_meanings", "")).split()
     codes = np.ravel(outcome.attrs.get("flag_values", []))
     if not possible or len(possible) != len(codes):
-        raise InputError(
-            "'outcome' has lost the attributes flag_values and flag_meanings that name its codes"
-        )
+        raise InputError("'outcome' has lost the attributes flag_values and flag_meanings that name its codes")
     if not (np.isin(outcome.values, codes) | np.isnan(outcome.values)).all():
         raise InputError("'outcome' holds values that are not among its flag_values; it cannot be averaged")
 
@@ -55,9 +53,7 @@ def outcome_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         if is_new:
             ax.set_box_aspect(0.25)
     # Rasterized, because a PDF viewer draws hairlines between vector cells.
-    ax.pcolormesh(
-        *edges, index.T, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(shown) - 0.5, rasterized=True
-    )
+    ax.pcolormesh(*edges, index.T, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(shown) - 0.5, rasterized=True)
     entries: list[tuple[Artist, str]] = [
         (Patch(facecolor=colour, edgecolor="black", linewidth=0.5), _phrase(word))
         for word, colour in zip(shown, colours, strict=True)

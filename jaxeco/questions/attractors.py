@@ -71,9 +71,7 @@ def _ask(method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)
     nothing = Summary(blank(count), *[blank(count, size)] * 3, blank(count))
     status = xp.where(unbounded, Status.BLOW_UP, search.status).astype("int32")
-    summary, status = dispatch(
-        _MEASURE, kind, method, (without_derivatives(batch), search), (nothing, status)
-    )
+    summary, status = dispatch(_MEASURE, kind, method, (without_derivatives(batch), search), (nothing, status))
 
     ok = status == Status.OK
     kind = xp.where(ok | (kind == Kind.UNBOUNDED), kind, Kind.UNDECIDED)

@@ -32,9 +32,7 @@ def _stronger(method: Method, status: Status) -> Method | None:
     return None
 
 
-def with_retries(
-    ask: Callable[[Method, Any], tuple[Any, Any]], method: Method, batch: Any
-) -> tuple[Any, Any]:
+def with_retries(ask: Callable[[Method, Any], tuple[Any, Any]], method: Method, batch: Any) -> tuple[Any, Any]:
     """`ask(method, batch)` gives results and statuses. Under `jit` and `vmap` the first try is the last."""
     answers = ask(method, batch)
     if is_traced(answers[1]):

@@ -79,9 +79,7 @@ def invade(method: Method, batch: Community, invaders: Sequence[np.ndarray]) -> 
 def _ask(invaders: Sequence[np.ndarray], method: Method, batch: Community) -> tuple[Trials, Any]:
     search = residents.find_attractors(method, batch)
     xp, count, is_log = array_module(search), len(batch.absent), method.equations.is_log
-    codes = xp.where(
-        search.status == Status.OK, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER
-    )
+    codes = xp.where(search.status == Status.OK, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER)
     growths, status = [], search.status
     for entries in invaders:
         simple = entries.sum() == 1 and is_log[entries].all()
@@ -90,9 +88,7 @@ def _ask(invaders: Sequence[np.ndarray], method: Method, batch: Community) -> tu
         nothing = Growth(blank(count), blank(count), search.status)
         growth = dispatch(_MEASURE, codes, own, (without_derivatives(batch), *rest), nothing)
         answered = xp.where(growth.status == Status.OK, codes, _NEITHER)
-        growths.append(
-            growth._replace(rate=with_derivatives(growth.rate, _FOLLOW, answered, own, batch, *rest))
-        )
+        growths.append(growth._replace(rate=with_derivatives(growth.rate, _FOLLOW, answered, own, batch, *rest)))
         status = xp.where(status == Status.OK, growth.status, status)
     persisting = xp.where(is_log, search.presence.sign != 0, (search.place.x != 0).any(axis=1))
     kind = xp.where(status == Status.BLOW_UP, Kind.UNBOUNDED, search.kind)

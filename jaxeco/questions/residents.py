@@ -31,9 +31,7 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
     known = _totals.setdefault(model, {})
     if absent.tobytes() not in known:
         random, real = np.random.default_rng(0), precision.real()
-        start = np.where(
-            absent, 0, np.concatenate([value.ravel() for value in model.states.values()])
-        ).astype(real)
+        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.states.values()])).astype(real)
         defaults = list(model.params.values())
         others = [np.where(v == 0, 0.1, v) * random.uniform(0.8, 1, v.shape) for v in defaults]
 
@@ -42,10 +40,7 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
                 rows, _ = conservation.sampled_rates(
                     model._equations, tuple(np.asarray(p, real) for p in params), start, ~absent
                 )
-            return int(
-                (~absent).sum()
-                - conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum()
-            )
+            return int((~absent).sum() - conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum())
 
         by_default = count(defaults)
         known[absent.tobytes()] = Totals(by_default, min(by_default, count(others)))
@@ -55,9 +50,7 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
 def communities(model: Model, members: Member, absent: np.ndarray) -> tuple[Method, Community]:
     dependence = model._equations.dependence(absent)
     method = Method(model._equations, conserves=conserved_totals(model, absent).by_default > 0)
-    return method, Community(
-        members, *repeated((absent, dependence.isolated, dependence.params), len(members.valid))
-    )
+    return method, Community(members, *repeated((absent, dependence.isolated, dependence.params), len(members.valid)))
 
 
 def find_attractors(method: Method, batch: Community) -> Search:
@@ -85,9 +78,7 @@ def _distinct(method: Method, batch: Community) -> tuple[np.ndarray, np.ndarray]
     columns: list[Any] = [np.where(batch.absent, 0, start), batch.absent, member.valid, *read]
     columns = [column.reshape(count, -1) for column in columns if column.strides[0]]
     table = np.ascontiguousarray(np.concatenate(columns, axis=1), float)
-    _, first, copies = np.unique(
-        table.view(f"V{8 * table.shape[1]}").ravel(), return_index=True, return_inverse=True
-    )
+    _, first, copies = np.unique(table.view(f"V{8 * table.shape[1]}").ravel(), return_index=True, return_inverse=True)
     order = np.argsort(first)
     return first[order], np.argsort(order)[copies]
 

@@ -38,9 +38,7 @@ def shaped(flat: Any, shape: tuple[int, ...]) -> Array:
 
 
 def by_state(layout: Layout, flat: Any, shape: tuple[int, ...]) -> ByState:
-    return ByState(
-        (name, shaped(leaf, shape)) for name, leaf in zip(layout.names, layout.split(flat), strict=True)
-    )
+    return ByState((name, shaped(leaf, shape)) for name, leaf in zip(layout.names, layout.split(flat), strict=True))
 
 
 class Result(eqx.Module):
@@ -55,9 +53,7 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         fields = sorted((field.name for field in dataclasses.fields(self)), key=lambda name: name == "status")
-        return "\n".join(
-            [type(self).__name__, *(f"  {name}: {_show(name, getattr(self, name))}" for name in fields)]
-        )
+        return "\n".join([type(self).__name__, *(f"  {name}: {_show(name, getattr(self, name))}" for name in fields)])
 
 
 def _show(name: str, value: Any) -> str:
@@ -71,9 +67,7 @@ def _show(name: str, value: Any) -> str:
         members = [((Status if name == "status" else Kind)(code), count) for code, count in counts]
         explain = lambda code: f" ({code.meaning})" if isinstance(code, Status) and code else ""
         return ", ".join(f"{f'{n} ' if array.shape else ''}{code.name}{explain(code)}" for code, n in members)
-    return (
-        np.array2string(array, precision=8, separator=", ") if array.size <= 6 else f"<array {array.shape}>"
-    )
+    return np.array2string(array, precision=8, separator=", ") if array.size <= 6 else f"<array {array.shape}>"
 
 
 class Trajectory(Result):

@@ -111,14 +111,10 @@ def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:
 def _times(t: Any) -> Any:
     times = numbers(t, "t", Domain())
     if times.ndim != 1 or not times.size:
-        raise InputError(
-            f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}"
-        )
+        raise InputError(f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}")
     if not is_traced(times) and (back := np.flatnonzero(np.diff(times) < 0)).size:
         i = back[0]
-        raise InputError(
-            f"t must be in increasing order, but t[{i + 1}] = {times[i + 1]:g} follows {times[i]:g}"
-        )
+        raise InputError(f"t must be in increasing order, but t[{i + 1}] = {times[i + 1]:g} follows {times[i]:g}")
     return times
 
 

@@ -15,9 +15,7 @@ from jaxeco.model.members import Overrides, gather
 class Grid:
     """Axes by name, over parameters or starting values, with fixed overrides for the rest."""
 
-    def __init__(
-        self, model: Model, axes: Any, params: Overrides, y0: Overrides, taken: Iterable[str]
-    ) -> None:
+    def __init__(self, model: Model, axes: Any, params: Overrides, y0: Overrides, taken: Iterable[str]) -> None:
         if not isinstance(axes, Mapping):
             raise InputError(
                 f'axes must be a dict such as {{"K": np.linspace(50, 2500, 200)}}, not {type(axes).__name__}'
@@ -29,9 +27,7 @@ class Grid:
         self._model, self.params, self.y0 = model, dict(params or {}), dict(y0 or {})
         self.axes = {name: self._axis(name, values) for name, values in axes.items()}
         if clash := [name for name in self.axes if name in taken]:
-            raise InputError(
-                f"the axis {clash[0]!r} has the name of a part of the result; rename it in the model"
-            )
+            raise InputError(f"the axis {clash[0]!r} has the name of a part of the result; rename it in the model")
         self.shape = tuple(len(values) for values in self.axes.values())
         self.size = math.prod(self.shape)
 

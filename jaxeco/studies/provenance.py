@@ -25,9 +25,7 @@ def provenance(
 
     def values(defaults: Mapping[str, np.ndarray]) -> str:
         own = {key: value for key, value in fixed.items() if key.split("[")[0] in defaults}
-        return json.dumps(
-            {k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes}
-        )
+        return json.dumps({k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes})
 
     try:
         source = inspect.getsource(model.rates)

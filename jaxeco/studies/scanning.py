@@ -36,9 +36,7 @@ class _Cells(NamedTuple):
     @classmethod
     def empty(cls, count: int, species: int) -> "_Cells":
         rates = np.empty((count, species)), np.empty((count, species))
-        return cls(
-            np.empty(count, np.int16), np.zeros(count, np.int8), *rates, np.empty((count, species), np.int8)
-        )
+        return cls(np.empty(count, np.int16), np.zeros(count, np.int8), *rates, np.empty((count, species), np.int8))
 
 
 def scan(
@@ -106,9 +104,7 @@ def scan(
 def _species(model: Model) -> list[str]:
     species = list(model.species)
     if not species:
-        raise InputError(
-            f"{model.name} has no species; name those whose coexistence is in question with species="
-        )
+        raise InputError(f"{model.name} has no species; name those whose coexistence is in question with species=")
     if len(species) > MOST_SPECIES:
         raise InputError(
             f"{model.name} has {len(species)} species, and a scan takes at most {MOST_SPECIES}, since it solves every "
@@ -134,19 +130,13 @@ def _fill(model: Model, members: Member, cells: _Cells, wide: bool) -> None:
     for k, present in enumerate(sets):
         absentees = [i for i in range(len(masks)) if not present >> i & 1]
         invaders = [masks[i] for i in absentees]
-        method, batch = residents.communities(
-            model, members, np.any([np.zeros_like(masks[0]), *invaders], axis=0)
-        )
+        method, batch = residents.communities(model, members, np.any([np.zeros_like(masks[0]), *invaders], axis=0))
         trials, status = invade(dataclasses.replace(method, wide=wide), batch, invaders)
-        left = sum(
-            trials.persisting[:, mask].any(axis=1).astype(np.int16) << i for i, mask in enumerate(masks)
-        )
+        left = sum(trials.persisting[:, mask].any(axis=1).astype(np.int16) << i for i, mask in enumerate(masks))
         survivors[:, k] = np.where(status == Status.OK, left, -1)
         cells.status[:] = np.where(cells.status == Status.OK, status, cells.status)
         for i, growth in zip(absentees, trials.growths, strict=True):
-            signs[:, k, i] = np.where(
-                np.abs(growth.rate) > growth.error, np.sign(growth.rate), outcomes.UNDECIDED_SIGN
-            )
+            signs[:, k, i] = np.where(np.abs(growth.rate) > growth.error, np.sign(growth.rate), outcomes.UNDECIDED_SIGN)
             if len(absentees) == 1:
                 cells.invasion_rate[:, i], cells.invasion_error[:, i] = growth.rate, growth.error
                 cells.resident_kind[:, i] = trials.kind

@@ -32,22 +32,15 @@ def simulate_grid(
     """`simulate` at every combination of the axes' values. An axis over the state `N` is called `N_start`."""
     names = ["time", "status", *model.states, *(f"log_{name}" for name in model.states)]
     if clash := [name for name in names if names.count(name) > 1]:
-        raise InputError(
-            f"the result would have two parts called {clash[0]!r}; rename that state in the model"
-        )
+        raise InputError(f"the result would have two parts called {clash[0]!r}; rename that state in the model")
     grid, rtol = Grid(model, axes, params, y0, ["time", "status"]), tolerance(rtol, simulation.RTOL)
-    require_memory(
-        32 * grid.size * np.size(t) * model._states.size, f"{grid.size:,} runs of {np.size(t):,} times"
-    )
+    require_memory(32 * grid.size * np.size(t) * model._states.size, f"{grid.size:,} runs of {np.size(t):,} times")
     ((_, all_params, all_y0),) = grid.blocks(grid.size)
     result = simulation.simulate(
         model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
     )
 
-    coords = {
-        f"{name}_start" if model._states.positions(name) else name: values
-        for name, values in grid.axes.items()
-    }
+    coords = {f"{name}_start" if model._states.positions(name) else name: values for name, values in grid.axes.items()}
     variables: dict[str, Any] = {}
     for name, default in model.states.items():
         own = [f"{name}_index{i + 1 if i else ''}" for i in range(default.ndim)]

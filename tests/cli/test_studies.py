@@ -65,9 +65,7 @@ def test_the_solver_and_tolerances_reach_the_simulation(jaxeco, monkeypatch):
 
 def test_a_scan_finds_the_four_outcomes_of_competition(jaxeco, folder):
     (folder / "map.pdf").write_text("old")
-    line = (
-        "scan rivals.py A[0,1]=0.5:1.5:2 A[1,0]=0.3:1.5:4 r=2 --out scan.nc --plot map.pdf --overwrite --json"
-    )
+    line = "scan rivals.py A[0,1]=0.5:1.5:2 A[1,0]=0.3:1.5:4 r=2 --out scan.nc --plot map.pdf --overwrite --json"
     summary = strict(jaxeco(line).stdout)
     assert summary["outcomes"] == {"coexistence": 2, "N[0]_wins": 2, "N[1]_wins": 2, "priority": 2}
     assert summary["files"] == ["scan.nc", "map.pdf"]

@@ -49,9 +49,7 @@ def test_results_do_not_depend_on_the_number_of_threads_or_on_neighbours(monkeyp
     together = run(r)
     monkeypatch.setattr(chunks, "cores", lambda: 1)
     assert np.array_equal(run(r[::-1])[::-1], together)
-    assert_allclose(
-        jax.jit(lambda r: je.simulate(logistic, {"r": r}, t=[0, 5]).y["N"])(r), together, rtol=1e-9
-    )
+    assert_allclose(jax.jit(lambda r: je.simulate(logistic, {"r": r}, t=[0, 5]).y["N"])(r), together, rtol=1e-9)
 
 
 def test_a_question_with_plain_values_may_be_asked_inside_jit():
@@ -81,6 +79,7 @@ def test_doubles_are_turned_on_unless_the_user_chose(choice, dtype):
         "r = je.invasion_rate(m, invader='M').rate; print(r.dtype, round(float(r), 4))"
     )
     env = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"} | choice
-    assert subprocess.run(
-        [sys.executable, "-c", code], env=env, capture_output=True, text=True
-    ).stdout.split() == [dtype, "1.0"]
+    assert subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True).stdout.split() == [
+        dtype,
+        "1.0",
+    ]

@@ -43,9 +43,7 @@ def scan():
             ),
             "status": flagged(axes, [[0, 2], [0, 0], [0, 0]], [0, 1, 2], "ok blow_up max_steps"),
             "invasion_rate": ((*axes, "invader"), rates, {"long_name": "invasion rate"}),
-            "resident_kind": flagged(
-                (*axes, "invader"), np.arange(12).reshape(3, 2, 2) % 2, [0, 1], "point cycle"
-            ),
+            "resident_kind": flagged((*axes, "invader"), np.arange(12).reshape(3, 2, 2) % 2, [0, 1], "point cycle"),
         },
         coords={"K": [2500.0, 50.0, 1100 / 3], "A[0,1]": [0.1, 0.7], "invader": ["x1", "x2"]},
         attrs=provenance("scan"),

@@ -35,9 +35,7 @@ def test_a_result_comes_back_identical(study, suffix, request, tmp_path):
 
 
 @every_format
-@pytest.mark.parametrize(
-    "selection", [{"K": 1}, {"invader": 0}, {"K": 0, "A[0,1]": 1}, {"K": [2, 2, 0]}], ids=str
-)
+@pytest.mark.parametrize("selection", [{"K": 1}, {"invader": 0}, {"K": 0, "A[0,1]": 1}, {"K": [2, 2, 0]}], ids=str)
 def test_a_selection_comes_back_identical(scan, selection, suffix, tmp_path):
     save(scan.isel(selection), tmp_path / f"part{suffix}")
     assert_same(load(tmp_path / f"part{suffix}"), scan.isel(selection))

@@ -12,9 +12,7 @@ from tests.examples import chemostat, competition, consumers, staged, van_der_po
 
 
 def make(rate, **options):
-    return je.Model(
-        lambda t, y, p: {"N": rate(y, p)}, **{"states": {"N": 1.0}, "params": {"K": 2.0}, **options}
-    )
+    return je.Model(lambda t, y, p: {"N": rate(y, p)}, **{"states": {"N": 1.0}, "params": {"K": 2.0}, **options})
 
 
 def logs(model):

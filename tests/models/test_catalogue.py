@@ -80,9 +80,7 @@ def test_an_unknown_option_suggests_the_nearest(make, message):
         ("H", 200, 240),
     ],
 )
-def test_hsu_predators_rest_at_their_break_even_densities_and_cycle_past_a_plus_2_lambda(
-    panel, lambda1, lambda2
-):
+def test_hsu_predators_rest_at_their_break_even_densities_and_cycle_past_a_plus_2_lambda(panel, lambda1, lambda2):
     model = models.hsu_hubbell_waltman(panel)
     for i, S, y in [("1", lambda1, 0.1), ("2", lambda2, 1.4)]:
         a, m = model.params["a" + i], model.params["m" + i]
@@ -99,9 +97,7 @@ def test_hsu_predators_rest_at_their_break_even_densities_and_cycle_past_a_plus_
 def test_hsu_defaults_give_the_reference_cycles_and_invasion_rates(resident, invader, period, rate):
     model = models.hsu_hubbell_waltman()
     growth = lambda S: rates_at(model, {"S": S, invader: 1.0})[invader]
-    assert last_lap(model, {"S": 10.0, resident: 300.0}, 70, growth) == pytest.approx(
-        (period, rate), rel=1e-6
-    )
+    assert last_lap(model, {"S": 10.0, resident: 300.0}, 70, growth) == pytest.approx((period, rate), rel=1e-6)
 
 
 TYPE3 = (0.04 + math.sqrt(0.04**2 + 4 * 0.01 * 0.04 * 1.6)) / (2 * 1.6)
@@ -153,18 +149,14 @@ def test_two_resources_without_handling_time_give_macarthurs_invasion_rate():
 
 def test_two_equal_resources_behave_as_one():
     one = rates_at(models.armstrong_mcgehee("immigration"), {"N": 0.3, "P1": 0.2, "P2": 0.1})
-    two = rates_at(
-        models.armstrong_mcgehee("two_resources"), {"N1": 0.3, "N2": 0.3, "P1": 0.4, "P2": 0.2}, C=0.5
-    )
+    two = rates_at(models.armstrong_mcgehee("two_resources"), {"N1": 0.3, "N2": 0.3, "P1": 0.4, "P2": 0.2}, C=0.5)
     assert list(two.values()) == pytest.approx([one["N"], one["N"], 2 * one["P1"], 2 * one["P2"]])
 
 
 def test_lotka_volterra_has_a_centre_with_frequency_root_alpha_gamma():
     model, rest = models.lotka_volterra(), {"prey": 0.8 / 0.024, "predator": 0.55 / 0.028}
     assert list(rates_at(model, rest).values()) == pytest.approx([0, 0], abs=1e-12)
-    assert np.linalg.eigvals(jacobian(model, rest)) == pytest.approx(
-        np.sqrt(0.55 * 0.8) * np.array([1j, -1j])
-    )
+    assert np.linalg.eigvals(jacobian(model, rest)) == pytest.approx(np.sqrt(0.55 * 0.8) * np.array([1j, -1j]))
 
 
 def test_rosenzweig_macarthur_loses_stability_when_the_hump_passes_the_break_even_density():

@@ -93,9 +93,7 @@ def test_a_start_on_an_unstable_focus_finds_the_cycle_around_it():
     b, share, period, *_ = CYCLES[3]
     d1 = share * hopf_death_rate(b)
     prey = d1 / (1 - b * d1)
-    assert_allclose(
-        alone(b, share, y0={"N": prey, "P1": (1 - prey) * (1 + b * prey)}).period, period, rtol=1e-7
-    )
+    assert_allclose(alone(b, share, y0={"N": prey, "P1": (1 - prey) * (1 + b * prey)}).period, period, rtol=1e-7)
 
 
 def test_a_pool_that_starts_empty_settles():
@@ -114,9 +112,7 @@ def test_signed_states_cycle():
 def test_a_stiff_oscillator_is_retried_on_an_implicit_solver():
     mu = 1000.0
     cycle = je.attractor(van_der_pol, {"mu": mu}, rtol=1e-7)
-    assert_allclose(
-        cycle.period, (3 - 2 * np.log(2)) * mu + 7.0143 * mu ** (-1 / 3), rtol=1e-5
-    )  # Dorodnitsyn
+    assert_allclose(cycle.period, (3 - 2 * np.log(2)) * mu + 7.0143 * mu ** (-1 / 3), rtol=1e-5)  # Dorodnitsyn
 
 
 def test_a_neutral_cycle_is_the_one_through_the_start():
@@ -245,8 +241,6 @@ def test_points_and_cycles_are_differentiated_together_under_jit_and_vmap():
     def mean(d1):
         return je.attractor(consumers, {"d1": d1}, absent="P2").mean["N"]
 
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(
-        jnp.array([0.085, 0.5 * hopf_death_rate(10)])
-    )
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(mean)))(jnp.array([0.085, 0.5 * hopf_death_rate(10)]))
     assert_allclose(values, [0.085 / 0.15, 0.386600189], rtol=1e-7)
     assert_allclose(slopes, [1 / 0.15**2, central_difference(mean, 0.5 * hopf_death_rate(10))], rtol=1e-5)

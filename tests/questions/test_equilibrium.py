@@ -26,9 +26,7 @@ def test_one_consumer_sits_at_its_requirement_stable_or_not(b, share):
     d1 = share / (1 + b)
     prey = d1 / (1 - b * d1)
     point = je.equilibrium(consumers, {"b": b, "d1": d1}, absent="P2")
-    assert_allclose(
-        [point.y["N"], point.y["P1"], point.y["P2"]], [prey, (1 - prey) * (1 + b * prey), 0], rtol=1e-10
-    )
+    assert_allclose([point.y["N"], point.y["P1"], point.y["P2"]], [prey, (1 - prey) * (1 + b * prey), 0], rtol=1e-10)
     trace = prey * (b * (1 - prey) / (1 + b * prey) - 1)
     assert_allclose(point.eigenvalues.sum(), trace, atol=1e-10)
     assert point.stable == (trace < 0)
@@ -74,9 +72,7 @@ def test_a_conserved_total_keeps_its_value_and_adds_no_eigenvalue():
     assert_allclose(point.y["P"], predators(2.0), rtol=1e-12)
     n, p = 0.4, predators(2.0)
     reduced = np.array([[-n, -3 * n], [p / 2, 0]])
-    assert_allclose(
-        np.sort_complex(point.eigenvalues), np.sort_complex(np.linalg.eigvals(reduced)), rtol=1e-9
-    )
+    assert_allclose(np.sort_complex(point.eigenvalues), np.sort_complex(np.linalg.eigvals(reduced)), rtol=1e-9)
     assert point.stable
     slope = jax.grad(lambda gain: je.equilibrium(closed_pool, {"gain": gain}).y["P"])(2.0)
     assert_allclose(slope, jax.grad(predators)(2.0), rtol=1e-9)

@@ -72,9 +72,7 @@ def test_on_chaos_the_rate_has_an_honest_error_and_only_the_invaders_own_derivat
     result = je.invasion_rate(chain, invader="w")
     assert result.kind == Kind.APERIODIC
     assert_honest(result, 0.0003952, 4e-5)
-    slopes = jax.grad(lambda p: je.invasion_rate(chain, p, invader="w").rate)(
-        dict(b1=3.0, attack=0.075, death=0.01)
-    )
+    slopes = jax.grad(lambda p: je.invasion_rate(chain, p, invader="w").rate)(dict(b1=3.0, attack=0.075, death=0.01))
     assert_allclose([slopes["attack"], slopes["death"], slopes["b1"]], [0.138602, -1, np.nan], rtol=2e-3)
 
 

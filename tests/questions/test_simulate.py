@@ -25,9 +25,7 @@ def scipy_logs(b, d1, d2, times):
         n, p1, p2 = np.exp(np.minimum(u, 50))
         return [1 - n - p1 / (1 + b * n) - p2, n / (1 + b * n) - d1, n - d2]
 
-    return solve_ivp(
-        rates, times[[0, -1]], np.log([0.5, 0.3, 0.1]), "DOP853", times, rtol=1e-13, atol=1e-13
-    ).y
+    return solve_ivp(rates, times[[0, -1]], np.log([0.5, 0.3, 0.1]), "DOP853", times, rtol=1e-13, atol=1e-13).y
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -39,9 +37,7 @@ def test_the_logistic_curve_is_met_in_any_units(r, start, unit):
 
 def test_a_pool_that_starts_empty_gives_the_same_in_any_units():
     unit = np.array([[1e-9], [1], [1e9]])
-    run = je.simulate(
-        chemostat, {"supply": 5 * unit[:, 0], "k": unit * [0.5, 2]}, t=TIMES, y0={"x": unit * [0.1, 0.1]}
-    )
+    run = je.simulate(chemostat, {"supply": 5 * unit[:, 0], "k": unit * [0.5, 2]}, t=TIMES, y0={"x": unit * [0.1, 0.1]})
     total = (run.y["S"] + run.y["x"].sum(axis=-1)) / unit
     assert_allclose(total, np.tile(5 - 4.8 * np.exp(-0.3 * TIMES), (3, 1)), rtol=1e-8)
     assert_allclose(run.y["S"] / unit, np.tile(run.y["S"][1], (3, 1)), rtol=1e-8)
@@ -52,23 +48,16 @@ def test_batch_axes_broadcast_and_each_member_matches_scipy_through_deep_troughs
     run = je.simulate(consumers, {"d1": d1[:, None], "d2": d2}, t=times)
     assert run.y["N"].shape == (20, 3, 6)
     for i, j in [(0, 1), (7, 0), (19, 2)]:
-        assert_allclose(
-            [run.log_y[name][i, j] for name in run.y], scipy_logs(10, d1[i], d2[j], times), atol=2e-6
-        )
+        assert_allclose([run.log_y[name][i, j] for name in run.y], scipy_logs(10, d1[i], d2[j], times), atol=2e-6)
     assert run.log_y["P2"][19, 2, -1] < -1000
 
 
-@pytest.mark.parametrize(
-    "solver", [None, diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["loop", "tsit5", "kvaerno5"]
-)
+@pytest.mark.parametrize("solver", [None, diffrax.Tsit5(), diffrax.Kvaerno5()], ids=["loop", "tsit5", "kvaerno5"])
 def test_the_error_falls_with_the_tolerance_on_every_path(solver):
     times = np.linspace(0, 100, 6)
     exact = scipy_logs(10, 0.04, 0.2, times)[0]
     for rtol in (1e-5, 1e-8, 1e-11):
-        assert (
-            np.abs(je.simulate(consumers, t=times, rtol=rtol, solver=solver).log_y["N"] - exact).max()
-            < 300 * rtol
-        )
+        assert np.abs(je.simulate(consumers, t=times, rtol=rtol, solver=solver).log_y["N"] - exact).max() < 300 * rtol
 
 
 def test_a_species_that_starts_at_zero_stays_there_and_has_a_derivative():
@@ -184,9 +173,7 @@ def test_derivatives_match_the_closed_form_under_jit_and_vmap(mode, options):
 
 
 def test_derivatives_are_right_for_a_run_that_rests_at_an_equilibrium():
-    slope = jax.grad(
-        lambda K: je.simulate(logistic, {"K": K, "r": 3.0}, t=[0, 30], y0={"N": 1.0}).y["N"][-1]
-    )(1.0)
+    slope = jax.grad(lambda K: je.simulate(logistic, {"K": K, "r": 3.0}, t=[0, 30], y0={"N": 1.0}).y["N"][-1])(1.0)
     assert_allclose(slope, 1, rtol=1e-6)
 
 

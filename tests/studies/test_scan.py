@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
+from experiments import hsu_hubbell_waltman_1978
 from scripts.independent import outcome_by_scipy
 from tests.examples import competition, consumers, rock_paper_scissors
 
@@ -80,3 +81,8 @@ def test_the_result_says_where_it_came_from():
 def test_a_wrong_scan_is_refused(arguments, message):
     with pytest.raises(je.InputError, match=message):
         je.scan(consumers, **arguments)
+
+
+def test_the_experiment_draws_all_four_outcomes():
+    legend = hsu_hubbell_waltman_1978.draw(cells=5).axes[0].get_legend()
+    assert len(legend.get_texts()) == 4
