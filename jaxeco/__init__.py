@@ -13,7 +13,7 @@ runtime.configure()
 if TYPE_CHECKING:
     from jaxeco import models, plot
     from jaxeco.io import load, save
-    from jaxeco.model import Kind, Model, Status
+    from jaxeco.model import Kind, Model, Status, ThresholdStage
     from jaxeco.questions import attractor, equilibrium, invasion_rate, simulate
     from jaxeco.studies import scan
 
@@ -22,6 +22,7 @@ _HOMES = {
     "Kind": "model",
     "Model": "model",
     "Status": "model",
+    "ThresholdStage": "model",
     "attractor": "questions",
     "equilibrium": "questions",
     "invasion_rate": "questions",
@@ -36,6 +37,7 @@ __all__ = [
     "Kind",
     "Model",
     "Status",
+    "ThresholdStage",
     "attractor",
     "equilibrium",
     "invasion_rate",

@@ -5,7 +5,8 @@ One with stages is let in at a density too low to affect anything, and is scaled
 its composition converges, and its growth rate with it, to the dominant mode.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +14,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics import averages, cycles, eigen, steady
+from jaxeco.dynamics import averages, characteristic, cycles, eigen, steady
 from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.search import saturates
 from jaxeco.dynamics.summaries import MOST_STEPS, failure, split_by_readers
+from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
-from jaxeco.integrate.loops import run_until, while_any
+from jaxeco.integrate.loops import run_until
 from jaxeco.model import precision
 from jaxeco.model.products import without_derivative
 from jaxeco.model.status import Kind, Status
@@ -95,36 +98,64 @@ def _dominant_mix(flow: Flow, z: Array) -> Array:
     return lax.stop_gradient(lax.fori_loop(0, 6, improve, _uneven_mix(flow.method)))
 
 
-def _rate_at(flow: Flow, z: Array, invader: Invader, mix: Array | None) -> Array:
-    if mix is None:
+def _delayed(flow: DelayFlow, z: Array) -> characteristic.Linearisation:
+    z = _seeded(flow.method, z, jnp.ones(len(flow.method.stages)))
+    size = jnp.where(flow.equations.is_log, 1, precision.trace())
+    return characteristic.Linearisation(flow, z, size, np.array(flow.method.stages), flow.frame.live)
+
+
+def _mode(flow: Flow, z: Array) -> Any:
+    """What `_rate_at` needs to know of the dominant mode: its stage structure or, with delays, its root."""
+    if not flow.method.stages:
+        return None
+    return characteristic.rightmost(_delayed(flow, z)) if isinstance(flow, DelayFlow) else _dominant_mix(flow, z)
+
+
+def _rate_at(flow: Flow, z: Array, invader: Invader, mode: Any) -> Array:
+    if mode is None:
         return jnp.sum(jnp.where(invader, flow.steady(z)[0], 0))
-    matrix = _projection_matrix(flow, z, mix)
-    roots, scale = eigen.eigenvalues(matrix), lax.stop_gradient(jnp.abs(matrix).max()) + precision.trace()
-    characteristic = lambda root: root * jnp.eye(len(mix)) - matrix
-    return eigen.follow_root(characteristic, roots[0], scale, eigen.is_repeated(roots, scale)[0]).real
+    matrix: Callable[[Array], Array]
+    if isinstance(flow, DelayFlow):
+        matrix, (roots, scale) = _delayed(flow, z).matrix, mode
+    else:
+        projection = _projection_matrix(flow, z, mode)
+        matrix = lambda root: root * jnp.eye(len(mode)) - projection
+        roots, scale = eigen.eigenvalues(projection), lax.stop_gradient(jnp.abs(projection).max()) + precision.trace()
+    return eigen.follow_root(matrix, roots[0], scale, eigen.is_repeated(roots, scale)[0]).real
+
+
+def _is_linear(flow: Flow, z: Array) -> Array:
+    """Whether a delayed invader's rates are linear in its stages, as its characteristic equation assumes."""
+    if not (flow.method.stages and isinstance(flow, DelayFlow)):
+        return jnp.asarray(True)
+    problem = _delayed(flow, z)
+    other = problem._replace(z=_seeded(flow.method, z, _uneven_mix(flow.method)))
+    a, b = (each.response(lambda age: jnp.exp(-age / problem.lag)) for each in (problem, other))
+    return flow.equations.is_log[problem.entries].all() | ~jnp.any(jnp.abs(a - b) > 1e-9 * jnp.abs(a).max())
 
 
 def on_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
     flow, z = (
-        Flow(method, _admit(method, frame_of(method, community, search.presence), invader)),
+        flow_of(method, _admit(method, frame_of(method, community, search.presence), invader)),
         search.place.x[-1],
     )
-    mix = _dominant_mix(flow, z) if method.stages else None
-    slopes = jax.jacfwd(lambda z: _rate_at(flow, z, invader, mix))(z)
-    invaded = z if mix is None else _seeded(method, z, mix)
+    mode = _mode(flow, z)
+    slopes, rate = jax.jacfwd(lambda z: (_rate_at(flow, z, invader, mode),) * 2, has_aux=True)(z)
+    invaded = _seeded(method, z, _uneven_mix(method)) if method.stages else z
     error = jnp.sum(jnp.where(search.presence.live, jnp.abs(jnp.nan_to_num(slopes)) * search.doubt, 0))
     error += 1e3 * precision.eps() * _turnover(flow, invaded, invader)
-    return _checked(Growth(_rate_at(flow, z, invader, mix), error, _status(flow, search, invaded, invader)))
+    status = jnp.where(_is_linear(flow, z), _status(flow, search, invaded, invader), Status.NOT_CONVERGED)
+    return _checked(Growth(rate, error, status))
 
 
 def follow_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
     frame = frame_of(method, community, search.presence)
     z, flow = (
-        steady.follow(Flow(method, frame), search.chart, search.place.x[-1]),
-        Flow(method, _admit(method, frame, invader)),
+        steady.follow(flow_of(method, frame), search.chart, search.place.x[-1]),
+        flow_of(method, _admit(method, frame, invader)),
     )
-    frozen = Flow(method, lax.stop_gradient(flow.frame))
-    return _rate_at(flow, z, invader, _dominant_mix(frozen, search.place.x[-1]) if method.stages else None)
+    frozen = flow_of(method, lax.stop_gradient(flow.frame))
+    return _rate_at(flow, z, invader, _mode(frozen, search.place.x[-1]))
 
 
 def _checked(growth: Growth) -> Growth:
@@ -157,7 +188,7 @@ def _piece(flow: Flow, cursor: Cursor, until: Array, invader: Invader, active: A
 
 class _Tally(NamedTuple):
     cursor: Cursor
-    count: Array
+    pieces: Array
     rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
     rate: Array  # of the last piece
     change: Array  # in that rate, from the piece before
@@ -170,7 +201,7 @@ def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodi
     place = place._replace(x=_seeded(flow.method, place.x, _uneven_mix(flow.method))) if staged else place
 
     def body(old: _Tally, on: Array) -> _Tally:
-        until = place.t + (old.count + 1) * duration
+        until = place.t + (old.pieces + 1) * duration
         cursor, gains = _piece(flow, old.cursor, until, invader, on)
         ends = jnp.where(invader, level(flow.equations, flow.flat(cursor.z)), -jnp.inf)
         rates, top = gains / duration, jnp.argmax(ends)
@@ -179,13 +210,13 @@ def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodi
         spread = jnp.max(jnp.where(counted, rates, -jnp.inf)) - jnp.min(jnp.where(counted, rates, jnp.inf))
         change = jnp.abs(rates[top] - old.rate)
         unsettled = lax.stop_gradient(spread + change + old.change) if staged else jnp.zeros(())
-        row = jnp.where(on & aperiodic, old.count, averages.PIECES)
+        row = jnp.where(on & aperiodic, old.pieces, averages.PIECES)
         total = lambda levels: jax.nn.logsumexp(jnp.where(invader, levels, -jnp.inf))
         starts = level(flow.equations, flow.flat(old.cursor.z))
         recorded = old.rates.at[row].set((total(starts + gains) - total(starts)) / duration, mode="drop")
         return _Tally(
             cursor,
-            old.count + on,
+            old.pieces + on,
             recorded,
             *select(on, (rates[top], change, unsettled, cursor.t >= until), old[3:]),
         )
@@ -193,7 +224,7 @@ def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodi
     def going(tally: _Tally) -> Array:
         enough = 100 * flow.frame.rtol * (1 / duration + jnp.abs(tally.rate))
         unsettled = (tally.unsettled > enough) & (tally.cursor.steps < _CONVERGENCE_STEPS)
-        return active & tally.arrived & jnp.where(aperiodic, tally.count < averages.PIECES, unsettled)
+        return active & tally.arrived & jnp.where(aperiodic, tally.pieces < averages.PIECES, unsettled)
 
     far = jnp.full((), jnp.inf)
     start = _Tally(flow.launch(place), code(0), jnp.zeros(averages.PIECES), jnp.zeros(()), far, far, jnp.asarray(True))
@@ -202,7 +233,7 @@ def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodi
 
 def _orbit_flow(method: Method, community: Community, search: Search, invader: Invader) -> Flow:
     amplitude = jnp.where(search.kind == Kind.CYCLE, search.loop.amplitude, 1)
-    return Flow(method, _admit(method, loop_frame(method, community, search, amplitude), invader))
+    return flow_of(method, _admit(method, loop_frame(method, community, search, amplitude), invader))
 
 
 @in_lanes
@@ -219,7 +250,9 @@ def on_orbit(method: Method, active: Array, community: Community, search: Search
     gross = jnp.maximum(
         *(_turnover(flow, seeded(x), invader) for x in (z, jnp.where(search.presence.live, search.epoch.high, z)))
     )
-    offset = jnp.max(jnp.where(search.presence.live, search.doubt / search.chart.size(method.equations, z), 0))
+    offset = jnp.max(
+        jnp.where(search.presence.live & flow.free, search.doubt / search.chart.size(method.equations, z), 0)
+    )
     stepping = flow.frame.rtol * (tally.cursor.steps / (tally.cursor.t - search.place.t) + gross)
     mean, scatter = averages.smooth_average(tally.rates)
     rate = jnp.where(aperiodic, mean, tally.rate)

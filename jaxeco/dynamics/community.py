@@ -9,7 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics import conservation
+from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Flow, Frame, Method, Place
+from jaxeco.integrate.history import History, history_of
 from jaxeco.model import precision
 from jaxeco.model.equations import Equations
 from jaxeco.model.members import Member
@@ -18,7 +20,7 @@ from jaxeco.model.members import Member
 class Community(NamedTuple):
     member: Member
     absent: Bool[Array, " n"]
-    isolated: Bool[Array, " n"]  # see `Equations.dependence`
+    isolated: Bool[Array, " n"]  # see `Dependence`
     reads: Bool[Array, " params"]
 
 
@@ -28,6 +30,7 @@ class Presence(NamedTuple):
     sign: Float[Array, " n"]
     live: Bool[Array, " n"]
     tempo: Array  # the shortest turnover time at the start
+    history: History
 
     def without(self, equations: Equations, gone: Array) -> "Presence":
         """A log that has died out is held at zero. Any other state is set to zero and stays there by itself."""
@@ -35,13 +38,11 @@ class Presence(NamedTuple):
         return self._replace(sign=jnp.where(gone, 0, self.sign), live=self.live & ~gone)
 
 
-def starting_values(equations: Equations, community: Community) -> Float[Array, " n"]:
-    return jnp.where(community.absent, 0, equations.states.join(community.member.start))
-
-
-def starting_place(method: Method, community: Community) -> Place:
-    z, _ = method.equations.encode(starting_values(method.equations, community))
-    return Place(z[None], jnp.zeros(()))
+def starting_place(method: Method, history: History) -> Place:
+    z, zero = method.equations.encode(history.start)[0], jnp.zeros(())
+    if method.equations.delays is None:
+        return Place(z[None], zero)
+    return Place(jnp.tile(z, (7 * method.segments + 1, 1)), zero, zero + 1, jnp.asarray(True))
 
 
 def frame_of(method: Method, community: Community, presence: Presence, longest: Any = 1e6) -> Frame:
@@ -50,22 +51,25 @@ def frame_of(method: Method, community: Community, presence: Presence, longest: 
     cap = lax.stop_gradient(equations.period(member.params) / 16) if equations.forced else longest * presence.tempo
     pull = None
     if method.conserves:
-        start = starting_values(equations, community)
+        start = history_of(equations, member, 0.0, community.absent).start
         pull = conservation.pull(equations, member.params, start, presence.live, presence.tempo)
-    return Frame(member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull)
+    return Frame(
+        member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull, presence.history
+    )
 
 
 def at_start(method: Method, community: Community) -> Presence:
     """A species that starts at zero, and has no inflow, is as absent as one declared so."""
     equations, member = method.equations, community.member
-    start = starting_values(equations, community)
+    history = history_of(equations, member, 0.0, community.absent)
+    start = history.start
     z, sign = equations.encode(start)
     live = ~community.absent & (sign != 0)
-    flow = Flow(method, Frame(member.params, sign, live, member.rtol, member.atol, jnp.asarray(jnp.inf)))
-    idle = (start == 0) & jnp.all(flow_over_time(flow, z)[0] == 0, axis=0)
+    flow = flow_of(method, Frame(member.params, sign, live, member.rtol, member.atol, jnp.asarray(jnp.inf)))
+    idle = (start == 0) & ~history.scripted & jnp.all(flow_over_time(flow, z)[0] == 0, axis=0)
     for group in equations.groups:
         live &= ~(group & jnp.all(idle | ~group))
-    return Presence(sign, live, flow.time_scale(jnp.zeros(()), flow.layout.split(z)))
+    return Presence(sign, live, flow.time_scale(jnp.zeros(()), flow.layout.split(z)), history)
 
 
 def flow_over_time(flow: Flow, z: Array, shift: Any = 0.0) -> tuple[Array, Array]:
@@ -82,7 +86,15 @@ def keeps_time(flow: Flow, z: Array, period: Any) -> Array:
     """Whether the rates at `z` repeat with this period; with None, whether they do not change at all."""
     rates, gross = flow_over_time(flow, z)
     other = rates[:1] if period is None else flow_over_time(flow, z, period)[0]
-    return ~jnp.any(jnp.abs(rates - other) > precision.eps() ** 0.5 * gross.max(axis=0))
+    changes = jnp.any(jnp.abs(rates - other) > precision.eps() ** 0.5 * gross.max(axis=0))
+    if isinstance(flow, DelayFlow):
+        times = flow.longest_lag(z) * np.array([0.37, 2.7, 19.7])
+        lags = jax.vmap(lambda t: flow.lags(z, t))
+        later = lags(0 * times if period is None else times + period)
+        changes |= jnp.any(
+            jnp.abs(lags(times) - later) > precision.eps() ** 0.5 * (times[0] + (0 if period is None else period))
+        )
+    return ~changes
 
 
 def level(equations: Equations, z: Array) -> Array:

@@ -5,6 +5,7 @@ directions that the rates never point in, over states sampled widely around the 
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +45,7 @@ def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Arra
     return jnp.where(finite.sum() > layout.size + 2, rows, jnp.eye(count, layout.size) * live), scale
 
 
-def spanned(singular_values: Array) -> Array:
+def spanned(singular_values: Any) -> Array:
     return singular_values > 1e4 * precision.eps() * singular_values[0]
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -11,14 +12,18 @@ from jaxeco.dynamics import eigen
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
 from jaxeco.dynamics.linear import inverse as inverse_of
 from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
-from jaxeco.integrate.control import directional
+from jaxeco.integrate.control import directional, error_ratio, while_any
+from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method, Place, code, select
-from jaxeco.integrate.loops import while_any
+from jaxeco.integrate.history import history_of
 
 _MOST_ITERATIONS = 60
 # A loop that Newton's method has shrunk below this is taken to be closing in on an equilibrium.
 COLLAPSED = 3e-3
-_GOING, CONVERGED, FAILED, SHRUNK = range(4)
+_GOING, CONVERGED, FAILED, SHRUNK, BLURRED = range(5)
+# With delays, Newton's method acts on this many of the slowest modes, and plain laps damp the rest (the
+# Newton-Picard method). A few laps first turn an arbitrary basis towards those modes.
+_MODES, _ALIGNING_LAPS = 8, 2
 
 
 class Linearised(NamedTuple):
@@ -56,8 +61,8 @@ def _linearise(flow: Flow, search: Search, place: Place, basis: Array, loop: Loo
         )
         return end.x, (end, result)
 
-    _, image, (end, result) = directional(return_map, place.x, basis * size)
-    image, residual = image / size, (end.x - place.x) / size
+    _, image, (end, result) = directional(return_map, place.x, basis * size * flow.frame.live)
+    image, residual = image / size * flow.frame.live, (end.x - place.x) / size
     # A log that falls is treated in plain density, where the step that removes a dying species is finite.
     fall = jnp.where(flow.equations.is_log, -jnp.expm1(jnp.minimum(residual, 0)), 0)
     matrix = jnp.eye(len(basis)) - jnp.tensordot(basis, image - fall * basis, ((1, 2), (1, 2)))
@@ -65,7 +70,20 @@ def _linearise(flow: Flow, search: Search, place: Place, basis: Array, loop: Loo
 
 
 def _first_basis(flow: Flow, place: Place) -> Array:
-    return (jnp.eye(flow.layout.size) * flow.frame.live)[:, None, :]
+    rows, n = place.x.shape
+    if rows == 1:
+        return (jnp.eye(n) * flow.frame.live)[:, None, :]
+    waves = np.cos(np.arange(_MODES)[:, None] * np.linspace(0, np.pi, rows))
+    return _orthonormal(waves[:, :, None] * np.random.default_rng(0).normal(size=(_MODES, 1, n)) * flow.frame.live)
+
+
+def _orthonormal(vectors: Array) -> Array:
+    return jnp.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T.reshape(vectors.shape)
+
+
+def _next_basis(linear: Linearised) -> Array:
+    """The images, with a hint of the old basis to stand in for any that the map has wiped out."""
+    return linear.basis if linear.basis.shape[1] == 1 else _orthonormal(linear.image + 1e-12 * linear.basis)
 
 
 def _solve(flow: Flow, matrix: Array, rhs: Array) -> tuple[Array, Array]:
@@ -83,7 +101,7 @@ class Polished(NamedTuple):
     doubt: Array  # the same, allowing for the error of the steps
     multipliers: Complex[Array, " m"]
     doomed: Bool[Array, " n"]
-    count: Array
+    laps: Array
     basis: Float[Array, "m rows n"]
 
 
@@ -108,7 +126,7 @@ def _corrected(flow: Flow, chart: Chart, linear: Linearised, multipliers: Array,
 
 
 def _iterate(method: Method, community: Community, search: Search, old: Polished, active: Array) -> Polished:
-    flow = Flow(method, loop_frame(method, community, search, old.loop.amplitude))
+    flow = flow_of(method, loop_frame(method, community, search, old.loop.amplitude))
     equations, chart = flow.equations, search.chart
     linear = _linearise(flow, search, old.place, old.basis, old.loop, active)
     result, multipliers = linear.lap, eigen.eigenvalues(jnp.eye(len(old.basis)) - linear.matrix)
@@ -119,33 +137,37 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
     offset = jnp.tensordot(step, linear.basis, 1)
     negligible = level(equations, result.high) < chart.peak + np.log(1e-9)
     doomed = ~chart.signed & negligible & (offset[-1] < -0.9)
-    residual = jnp.max(jnp.where(doomed, 0, jnp.abs(linear.residual)))
-    distance = jnp.maximum(jnp.max(jnp.where(doomed, 0, jnp.abs(offset))), residual)
+    ignored = doomed | ~flow.free
+    residual = jnp.max(jnp.where(ignored, 0, jnp.abs(linear.residual)))
+    distance = jnp.maximum(jnp.max(jnp.where(ignored, 0, jnp.abs(offset))), residual)
     stalled = (distance < 1e3 * closure(flow)) & (distance > 0.3 * old.distance) & (residual <= 5 * closure(flow))
-    converged = result.closed & ((distance <= closure(flow)) | stalled)
+    aligned = old.laps >= (0 if equations.delays is None else _ALIGNING_LAPS)
+    promising = aligned & (distance < 1e-3) & (jnp.max(jnp.abs(multipliers)) < 1.01)
+    blurred = result.lost | (promising & (result.blur > 5 * closure(flow)))
+    converged = result.closed & aligned & ((distance <= closure(flow)) | stalled)
     slack = jnp.min(jnp.where(neutral & (jnp.abs(1 - multipliers) < 1e-6), 1, jnp.abs(1 - multipliers)))
 
     still = chart.gaps(equations, result.low, result.high) < 50 * closure(flow)
     floor = jnp.where(search.candidate.repels, 1e-6, COLLAPSED)
     shrunk = result.closed & (amplitude < floor) & (amplitude < 0.8 * search.loop.amplitude)
-    wild = (old.count >= 2) & ((jnp.max(jnp.abs(multipliers)) > 2) | neutral)
-    failed = ~result.closed | ~jnp.isfinite(distance) | wild | (old.count >= _MOST_ITERATIONS)
-    outcome = jnp.select([shrunk, converged, failed], [SHRUNK, CONVERGED, FAILED], _GOING)
+    wild = (old.laps >= 2) & ((jnp.max(jnp.abs(multipliers)) > 2) | neutral)
+    failed = ~result.closed | ~jnp.isfinite(distance) | wild | (old.laps >= _MOST_ITERATIONS)
+    outcome = jnp.select([shrunk, blurred, converged, failed], [SHRUNK, BLURRED, CONVERGED, FAILED], _GOING)
     return Polished(
         code(outcome),
-        _corrected(flow, chart, linear, multipliers, span),
-        Loop(result.period, result.gap, residual, amplitude, old.loop.steps, jnp.all(doomed | still)),
+        select(aligned, _corrected(flow, chart, linear, multipliers, span), linear.end),
+        Loop(result.period, result.gap, residual, amplitude, old.loop.steps, jnp.all(ignored | still)),
         distance,
         distance + closure(flow) / jnp.minimum(slack, 1),
         multipliers,
         doomed,
-        old.count + 1,
-        old.basis,
+        old.laps + 1,
+        _next_basis(linear),
     )
 
 
 def polish(method: Method, community: Community, search: Search, active: Array) -> Polished:
-    flow = Flow(method, loop_frame(method, community, search, search.loop.amplitude))
+    flow = flow_of(method, loop_frame(method, community, search, search.loop.amplitude))
     basis, far = _first_basis(flow, search.place), jnp.asarray(jnp.inf)
     start = Polished(
         code(_GOING),
@@ -168,26 +190,43 @@ def follow(method: Method, community: Community, search: Search, active: Array) 
     Each chord step on the return map makes one more order of derivative exact. A neutral cycle, one of a
     family as in the Lotka-Volterra equations, depends on the start instead, and is followed from there.
     """
-    loop = search.loop
-    flow = Flow(method, loop_frame(method, community, search, loop.amplitude))
-    frozen = Flow(method, lax.stop_gradient(flow.frame))
-    linear = _linearise(frozen, search, search.place, _first_basis(flow, search.place), loop, active)
-    _, neutral = _solve(frozen, linear.matrix, jnp.zeros(len(linear.matrix)))
-    inverse = jnp.where(neutral, 0, inverse_of(linear.matrix))
+    loop, equations, history = search.loop, method.equations, search.presence.history
+    history = history_of(equations, community.member, 0.0, community.absent | search.pinned, history.start)
+    flow = flow_of(method, loop_frame(method, community, search, loop.amplitude)._replace(history=history))
+    frozen = flow_of(method, lax.stop_gradient(flow.frame))
 
-    def chord(count: Array, carry: tuple[Place, Lap]) -> tuple[Place, Lap]:
-        whole_way = neutral & (count == 0)
-        place = select(whole_way, starting_place(method, community), carry[0])
+    def align(basis: Array, _: None) -> tuple[Array, Linearised]:
+        linear = _linearise(frozen, search, search.place, basis, loop, active)
+        return _next_basis(linear), linear
+
+    _, tries = lax.scan(
+        align, _first_basis(flow, search.place), length=1 if equations.delays is None else 2 * _ALIGNING_LAPS
+    )
+    linear = jax.tree.map(lambda x: x[-1], tries)
+    _, neutral = _solve(frozen, linear.matrix, jnp.zeros(len(linear.matrix)))
+    inverse, start = inverse_of(linear.matrix), starting_place(method, history)._replace(span=search.place.span)
+
+    def chord(carry: tuple[Place, Lap, Array, Array], on: Array) -> tuple[Place, Lap, Array, Array]:
+        whole_way = neutral & (carry[3] == 0)
+        place = select(whole_way, start, carry[0])
         earliest = jnp.where(whole_way, search.elapsed, loop.period) - loop.gap / 2
         same, most_steps = (
             jnp.where(whole_way, 0, _same(frozen, loop)),
             jnp.where(whole_way, 1 << 22, 64 * loop.steps + 4096),
         )
-        end, result = lap(flow, search.section, place, earliest, same, most_steps, active)
+        end, result = lap(flow, search.section, place, earliest, same, most_steps, on)
         step = jnp.where(neutral, 0, inverse @ linear.project((end.x - place.x) / linear.size))
-        return end._replace(x=end.x + linear.size * jnp.tensordot(step, linear.image, 1)), result
+        x = end.x + linear.size * jnp.tensordot(step, linear.image, 1)
+        moved = jnp.where(flow.free & ~neutral, (x - place.x) / linear.size, 0)
+        change = error_ratio(moved, x / linear.size, 1e3 * flow.frame.rtol, 1e2 * flow.frame.rtol)
+        return select(on, (end._replace(x=x), result, change, carry[3] + 1), carry)
 
-    place, result = lax.fori_loop(0, 3, chord, (search.place, linear.lap))
-    strayed = jnp.abs(result.period - loop.period) > 1e-3 * loop.period
+    # With delays the chord is not exact, so the derivatives take some more laps to settle.
+    unsettled = lambda carry: (carry[2] > 1) & (equations.delays is not None)
+    going = lambda carry: (
+        active & carry[1].closed & ((carry[3] < 3) | (unsettled(carry) & (carry[3] < _MOST_ITERATIONS)))
+    )
+    place, result, *_ = last = while_any(going, chord, (search.place, linear.lap, jnp.zeros(()), code(0)))
+    strayed = (jnp.abs(result.period - loop.period) > 1e-3 * loop.period) | unsettled(last)
     spoil = jnp.where(result.closed & ~strayed & (search.undisturbed | ~neutral), 1, jnp.nan)
     return place._replace(x=place.x * spoil), result.period * spoil

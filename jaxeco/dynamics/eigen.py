@@ -72,13 +72,16 @@ def follow_root(characteristic: Callable[[Array], Array], root: Array, scale: Ar
     right = null_vector(matrix, scale)
     bordered = jnp.block([[matrix, (slope @ right)[:, None]], [right.conj()[None], jnp.zeros((1, 1))]])
     inverse = linear.inverse(bordered)
-    both = jnp.append(right, root)
-    for _ in range(3):
-        both -= inverse @ jnp.append(characteristic(both[-1]) @ both[:-1], right.conj() @ both[:-1] - 1)
+
+    def chord(both: Array, _: None) -> tuple[Array, Array]:
+        moved = characteristic(both[-1])
+        return both - inverse @ jnp.append(moved @ both[:-1], right.conj() @ both[:-1] - 1), moved
+
+    both, matrices = lax.scan(chord, jnp.append(right, root), length=3)
 
     def quotient(seed: int) -> Array:
         v, w = null_vector(matrix, scale, seed), null_vector(matrix.T, scale, seed + 1)
-        return root - (w @ characteristic(root) @ v) / (w @ slope @ v)
+        return root - (w @ matrices[0] @ v) / (w @ slope @ v)
 
     return jnp.where(repeated, _if_agreed(quotient(0), quotient(2), scale), both[-1])
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.dynamics import steady
+from jaxeco.dynamics.characteristic import ROOTS
 from jaxeco.dynamics.community import (
     Chart,
     Community,
@@ -17,9 +18,10 @@ from jaxeco.dynamics.community import (
     starting_chart,
     starting_place,
 )
-from jaxeco.dynamics.stability import spectrum
-from jaxeco.integrate.flow import Flow, Method, code, select
-from jaxeco.integrate.loops import while_any
+from jaxeco.dynamics.stability import is_complete, spectrum
+from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import DelayFlow, flow_of
+from jaxeco.integrate.flow import Method, code, select
 from jaxeco.model.status import Status
 
 # Newton from the start; implicit Euler, which lets species die; Newton from where that ended; Newton from
@@ -43,8 +45,8 @@ class Found(NamedTuple):
 
 def find(method: Method, active: Array, community: Community) -> tuple[Point, Found]:
     equations, presence = method.equations, at_start(method, community)
-    flow = Flow(method, frame_of(method, community, presence))
-    start = starting_place(method, community).x[-1]
+    flow = flow_of(method, frame_of(method, community, presence))
+    start = starting_place(method, presence.history).x[-1]
     chart = starting_chart(flow, start, presence.tempo)
 
     def attempt(carry: tuple[steady.Rest, Array], on: Array) -> tuple[steady.Rest, Array]:
@@ -71,7 +73,14 @@ def find(method: Method, active: Array, community: Community) -> tuple[Point, Fo
         jnp.where(jnp.isfinite(roots.scale), Status.OK, Status.NOT_FINITE),
         Status.NOT_CONVERGED,
     )
-    status = jnp.where(keeps_time(Flow(method, frame), rest.z, None), status, Status.TIME_DEPENDENT)
+    flow = flow_of(method, frame)
+    if isinstance(flow, DelayFlow):
+        # Where equilibria form a line, an integral over the history picks one, and the rates do not say which.
+        isolated = jnp.all(steady.doubt(flow, chart, rest.z) < 1e-3 * steady.step_sizes(flow, chart, rest.z))
+        complete = is_complete(method, frame, chart, rest.z, ~community.absent, roots)
+        causes = [~rest.converged | ~isolated, jnp.any(flow.lags(rest.z) < 0), ~complete]
+        status = jnp.select(causes, [Status.NOT_CONVERGED, Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], status)
+    status = jnp.where(keeps_time(flow, rest.z, None), status, Status.TIME_DEPENDENT)
     status = code(jnp.where(community.member.valid, status, Status.INVALID_INPUT))
     point = _point(method, rest.z, presence, roots.roots, jnp.where(status == Status.OK, 1, jnp.nan))
     return point, Found(rest.z, presence, chart, (status == Status.OK) & (roots.leading < -roots.margin), status)
@@ -80,8 +89,10 @@ def find(method: Method, active: Array, community: Community) -> tuple[Point, Fo
 def follow(method: Method, active: Array, community: Community, found: Found) -> Point:
     """What `find` returned, with derivatives."""
     frame = frame_of(method, community, found.presence)
-    z = steady.follow(Flow(method, frame), found.chart, found.z)
-    roots = spectrum(method, frame, found.chart, z, ~community.absent, follow=z.size).roots
+    z = steady.follow(flow_of(method, frame), found.chart, found.z)
+    roots = spectrum(
+        method, frame, found.chart, z, ~community.absent, follow=z.size if method.equations.delays is None else ROOTS
+    ).roots
     return _point(method, z, found.presence, roots, 1.0)
 
 

@@ -9,8 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import Chart, Community, Presence, frame_of
+from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import DelayFlow
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
-from jaxeco.integrate.loops import Passage, run_to_section, survey_until, while_any
+from jaxeco.integrate.loops import Passage, run_to_section, survey_until
 from jaxeco.model import precision
 from jaxeco.model.layout import Leaves
 from jaxeco.model.status import Kind, Status
@@ -110,13 +112,13 @@ def closure(flow: Flow) -> Array:
 
 def amplitude_of(flow: Flow, chart: Chart, low: Array, high: Array) -> Array:
     spans = chart.gaps(flow.equations, low, high) * chart.weight(flow.equations, high)
-    return jnp.ones(()) if flow.equations.forced else jnp.max(jnp.where(flow.frame.live, spans, 0))
+    return jnp.ones(()) if flow.equations.forced else jnp.max(jnp.where(flow.free, spans, 0))
 
 
 def miss(flow: Flow, chart: Chart, old: Array, new: Array, high: Array) -> Array:
     """The distance between two crossings. A species on its way out counts for less as it becomes rare."""
     weight = jnp.where(new < old, chart.weight(flow.equations, high), 1)
-    return jnp.max(jnp.where(flow.frame.live, chart.gaps(flow.equations, old, new) * weight, 0))
+    return jnp.max(jnp.where(flow.free, chart.gaps(flow.equations, old, new) * weight, 0))
 
 
 def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, idle_steps: Any, active: Array) -> Passage:
@@ -131,7 +133,7 @@ def leg(flow: Flow, chart: Chart, cursor: Cursor, most_steps: Any, idle_steps: A
         cycles = lax.stop_gradient(jnp.floor(cursor.t / period + 1e3 * precision.eps() * (1 + cursor.t / period)))
         return survey_until(flow, cursor, (cycles + 1) * period, most_steps, active)
     layout = flow.layout
-    mix = layout.split(1 + (0.618034 * np.arange(layout.size)) % 1)
+    mix = layout.split(flow.free * (1 + (0.618034 * np.arange(layout.size)) % 1))
     signed, typical = layout.split(chart.signed), layout.split(chart.typical)
 
     def section(z: Leaves, dz: Leaves) -> Array:
@@ -151,7 +153,8 @@ class Lap(NamedTuple):
     low: Float[Array, " n"]
     high: Float[Array, " n"]
     closed: Array
-    steps: Array
+    lost: Array  # with delays: more of the past was needed than could be held
+    blur: Array  # and how much, in the chart, sampling the past distorts it
 
 
 def lap(
@@ -166,10 +169,18 @@ def lap(
         t, z = passage.cursor.t, flow.flat(passage.cursor.z)
         low, high = jnp.minimum(before.low, passage.low), jnp.maximum(before.high, passage.high)
         closed = passage.arrived & ((t - place.t >= earliest) | (miss(flow, chart, start, z, high) < same))
-        now = Lap(t - place.t, t - cursor.t, low, high, closed, passage.cursor.steps)
-        return passage.cursor, *select(on, (now, passage.arrived & ~closed), carry[1:])
+        now = Lap(t - place.t, t - cursor.t, low, high, closed, before.lost, before.blur)
+        return passage.cursor, select(on, now, before), on & passage.arrived & ~closed
 
-    zero = jnp.zeros(())
-    begun = flow.launch(place), Lap(zero, zero, start, start, jnp.asarray(False), code(0)), active
+    zero, no = jnp.zeros(()), jnp.asarray(False)
+    begun = flow.launch(place), Lap(zero, zero, start, start, no, no, zero), active
     cursor, result, _ = while_any(lambda carry: carry[2], body, begun)
-    return flow.place(cursor)._replace(t=jnp.zeros(())), result
+    end = flow.place(cursor, place.span)
+    if isinstance(flow, DelayFlow):
+        blur = jnp.abs(flow.sampling_error(cursor, end)) / chart.size(flow.equations, end.x[3::7])
+        result = result._replace(
+            closed=result.closed & (cursor.memory.reach <= place.span),
+            lost=(cursor.status == Status.HISTORY_EXCEEDED) | (cursor.t - place.span < cursor.memory.buffer.forgotten),
+            blur=lax.stop_gradient(jnp.max(jnp.where(flow.frame.live, blur, 0))),
+        )
+    return end._replace(t=zero), result

@@ -24,7 +24,9 @@ from jaxeco.dynamics.community import (
 from jaxeco.dynamics.orbit import Candidate, Epoch, Loop, Phase, Search, bury, conclude, give_up
 from jaxeco.dynamics.stability import spectrum
 from jaxeco.dynamics.wander import wander
+from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method, code, select
+from jaxeco.integrate.history import history_of
 from jaxeco.model import precision
 from jaxeco.model.status import Kind, Status
 
@@ -41,16 +43,15 @@ def saturates(flow: Flow, z: Array, pinned: Array) -> Array:
     """Whether the other rates have stopped responding to the pinned entries."""
     rates, gross = flow.steady(z)
     further, _ = flow.steady(jnp.where(pinned, jnp.where(flow.equations.is_log, z + 7, z * 1e3), z))
-    return ~pinned.any() | jnp.all(pinned | (jnp.abs(further - rates) <= precision.eps() ** 0.6 * gross))
+    return ~pinned.any() | jnp.all(
+        pinned | (flow.frame.live & ~flow.free) | (jnp.abs(further - rates) <= precision.eps() ** 0.6 * gross)
+    )
 
 
 def begin(method: Method, active: Array, community: Community) -> Search:
-    equations, presence, place = (
-        method.equations,
-        at_start(method, community),
-        starting_place(method, community),
-    )
-    flow, z = Flow(method, frame_of(method, community, presence)), place.x[-1]
+    equations, presence = method.equations, at_start(method, community)
+    place = starting_place(method, presence.history)
+    flow, z = flow_of(method, frame_of(method, community, presence)), place.x[-1]
     chart = starting_chart(flow, z, presence.tempo)
     on_time = keeps_time(flow, z, equations.period(flow.frame.params) if equations.forced else None)
 
@@ -59,7 +60,10 @@ def begin(method: Method, active: Array, community: Community) -> Search:
     rung = lambda by: flow.steady(_raised(flow, chart, z, community.isolated, by))[0]
     pinned = community.isolated & presence.live & ~chart.signed & (flow.steady(z)[0] > 0)
     pinned &= jnp.all(jax.vmap(rung)(jnp.linspace(0, far, 64)) > 0, axis=0)
-    place = place._replace(x=_raised(flow, chart, place.x, pinned, far))
+    huge = equations.decode(_raised(flow, chart, z, pinned, far), presence.sign)
+    history = history_of(equations, community.member, 0.0, community.absent | pinned, jnp.where(pinned, huge, 0))
+    presence, place = presence._replace(history=history), starting_place(method, history)
+    chart = select(pinned.any(), starting_chart(flow, place.x[-1], presence.tempo), chart)
 
     zero, no, nowhere = jnp.zeros(()), jnp.asarray(False), jnp.zeros(z.shape, bool)
     search = Search(
@@ -115,16 +119,19 @@ def seek(method: Method, active: Array, community: Community, search: Search) ->
     equations, z, chart = method.equations, search.place.x[-1], search.chart
     if equations.forced:  # a point is then a cycle of no amplitude
         return _no_point(method, search)
-    flow = Flow(method, frame_of(method, community, search.presence))
+    flow = flow_of(method, frame_of(method, community, search.presence))
     rest = steady.settle(flow, chart, z, search.presence.tempo, 0.2, False, active)
     vanished = equations.is_abundance & ~rest.gone & (level(equations, rest.z) < level(equations, z) - 15)
     lingering = jnp.max(jnp.where(rest.gone, 0.1 * chart.weight(equations, z), 0))
-    distance = jnp.maximum(jnp.max(jnp.where(rest.gone | vanished, 0, rest.path)), lingering)
-    direct = (search.epoch.laps <= 1) & jnp.all(rest.path <= 1.5 * jnp.abs(rest.net) + 0.02)
+    recent = chart.gaps(equations, search.place.x, z).max(axis=0)  # with delays, the past must be near too
+    distance = jnp.maximum(jnp.max(jnp.where(rest.gone | vanished | ~flow.free, 0, rest.path + recent)), lingering)
+    direct = (search.epoch.laps <= 1) & jnp.all(~flow.free | (rest.path <= 1.5 * jnp.abs(rest.net) + 0.02))
     candidate = search.candidate._replace(
         z=rest.z, gone=rest.gone, distance=distance, direct=direct, vanished=code(vanished.sum())
     )
     promising = rest.converged & (direct | (distance < cycles.COLLAPSED))
+    if search.place.fresh is not None:
+        promising &= ~search.place.fresh
     return select(promising, search._replace(phase=code(Phase.TEST), candidate=candidate), _no_point(method, search))
 
 
@@ -142,8 +149,10 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     )
     attracts = jnp.isfinite(roots.scale) & (neutral | ((roots.leading < -roots.margin) & ~on_a_line))
 
-    size = steady.step_sizes(Flow(method, frame), search.chart, candidate.z)
-    doubt = jnp.where(on_a_line, 1e3 * frame.rtol * size, steady.doubt(Flow(method, frame), search.chart, candidate.z))
+    size = steady.step_sizes(flow_of(method, frame), search.chart, candidate.z)
+    doubt = jnp.where(
+        on_a_line, 1e3 * frame.rtol * size, steady.doubt(flow_of(method, frame), search.chart, candidate.z)
+    )
     found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=roots.leading), Kind.POINT)
     repels = roots.leading > roots.margin
     search = search._replace(candidate=candidate._replace(repels=repels))
@@ -172,11 +181,9 @@ def polish(method: Method, active: Array, community: Community, search: Search) 
     doubled = (unstable | (jnp.min(result.multipliers.real) < -1)) & (missed > 1e-5)
     again = search._replace(near=jnp.where(doubled, jnp.maximum(missed / 4, 1e-5), search.near))
     again = _next_epoch(method, _nudged(method, again, unstable & (missed <= 1e-5)))
-    return select(
-        converged & stable,
-        conclude(found, Kind.CYCLE),
-        select(result.outcome == cycles.SHRUNK, shrunk, again),
-    )
+    again = select(result.outcome == cycles.SHRUNK, shrunk, again)
+    again = select(result.outcome == cycles.BLURRED, give_up(search, Status.HISTORY_EXCEEDED), again)
+    return select(converged & stable, conclude(found, Kind.CYCLE), again)
 
 
 STAGES = {Phase.WANDER: wander, Phase.SEEK: seek, Phase.TEST: test, Phase.POLISH: polish}

@@ -1,15 +1,18 @@
 """The eigenvalues of an equilibrium."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from jaxeco.dynamics import conservation, eigen, steady
+from jaxeco.dynamics import characteristic, conservation, eigen, steady
 from jaxeco.dynamics.community import Chart
-from jaxeco.integrate.flow import Flow, Frame, Method
+from jaxeco.integrate.delays import DelayFlow, flow_of
+from jaxeco.integrate.flow import Frame, Method
 from jaxeco.model import precision
 
 
@@ -33,8 +36,10 @@ def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Arra
 
     The first `follow` of them carry derivatives. The zero that belongs to a conserved total is left out.
     """
-    flow = Flow(method, frame._replace(live=counted, pull=None))
+    flow = flow_of(method, frame._replace(live=counted, pull=None))
     size = steady.step_sizes(flow, chart, z)
+    if isinstance(flow, DelayFlow):
+        return _with_delays(characteristic.Linearisation(flow, z, size, np.arange(z.size), counted), follow)
     rates, gross, jacobian = steady.linearise(flow, z, size)
     jacobian += jnp.diag(jnp.where(method.equations.is_log & (frame.sign == 0), rates, 0))
     turnover = jnp.max(jnp.where(counted & method.equations.is_log, gross, 0))
@@ -50,7 +55,26 @@ def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Arra
     roots = eigen.eigenvalues(jacobian)
     wanted = roots.real > -2 * scale
     if follow:
-        characteristic = lambda root: root * jnp.eye(z.size) - jacobian
-        follow_one = lambda root, repeated: eigen.follow_root(characteristic, root, scale, repeated)
-        roots = roots.at[:follow].set(jax.vmap(follow_one)(roots[:follow], eigen.is_repeated(roots, scale)[:follow]))
+        matrix = lambda root: root * jnp.eye(z.size) - jacobian
+        roots = _followed(matrix, roots, scale, follow)
     return Spectrum(jnp.where(wanted, roots, jnp.nan), scale)
+
+
+def _followed(matrix: Callable[[Array], Array], roots: Array, scale: Array, count: int) -> Array:
+    follow = lambda root, repeated: eigen.follow_root(matrix, root, scale, repeated)
+    return roots.at[:count].set(jax.vmap(follow)(roots[:count], eigen.is_repeated(roots, scale)[:count]))
+
+
+def _with_delays(problem: characteristic.Linearisation, follow: int) -> Spectrum:
+    roots, scale = characteristic.rightmost(problem.frozen())
+    found = ~jnp.isnan(roots[0]) | ~problem.counted.any()
+    return Spectrum(
+        _followed(problem.matrix, roots, scale, follow) if follow else roots, jnp.where(found, scale, jnp.nan)
+    )
+
+
+def is_complete(method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, found: Spectrum) -> Array:
+    """With delays, whether it is certain that no root lies further right."""
+    flow = DelayFlow(method, frame._replace(live=counted))
+    problem = characteristic.Linearisation(flow, z, steady.step_sizes(flow, chart, z), np.arange(z.size), counted)
+    return ~counted.any() | characteristic.none_further_right(problem, found.leading, found.scale)

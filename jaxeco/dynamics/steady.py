@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Chart, level
+from jaxeco.integrate.control import while_any
 from jaxeco.integrate.flow import Flow, code, select
-from jaxeco.integrate.loops import while_any
 from jaxeco.model import precision
 
 _MOST_ITERATIONS = 100

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxeco.dynamics import averages, cycles, eigen, steady
@@ -12,6 +13,7 @@ from jaxeco.dynamics.community import Community, frame_of
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.stability import spectrum
 from jaxeco.integrate.control import directional
+from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code
 from jaxeco.integrate.loops import run_until, survey_until
 from jaxeco.model import precision
@@ -40,12 +42,12 @@ def failure(flow: Flow, cursor: Cursor, arrived: Array) -> Array:
 def _survey(
     method: Method, frame: Frame, search: Search, place: Place, duration: Array, active: Array
 ) -> tuple[Place, Summary, Array]:
-    flow = Flow(method, frame, tally=lax.stop_gradient(0.1 * duration * search.chart.typical))
+    flow = flow_of(method, frame, tally=lax.stop_gradient(0.1 * duration * search.chart.typical))
     passage = survey_until(flow, flow.launch(place), place.t + duration, MOST_STEPS, active)
     ends = [method.equations.decode(z, frame.sign) for z in (passage.low, passage.high)]
     mean = jnp.where(frame.sign == 0, 0, passage.cursor.z[-1] / duration)
     summary = Summary(duration, mean, jnp.minimum(*ends), jnp.maximum(*ends), search.exponent)
-    return flow.place(passage.cursor), summary, failure(flow, passage.cursor, passage.arrived)
+    return flow.place(passage.cursor, place.span), summary, failure(flow, passage.cursor, passage.arrived)
 
 
 def of_point(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
@@ -55,7 +57,7 @@ def of_point(method: Method, active: Array, community: Community, search: Search
 
 def follow_point(method: Method, active: Array, community: Community, search: Search) -> Summary:
     frame = frame_of(method, community, search.presence)
-    z = steady.follow(Flow(method, frame), search.chart, search.place.x[-1])
+    z = steady.follow(flow_of(method, frame), search.chart, search.place.x[-1])
     y, counted = method.equations.decode(z, frame.sign), search.started_live
     return Summary(jnp.nan * z[0], y, y, y, spectrum(method, frame, search.chart, z, counted, follow=1).leading)
 
@@ -67,7 +69,7 @@ def _floquet_exponent(
 
     Displacements are rescaled along the way: over a long year they may shrink below any tolerance.
     """
-    flow, duration = Flow(method, frame._replace(live=search.started_live)), period / _FLOQUET_PIECES
+    flow, duration = flow_of(method, frame._replace(live=search.started_live)), period / _FLOQUET_PIECES
     dead = search.started_live & ~frame.live
     size = search.chart.size(method.equations, lax.stop_gradient(place.x))
 
@@ -99,8 +101,10 @@ def _of_lap(
     method: Method, frame: Frame, search: Search, place: Place, period: Array, active: Array
 ) -> tuple[Summary, Array]:
     _, summary, status = _survey(method, frame, search, place, period, active)
-    if method.equations.forced:
+    if method.equations.forced and method.equations.delays is None:
         summary = summary._replace(lyapunov=_floquet_exponent(method, frame, search, place, period, active))
+    elif method.equations.forced:  # the search's own value, which has no derivative
+        summary = summary._replace(lyapunov=without_derivative(search.exponent, ravel_pytree(frame.params)[0]))
     return summary, status
 
 
@@ -154,7 +158,7 @@ def split_by_readers(method: Method, community: Community, search: Search) -> tu
     member, frame = community.member, lax.stop_gradient(frame_of(method, community, search.presence))
 
     def probe(params: tuple[Array, ...]) -> Array:
-        flow = Flow(method, frame._replace(params=params, pull=None))
+        flow = flow_of(method, frame._replace(params=params, pull=None))
         rates = [flow.steady(z, search.loop.gap * 0.37)[0] for z in (search.epoch.low, search.epoch.high)]
         return jnp.sum(jnp.stack(rates) * jnp.cos(jnp.arange(2.0 * search.doubt.size)).reshape(2, -1))
 

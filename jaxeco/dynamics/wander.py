@@ -18,8 +18,10 @@ from jaxeco.dynamics.orbit import (
     leg,
     miss,
 )
+from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Method, code, in_lanes, select
-from jaxeco.integrate.loops import Passage, while_any
+from jaxeco.integrate.loops import Passage
 from jaxeco.model.status import Kind, Status
 
 FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
@@ -108,7 +110,7 @@ def _judge(flow: Flow, search: Search, epoch: Epoch) -> Epoch:
     changed = moving & ((same_way & (drift > 0.1 * span)) | (span < 0.7 * earlier) | (span > 2 * earlier))
     pace = (epoch.laps * before.duration) / (before.laps * epoch.duration)
     lively = (jnp.minimum(epoch.laps, before.laps) >= _LAPS_TO_JUDGE) & (pace > 0.7) & (pace < 1.4)
-    counted = flow.frame.live & ~faded
+    counted = flow.free & ~faded
     can_be_aperiodic = (jnp.sum(counted) > 2) | (not flow.autonomous_ode)
     stationary = lively & can_be_aperiodic & jnp.any(moving & counted) & ~jnp.any(changed & counted)
     return epoch._replace(stationary=stationary, faded=faded & flow.frame.live)
@@ -116,8 +118,8 @@ def _judge(flow: Flow, search: Search, epoch: Epoch) -> Epoch:
 
 @in_lanes
 def wander(method: Method, active: Array, community: Community, search: Search) -> Search:
-    number = search.epoch.number + 1
-    flow = Flow(method, frame_of(method, community, search.presence, 1e3 * 4.0**number))
+    before, number = search, search.epoch.number + 1
+    flow = flow_of(method, frame_of(method, community, search.presence, 1e3 * 4.0**number))
     budget, z = FIRST_STEPS << number, search.place.x[-1]
 
     def body(carry: tuple[Cursor, _Watch], on: Array) -> tuple[Cursor, _Watch]:
@@ -147,6 +149,9 @@ def wander(method: Method, active: Array, community: Community, search: Search) 
         doubt=distance * search.chart.size(method.equations, place.x[-1]),
         exponent=zero,
     )
+    if place.fresh is not None:  # the run did not outlast its history: repeat it, for longer
+        again = before._replace(epoch=epoch._replace(returned=no, stationary=no), phase=search.phase)
+        search = select(place.fresh, again, search)
     search = select(watch.closed, conclude(search, Kind.CYCLE), search)
     status = flow.verdict(cursor)
     return select(status == Status.OK, search, give_up(search, status))

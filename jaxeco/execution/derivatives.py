@@ -5,6 +5,7 @@ differentiated. Multiplying by it is linear, so JAX can run that product in eith
 without a derivative cannot spoil the others.
 """
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,8 @@ class _Jacobian:
     moving: tuple[int, ...]
 
     def __call__(self, method: Any, active: Any, inputs: Any, *rest: Any) -> Any:
+        if not isinstance(self.kernel, _Jacobian):  # derivatives may need more steps, and get no retry
+            method = dataclasses.replace(method, memory=4 * method.memory)
         leaves, treedef = jax.tree.flatten(inputs)
         point = jnp.concatenate([leaves[i].ravel() for i in self.moving])
 

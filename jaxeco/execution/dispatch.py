@@ -41,7 +41,7 @@ def dispatch(cases: Cases, codes: Any, method: Any, arguments: tuple[Any, ...], 
     return results
 
 
-def in_rounds(stages: Mapping[int, Kernel], method: Any, inputs: Any, state: Any) -> Any:
+def in_rounds(stages: Mapping[Any, Kernel], method: Any, inputs: Any, state: Any) -> Any:
     """Apply `stages[state.phase](method, active, inputs, state)` until no member's phase has a stage."""
     if is_traced((inputs, state)):
         return _rounds_traced(tuple(stages.items()), _widened(method, inputs), inputs, state)

@@ -1,7 +1,9 @@
-"""Step-size control: how much error a step may make, and how long the next one should be."""
+"""Control of adaptive loops: how much error a step may make, how long the next should be, and when to stop."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -17,6 +19,17 @@ DIRECTIONS = "jaxeco_directions"
 _DERIVATIVE_SLACK = 10.0
 # On predator-prey cycles the customary 0.9 has a sixth of the steps rejected. This takes fewer, and errs less.
 _SAFETY = 0.75
+
+
+Carry = TypeVar("Carry")
+
+
+def while_any(going: Callable[[Carry], Array], body: Callable[[Carry, Array], Carry], start: Carry) -> Carry:
+    """Repeat `body(carry, active)`, which must change nothing for a member that is not `active`.
+
+    Under `vmap`, a plain `while_loop` would copy the whole carry, buffers included, on every pass.
+    """
+    return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
 
 
 def _largest(tree: Any) -> Array:

@@ -11,9 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.integrate import steppers
 from jaxeco.integrate.control import error_ratio, step_factor
+from jaxeco.integrate.history import History
 from jaxeco.model import precision
 from jaxeco.model.equations import Equations
 from jaxeco.model.layout import Leaves
+from jaxeco.model.past import Past
 from jaxeco.model.status import Status
 
 # Above this many operations, compiling thirteen copies of the rates takes longer than it is likely to save.
@@ -29,12 +31,15 @@ class Method:
     unrolled: bool = False  # write every stage out, which pays only on vectors of members
     conserves: bool = False  # some weighted total of the states never changes
     stages: tuple[int, ...] = ()  # the entries of an invader that is more than one logged state
+    memory: int = 0  # with delays: how many steps the buffer holds
+    segments: int = 0  # how many polynomials make up the past of a `Place`
+    nodes: int = 20  # and how many collocation nodes the characteristic roots are first found with
     wide: bool = False  # use vectors even for few members, since they are part of a large batch
 
     @property
     def unrollable(self) -> bool:
         size = len(self.equations.graph.nodes) + 10 * len(self.equations.states.names)
-        return self.solver is None and size <= _LARGEST_UNROLLED
+        return self.solver is None and self.equations.delays is None and size <= _LARGEST_UNROLLED
 
     @property
     def implicit(self) -> bool:
@@ -65,6 +70,7 @@ class Frame(NamedTuple):
     atol: Array  # one number, or one per entry
     longest: Array  # step
     pull: Pull | None = None
+    history: History | None = None
 
 
 class Place(NamedTuple):
@@ -72,6 +78,8 @@ class Place(NamedTuple):
 
     x: Float[Array, "rows n"]
     t: Array
+    span: Any = None  # with delays: how far back the other rows reach
+    fresh: Any = None  # and whether to read the model's own history instead of them
 
 
 class Cursor(NamedTuple):
@@ -82,6 +90,7 @@ class Cursor(NamedTuple):
     first: Array  # the first such length: near t = 0 it tells what "a very short time" is
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    memory: Any = None  # with delays
 
 
 class Trial(NamedTuple):
@@ -90,6 +99,7 @@ class Trial(NamedTuple):
     dz: Leaves
     ratio: Array  # error over tolerance
     curve: Float[Array, "8 n"] | None
+    reading: Any = None  # with delays
 
 
 def select(condition: Array, a: Any, b: Any) -> Any:
@@ -120,15 +130,20 @@ class Flow:
         """Whether the present state alone decides the future."""
         return not self.equations.forced
 
+    @property
+    def free(self) -> Array:
+        """The live entries that are not mere functions of the others' past."""
+        return self.frame.live
+
     def flat(self, z: Leaves) -> Float[Array, " n"]:
         return self.layout.join(z[: self.count])
 
     def densities(self, z: Leaves) -> Leaves:
         return self.equations.densities(z[: self.count], self.sign, self.live)
 
-    def rate(self, t: Array, z: Leaves) -> Leaves:
+    def rate(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:
         x = self.densities(z)
-        return self._complete(x, self.equations.field(t, x, self.frame.params))
+        return self._complete(x, self.equations.field(t, x, self.frame.params, past))
 
     def _complete(self, x: Leaves, rates: Leaves) -> Leaves:
         if (pull := self.frame.pull) is not None:
@@ -140,8 +155,8 @@ class Flow:
         rates = tuple(jnp.where(live, rate, 0) for rate, live in zip(rates, self.live, strict=True))
         return rates if self.tally is None else (*rates, self.layout.join(x))
 
-    def turnover(self, t: Array, z: Leaves) -> Leaves:
-        return self.equations.turnover(t, self.densities(z), self.frame.params)
+    def turnover(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:
+        return self.equations.turnover(t, self.densities(z), self.frame.params, past)
 
     def steady(self, z: Array, t: Any = 0.0) -> tuple[Array, Array]:
         """The rates of a flat state that is not changing, and their turnover."""
@@ -161,16 +176,20 @@ class Flow:
         h = jnp.minimum(0.1 * self.time_scale(place.t, z), self.frame.longest)
         return Cursor(place.t, z, self.rate(place.t, z), h, h, code(0), code(Status.OK))
 
-    def place(self, cursor: Cursor) -> Place:
+    def state_at(self, cursor: Cursor, t: Array) -> Float[Array, " n"]:
+        """The state at the cursor's own time `t`. The second term is zero, but carries the derivative in `t`."""
+        return self.flat(cursor.z) + jnp.nan_to_num(self.flat(cursor.dz)) * (t - cursor.t)
+
+    def _rescaling(self, entries: Array, factor: Array) -> tuple[Array, Array]:
+        is_log = self.equations.is_log
+        return jnp.where(entries & is_log, jnp.log(factor), 0), jnp.where(entries & ~is_log, factor, 1)
+
+    def place(self, cursor: Cursor, span: Array | None = None) -> Place:
         return Place(self.flat(cursor.z)[None], cursor.t)
 
     def rescale(self, cursor: Cursor, entries: Array, factor: Array) -> Cursor:
         """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
-        is_log = self.equations.is_log
-        shift, scale = (
-            jnp.where(entries & is_log, jnp.log(factor), 0),
-            jnp.where(entries & ~is_log, factor, 1),
-        )
+        shift, scale = self._rescaling(entries, factor)
         z, dz = self.flat(cursor.z) * scale + shift, self.flat(cursor.dz) * scale
         return cursor._replace(z=self.layout.split(z), dz=self.layout.split(dz))
 
@@ -205,12 +224,12 @@ class Flow:
         t, z, dz, first, new, h = lax.stop_gradient((cursor.t, cursor.z, cursor.dz, cursor.first, new, h))
         eps, rtol = precision.eps(), self.frame.rtol
         atol = self.layout.split(jnp.broadcast_to(self.frame.atol, self.layout.size))
-        gross = lax.stop_gradient(self.turnover(t, z))
+        gross = lax.stop_gradient(self._turnover_at(cursor))
         instant = eps * jnp.maximum(jnp.abs(t), first)
         allowed = []
         for i, log in enumerate(self.equations.logged):
             if log:
-                size, bound = 1.0, rtol + 4 * eps * jnp.abs(z[i])
+                size, bound = jnp.ones(()), rtol + 4 * eps * jnp.abs(z[i])
             else:
                 size, noise = jnp.abs(z[i]), 100 * eps * jnp.abs(h) * gross[i]
                 bound = rtol * jnp.maximum(size, jnp.abs(new[i])) + atol[i] + noise + 1e8 * precision.tiny()
@@ -272,6 +291,9 @@ class Flow:
 
         _, radius = lax.fori_loop(0, 12, power, (jnp.cos(jnp.arange(z.size) * 2.4 + 1), jnp.zeros(())))
         return radius * cursor.h > 1.5
+
+    def _turnover_at(self, cursor: Cursor) -> Leaves:
+        return self.turnover(cursor.t, cursor.z)
 
     def _rate_at(self, cursor: Cursor, t: Array, z: Leaves) -> Leaves:
         return self.rate(t, z)

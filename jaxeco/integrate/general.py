@@ -104,7 +104,7 @@ def solve(method: Method, adjoint: Any, most_steps: int, active: Array, run: Run
     status = jnp.where(active, _status(frozen, end, solution), Status.INVALID_INPUT)
     # diffrax fills the outputs that it did not reach with inf.
     z = jnp.where(status == Status.OK, solution.ys[0], 0)
-    return path_of(flow, z, status), code(status)
+    return path_of(flow, z, end, status), code(status)
 
 
 def _stage_scale(flow: Flow, z: Array, gross: Array, first: Array) -> Array:

@@ -1,29 +1,20 @@
 """Runs of many steps: to a given time, or to the next crossing of a section."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from jaxeco.integrate import polynomial
+from jaxeco.integrate.control import while_any
 from jaxeco.integrate.flow import Cursor, Flow, code, select
 from jaxeco.model.layout import Leaves
 from jaxeco.model.status import Status
 
-Carry = TypeVar("Carry")
 Section = Callable[[Leaves, Leaves], Array]
-
-
-def while_any(going: Callable[[Carry], Array], body: Callable[[Carry, Array], Carry], start: Carry) -> Carry:
-    """Repeat `body(carry, active)`, which must change nothing for a member that is not `active`.
-
-    Under `vmap`, a plain `while_loop` would copy the whole carry, buffers included, on every pass.
-    """
-    return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
 
 
 def running(cursor: Cursor, most_steps: Any) -> Array:

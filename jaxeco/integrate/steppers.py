@@ -60,7 +60,7 @@ def dop853() -> Tableau:
     factor, curve = np.polynomial.Polynomial([1]), np.zeros((8, 16))
     for i, weights in enumerate(nested):
         factor = factor * np.polynomial.Polynomial([1, -1] if i % 2 else [0, 1])
-        curve[: i + 2] += np.outer(factor.coef, weights)
+        curve[: i + 2] += np.outer(np.asarray(factor.coef, float), weights)
     errors = np.pad([source.E5, source.E3], ((0, 0), (0, 3)))
     return Tableau(a, np.concatenate([source.C, [1], source.C_EXTRA]), 12, errors, curve[1:])
 

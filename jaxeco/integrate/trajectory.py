@@ -4,11 +4,15 @@ from typing import NamedTuple
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes
-from jaxeco.integrate.loops import running, while_any
+from jaxeco.integrate.history import history_of
+from jaxeco.integrate.loops import running
 from jaxeco.model import precision
 from jaxeco.model.equations import Equations
 from jaxeco.model.members import Member
@@ -28,6 +32,7 @@ class Run(NamedTuple):
 class Path(NamedTuple):
     y: Float[Array, "t n"]
     log_y: Float[Array, "t n"]
+    drift: Float[Array, " derived"]
 
 
 def longest_step(equations: Equations, member: Member, span: Array) -> Array:
@@ -39,19 +44,25 @@ def longest_step(equations: Equations, member: Member, span: Array) -> Array:
 
 def begin(method: Method, run: Run) -> tuple[Flow, Place]:
     equations, member, times = method.equations, run.member, run.times
-    z, sign = equations.encode(equations.states.join(member.start))
+    history = history_of(equations, member, times[0])
+    z, sign = equations.encode(history.start)
     longest = longest_step(equations, member, times[-1] - times[0])
     frame = Frame(member.params, sign, jnp.ones(z.shape, bool), member.rtol, member.atol, longest)
-    return Flow(method, frame), Place(z[None], times[0])
+    return flow_of(method, frame._replace(history=history)), Place(z[None], times[0], fresh=jnp.asarray(True))
 
 
-def path_of(flow: Flow, z: Float[Array, "t n"], status: Array) -> Path:
+def path_of(flow: Flow, z: Float[Array, "t n"], end: Cursor, status: Array) -> Path:
     """Densities and their logs. A failure makes them NaN, and their derivatives with them."""
     is_log, sign = flow.equations.is_log, flow.frame.sign
     y = flow.equations.decode(z, sign)
     log_y = z + jnp.log(sign) if is_log.all() else jnp.where(is_log, z, 0) + jnp.log(jnp.where(is_log, sign, z))
     spoil = jnp.where(status == Status.OK, 1, jnp.nan)
-    return Path(y * spoil, log_y * spoil)
+    drift = jnp.zeros(0)
+    if isinstance(flow, DelayFlow) and flow.delays.derived.any():
+        value, excess = flow.equations.decode(flow.flat(end.z), sign), flow.excess(end)
+        drift = jnp.abs(excess) / (jnp.maximum(jnp.abs(value), jnp.abs(value - excess)) + precision.tiny())
+        drift = lax.stop_gradient(drift[np.flatnonzero(flow.delays.derived)])
+    return Path(y * spoil, log_y * spoil, drift * spoil)
 
 
 @in_lanes
@@ -74,12 +85,12 @@ def trajectory(method: Method, active: Array, run: Run) -> tuple[Path, Array]:
         cause = jnp.where(stiff & ~run.impatient, Status.STIFF, Status.MAX_STEPS)
         return cursor._replace(status=code(jnp.where(stop, cause, cursor.status))), index, out
 
-    start = flow.launch(place), code(0), jnp.zeros((times.size, flow.layout.size), precision.real())
+    start = flow.launch(place), code(0), jnp.zeros((times.size + 1, flow.layout.size), precision.real())
     cursor, index, out = while_any(lambda c: going(c[0], c[1], most_steps), stretch, start)
     status = flow.verdict(cursor)
     status = jnp.where((status == Status.OK) & (index < times.size), Status.MAX_STEPS, status)
     status = code(jnp.where(active, jnp.where(index == times.size, Status.OK, status), Status.INVALID_INPUT))
-    return path_of(flow, out, status), status
+    return path_of(flow, out[:-1], cursor, status), status
 
 
 def _to_next_output(
@@ -87,18 +98,16 @@ def _to_next_output(
 ) -> tuple[Cursor, Array, Array]:
     """Step until some member of the batch is at an output time, then store it.
 
-    Steps end exactly on the output times. The store stays outside the inner loop, which XLA can then
-    compile as one kernel.
+    Steps end exactly on the output times; with delays, where many short steps would fill the buffer, outputs
+    are interpolated. The store stays outside the inner loop, which XLA can then compile as one kernel.
     """
     until = times[jnp.minimum(index, times.size - 1)]
     short = lambda c: active & running(c, limit) & (c.t < until)
     there = lambda c: active & (c.t >= until) & (c.status == Status.OK)
     cursor = lax.while_loop(
         lambda c: eqxi.unvmap_any(short(c)) & ~eqxi.unvmap_any(there(c)),
-        lambda c: flow.advance(c, short(c), until)[0],
+        lambda c: flow.advance(c, short(c), times[-1] if isinstance(flow, DelayFlow) else until)[0],
         cursor,
     )
-    row = jnp.where(there(cursor), index, times.size)
-    # The second term is zero, but carries the derivative with respect to a repeated output time.
-    z = flow.flat(cursor.z) + jnp.nan_to_num(flow.flat(cursor.dz)) * (until - cursor.t)
-    return cursor, index + there(cursor), out.at[row].set(z, mode="drop")
+    row = jnp.where(there(cursor), index, times.size)  # the spare last row takes what is not wanted
+    return cursor, index + there(cursor), lax.dynamic_update_index_in_dim(out, flow.state_at(cursor, until), row, 0)

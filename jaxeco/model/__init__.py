@@ -2,5 +2,6 @@
 
 from jaxeco.model.model import Model
 from jaxeco.model.status import Kind, Status
+from jaxeco.model.thresholds import ThresholdStage
 
-__all__ = ["Kind", "Model", "Status"]
+__all__ = ["Kind", "Model", "Status", "ThresholdStage"]

@@ -6,24 +6,28 @@ stepped in z; `sign` is 0 for one that is exactly zero. Any other state is its o
 
 import hashlib
 import math
-from collections.abc import Mapping
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxeco.model import past as lookups
 from jaxeco.model import per_capita, precision, vanishing
-from jaxeco.model.graph import Graph, Node, Values, ancestors
+from jaxeco.model.delays import Delays
+from jaxeco.model.graph import Graph, Node, ancestors
 from jaxeco.model.layout import Layout, Leaves
+from jaxeco.model.past import Past
 from jaxeco.model.turnover import turnover
 
 
-class Dependence(NamedTuple):
-    params: np.ndarray  # by name: whether any rate reads it
-    isolated: np.ndarray  # by entry: whether its rate reads no other state, and not the time
+def _traced_once(method: Callable[..., Leaves]) -> Callable[..., Leaves]:
+    """A step calls the rates thirteen times, which under `jit` takes one trace."""
+    jitted = jax.jit(method, static_argnums=0)
+    return lambda self, t, x, p, past=None: jitted(self, t, x, p) if past is None else method(self, t, x, p, past)
 
 
 class Equations:
@@ -37,20 +41,25 @@ class Equations:
         species: Mapping[str, tuple[str, ...]],
         log: Mapping[str, bool],
         period: float | str | None,
+        delays: Delays | None,
     ) -> None:
         self.graph, self.states, self.params, self._period = graph, states, params, period
+        self.delays, self.period_name = delays, period if isinstance(period, str) else None
         count = len(states.names)
-        self._state_nodes, self._param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
+        self.state_nodes, self.param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
         self._plans = [
-            per_capita.plan(graph, rate, state) for rate, state in zip(graph.outputs, self._state_nodes, strict=True)
+            per_capita.plan(graph, rate, state) for rate, state in zip(graph.outputs, self.state_nodes, strict=True)
         ]
         self.keeps_sign = tuple(self._vanishes_with_itself(i) for i in range(count))
         self.groups = [states.mask(entries) for entries in species.values()]
         self.logged = self._choose_logs(log)
         described = f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
+        graphs = [graph]
+        if delays is not None:
+            graphs += delays.graphs
+            described += f"{[g.digest() for g in delays.graphs]}{delays.scripted.tolist()}{delays.derived.tolist()}"
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
-        self._dependence: dict[bytes, Dependence] = {}
-        self._identity = (self.fingerprint, graph.transparent or id(self))
+        self._identity = (self.fingerprint, all(g.transparent for g in graphs) or id(self))
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -60,17 +69,20 @@ class Equations:
 
     # Structure
 
-    def _orders(self, zero: np.ndarray) -> vanishing.Orders:
-        return vanishing.orders(self.graph, dict(zip(self._state_nodes, self.states.split(zero), strict=True)))
+    def orders(self, zero: np.ndarray, *, always: bool) -> vanishing.Orders:
+        """How every value vanishes with the `zero` entries: those of the present, or of the past as well."""
+        leaves = self.states.split(zero)
+        shrinking = dict(zip(self.state_nodes, leaves, strict=True))
+        if always:
+            shrinking |= {node: leaves[node.params["leaf"]] for node in lookups.past_nodes(self.graph)}
+        return vanishing.orders(self.graph, shrinking)
 
     def _vanishes_with_itself(self, leaf: int) -> bool:
-        if self._plans[leaf] is not None:
-            return True
+        """An array whose entries all cancel alike needs only its first one checked."""
         entries = np.arange(self.states.size)
-        return all(
-            self._orders(entries == entry)[self.graph.outputs[leaf]].flat[i] >= 1
-            for i, entry in enumerate(entries[self.states.slices[leaf]])
-        )
+        own = entries[self.states.slices[leaf]][: None if self._plans[leaf] is None else 1]
+        rate = self.graph.outputs[leaf]
+        return all(self.orders(entries == entry, always=False)[rate].flat[i] >= 1 for i, entry in enumerate(own))
 
     def _choose_logs(self, chosen: Mapping[str, bool]) -> tuple[bool, ...]:
         """The stages of one species share a kind of coordinate, so that they can be rare together."""
@@ -95,11 +107,12 @@ class Equations:
     def has_ratios(self) -> bool:
         """Whether vanishing states are divided by one another, so that their ratios matter at any depth."""
         forced = any(log and not keeps for log, keeps in zip(self.logged, self.keeps_sign, strict=True))
-        return forced or vanishing.divides_by_vanishing(self.graph, self._orders(self.is_log))
+        return forced or vanishing.divides_by_vanishing(self.graph, self.orders(self.is_log, always=True))
 
     @cached_property
     def reads_time(self) -> bool:
-        return self.graph.inputs[0] in self.graph.nodes
+        """Other than to say when a look-up is for."""
+        return self.graph.inputs[0] in ancestors(self.graph.outputs, stop=lambda node: node.op == "past")
 
     @property
     def forced(self) -> bool:
@@ -108,34 +121,12 @@ class Equations:
     def period(self, p: Leaves) -> Any:
         return p[self.params.names.index(self._period)] if isinstance(self._period, str) else self._period
 
-    def dependence(self, absent: np.ndarray) -> Dependence:
-        """What the other states' rates can depend on while the `absent` entries are zero."""
-        key = absent.tobytes()
-        if key not in self._dependence:
-            found = self._orders(absent)
-            zero = lambda node: bool(np.all(found[node] >= 0.5))
-            read = [
-                set() if gone.all() else {node for node in ancestors([rate], stop=zero) if not zero(node)}
-                for rate, gone in zip(self.graph.outputs, self.states.split(absent), strict=True)
-            ]
-            named = zip(self.params.names, self._param_nodes, strict=True)
-            params = [name == self._period or any(node in nodes for nodes in read) for name, node in named]
-            variables = {self.graph.inputs[0], *self._state_nodes}
-            alone = [
-                not own.shape and nodes & variables <= {own} for nodes, own in zip(read, self._state_nodes, strict=True)
-            ]
-            self._dependence[key] = Dependence(np.array(params, bool), self.states.spread(alone) & ~absent)
-        return self._dependence[key]
-
     # Values
 
-    def _run(self, t: Array, x: Leaves, p: Leaves) -> Values:
-        return self.graph.run([jnp.asarray(t, precision.real()), *x, *p])
-
-    @partial(jax.jit, static_argnums=0)
-    def rates(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+    @_traced_once
+    def rates(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
         """The rates as the user wrote them."""
-        values = self._run(t, x, p)
+        values = lookups.run(self.graph, t, x, p, past)
         return tuple(jnp.asarray(values[node]) for node in self.graph.outputs)
 
     def encode(self, x: Array) -> tuple[Array, Array]:
@@ -154,10 +145,8 @@ class Equations:
         if self.has_ratios:
             flat, signs, alive = map(self.states.join, (z, sign, live))
             logs = _keep_ratios(flat, self.is_log & (signs != 0), alive)
-            z, sign = (
-                self.states.split(jnp.where(self.is_log, logs, flat)),
-                [jnp.where(s == 0, 1, s) for s in sign],
-            )  # type: ignore[assignment]
+            z = self.states.split(jnp.where(self.is_log, logs, flat))
+            sign = tuple(jnp.where(s == 0, 1, s) for s in sign)
         return tuple(
             s * jnp.exp(jnp.clip(leaf, -limit, limit)) if log else leaf
             for leaf, s, log in zip(z, sign, self.logged, strict=True)
@@ -171,11 +160,11 @@ class Equations:
             for leaf, log in zip(x, self.logged, strict=True)
         )
 
-    @partial(jax.jit, static_argnums=0)
-    def field(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+    @_traced_once
+    def field(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
         """The rates of the coordinates: per capita for a log, plain otherwise."""
-        values, lifted = self._run(t, x, p), self._lifted(x)
-        at_floor = self._run(t, lifted, p) if self._divides else values
+        values, lifted = lookups.run(self.graph, t, x, p, past), self._lifted(x)
+        at_floor = lookups.run(self.graph, t, lifted, p, past) if self._divides else values
 
         def rate(i: int, node: Node) -> Array:
             carriers = self._plans[i]
@@ -183,7 +172,7 @@ class Equations:
                 return values[node]
             if carriers is None:
                 return at_floor[node] / lifted[i]
-            return per_capita.quotient(carriers, node, self._state_nodes[i], values)
+            return per_capita.quotient(carriers, node, self.state_nodes[i], values)
 
         return tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
 
@@ -191,11 +180,11 @@ class Equations:
     def _divides(self) -> bool:
         return any(log and carriers is None for log, carriers in zip(self.logged, self._plans, strict=True))
 
-    @partial(jax.jit, static_argnums=0)
-    def turnover(self, t: Array, x: Leaves, p: Leaves) -> Leaves:
+    @_traced_once
+    def turnover(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
         """The gross counterpart of `field`."""
         lifted = self._lifted(x)
-        gross = turnover(self.graph, self._run(t, lifted, p))
+        gross = turnover(self.graph, lookups.run(self.graph, t, lifted, p, past))
         return tuple(
             gross[node] / jnp.abs(leaf) if log else jnp.asarray(gross[node])
             for node, leaf, log in zip(self.graph.outputs, lifted, self.logged, strict=True)

@@ -1,6 +1,7 @@
 """A traced function as a graph of operations, which the other modules here read in their own ways."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,6 +35,10 @@ class Node:
     params: dict[str, Any] = field(default_factory=dict)
     result: int = 0  # which result, for a primitive that has several
     value: Any = None  # of a constant
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
     def apply(self, *args: Any) -> Any:
         out = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
@@ -89,7 +94,11 @@ class Graph:
         nodes.update(zip(jaxpr.constvars, map(self._constant, traced.consts), strict=True))
 
         def read(atom: Any) -> Node:
-            return self._constant(atom.val, atom.aval.dtype) if isinstance(atom, core.Literal) else nodes[atom]
+            return (
+                self._constant(atom.val, getattr(atom.aval, "dtype", None))
+                if isinstance(atom, core.Literal)
+                else nodes[atom]
+            )
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))

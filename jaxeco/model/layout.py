@@ -52,7 +52,7 @@ class Layout:
         """One flag per name, repeated for each of its entries."""
         return np.repeat(np.asarray(flags, bool), list(map(math.prod, self.shapes)))
 
-    def split(self, flat: Any) -> Leaves:
+    def split(self, flat: Any) -> tuple[Any, ...]:
         """The last axis of `flat`, cut into one array per name."""
         return tuple(
             flat[..., part].reshape(flat.shape[:-1] + shape)

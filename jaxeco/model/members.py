@@ -23,6 +23,7 @@ class Member(NamedTuple):
 
     params: Leaves
     start: Leaves
+    overridden: Bool[Array, " n"]  # by y0=, which takes precedence over a history function
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     valid: Bool[Array, ""]  # False where a traced value, which cannot raise an error, is out of its domain
@@ -77,8 +78,8 @@ def gather(
     shape = _broadcast({key: override.batch for key, override in given.items()})
     count = math.prod(shape)
     values = {
-        name: _flat(name, default, given.values(), shape) for name, default in (model.params | model.states).items()
-    }  # type: ignore[operator]
+        name: _flat(name, default, given.values(), shape) for name, default in {**model.params, **model.states}.items()
+    }
 
     valid: Any = np.ones(count, bool)
     for name, value in values.items():
@@ -92,10 +93,13 @@ def gather(
     )
     if any(tolerance.shape for tolerance in tolerances):
         raise InputError("rtol and atol must be single numbers")
+    rtols, atols = repeated(without_derivatives(tolerances), count)
     members = Member(
         tuple(values[name] for name in model.params),
         tuple(values[name] for name in model.states),
-        *repeated(without_derivatives(tolerances), count),
+        repeated(model._states.mask(list(y0 or {})), count),
+        rtols,
+        atols,
         valid,
     )
     return members, shape
@@ -108,7 +112,7 @@ def repeated(tree: Any, count: int) -> Any:
 
 class _Override(NamedTuple):
     name: str
-    index: int | None  # of the one entry that it sets, in the flattened array
+    entry: int | None  # of the one entry that it sets, in the flattened array
     value: Any
     batch: tuple[int, ...]
 
@@ -137,6 +141,10 @@ def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Over
 
 def _override(model: Model, layout: Layout, key: str, value: Any, what: str) -> _Override:
     name = key.split("[")[0].strip() if key not in layout.names else key
+    if name in model._derived:
+        raise InputError(
+            f"{name!r} belongs to a stage, and starts at the value that the history implies; set the other states"
+        )
     array = numbers(value, what, model._domain(name))
     leaf = layout.names.index(name)
     if key != name:
@@ -166,9 +174,9 @@ def _flat(name: str, default: np.ndarray, given: Iterable[_Override], shape: tup
     """One array's values for every member: the default or its override, then overrides of single entries."""
     own = [override for override in given if override.name == name]
     xp, count = array_module([override.value for override in own]), math.prod(shape)
-    value = next((o.value for o in own if o.index is None), default.astype(precision.real()))
+    value = next((o.value for o in own if o.entry is None), default.astype(precision.real()))
     for override in own:
-        if override.index is not None:
-            here = np.arange(default.size).reshape(default.shape) == override.index
+        if override.entry is not None:
+            here = np.arange(default.size).reshape(default.shape) == override.entry
             value = xp.where(here, override.value.reshape(override.batch + (1,) * default.ndim), value)
     return xp.broadcast_to(value, shape + default.shape).reshape(count, *default.shape)

@@ -8,10 +8,14 @@ import jax
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.model.delays import Delays
 from jaxeco.model.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
 from jaxeco.model.equations import Equations
+from jaxeco.model.graph import Graph
 from jaxeco.model.layout import Layout
-from jaxeco.model.tracing import trace_rates
+from jaxeco.model.past import past_nodes
+from jaxeco.model.thresholds import ThresholdStage
+from jaxeco.model.tracing import trace_history, trace_rates
 
 Species = Sequence[str] | Mapping[str, str | Sequence[str]]
 
@@ -22,11 +26,15 @@ class Model:
     Args:
         rates: `rates(t, y, p)` returns a dict with dy/dt for each state. `y` and `p` have one attribute
             per name. It is written with `jax.numpy`, and is run once, here, on placeholders.
+            With a fourth argument it is a delay model: `past(s)` is the state at the earlier time `s`.
         states: name -> starting value, a number or an array.
         params: name -> default value, a number or an array.
         species: whose coexistence is in question: a list of states, or a dict that groups the stages of
             each species. The entries of an array state are the species `N[0]`, `N[1]`, ...
             By default, every state whose rate vanishes with its own density.
+        history: for a delay model, `history(t, p)` returns a dict of states for times up to the start.
+            Any state that it leaves out has always had its starting value.
+        stages: the model's `ThresholdStage`s, each of which adds three states.
         period: the period of seasonal forcing, as a number or a parameter's name.
         domains: parameter or state -> `"positive"`, `"nonnegative"` or `(low, high)`.
         log: state -> whether to step its logarithm, overriding the automatic choice.
@@ -46,6 +54,8 @@ class Model:
         params: Mapping[str, Any] | None = None,
         species: Species | None = None,
         *,
+        history: Callable[..., Mapping[str, Any]] | None = None,
+        stages: Sequence[ThresholdStage] = (),
         period: float | str | None = None,
         domains: Mapping[str, Any] | None = None,
         log: Mapping[str, bool] | None = None,
@@ -53,8 +63,15 @@ class Model:
     ) -> None:
         own_name = getattr(rates, "__name__", "rates")
         self.name = name or ("model" if own_name in ("rates", "<lambda>") else own_name)
-        self.rates = rates
-        self.states = _defaults(states, "states", "starting value")
+        self.rates, self.history, self.stages = rates, history, _check_stages(stages)
+        self._given = _defaults(states, "states", "starting value")
+        self._derived = [name for stage in self.stages for name in (stage.name, stage.duration, stage.hazard)]
+        if clash := [name for name in self._derived if name in self._given or self._derived.count(name) > 1]:
+            raise InputError(
+                f"a stage adds the state {clash[0]!r} by itself; list that name nowhere else in states or stages"
+            )
+        # A derived state's value here is only the first guess for its true start.
+        self.states = _defaults({**self._given, **dict.fromkeys(self._derived, 1.0)}, "states", "starting value")
         self.params = _defaults({} if params is None else params, "params", "default")
         if not self.states:
             raise InputError("states is empty; give each state's name and starting value")
@@ -64,9 +81,11 @@ class Model:
         self.period = self._check_period(period)
         self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self.states).items()}
 
-        graph = trace_rates(rates, self._states, self._params, self.name)
+        graph = trace_rates(rates, self._states, self._params, self.name, [stage._rates for stage in self.stages])
         groups = {} if species is None else self._group(species)
-        self._equations = Equations(graph, self._states, self._params, groups, self._log, self.period)
+        self._equations = Equations(
+            graph, self._states, self._params, groups, self._log, self.period, self._delays(graph)
+        )
         if species is None:
             vanishing = zip(self.states, self._equations.keeps_sign, strict=True)
             groups = self._group([name for name, keeps in vanishing if keeps])
@@ -77,6 +96,27 @@ class Model:
         self._species_declared = species is not None
         for key, value in {**self.params, **self.states}.items():
             self._domain(key).check(value, f"the {'default' if key in self.params else 'starting value'} of {key!r}")
+
+    def _delays(self, graph: Graph) -> Delays | None:
+        if not past_nodes(graph):
+            if self.history is not None:
+                raise InputError(
+                    "history is given, but rates never reads the past; write rates(t, y, p, past), or drop it"
+                )
+            return None
+        history, excess, scripted = None, None, list[str]()
+        if self.history is not None:
+            history, scripted = trace_history(self.history, self._states, self._params, self.name)
+        if clash := [name for name in scripted if name in self._derived]:
+            raise InputError(
+                f"history gives {clash[0]!r}, which its stage works out from the other states; leave it out"
+            )
+        if self.stages:
+            others = lambda t, y, p: dict.fromkeys(self._given, 0.0)
+            excess = trace_rates(
+                others, self._states, self._params, self.name, [stage._excess for stage in self.stages]
+            )
+        return Delays(graph, self._states, history, scripted, excess, self._derived)
 
     def _domain(self, name: str) -> Domain:
         """The declared domain, or the one implied by what the name is used for."""
@@ -138,8 +178,14 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         species = dict(self.species) if self._species_declared else None
-        options = {"period": self.period, "domains": dict(self.domains), "log": self._log, "name": self.name}
-        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options)
+        options: dict[str, Any] = {
+            "period": self.period,
+            "domains": dict(self.domains),
+            "log": self._log,
+            "name": self.name,
+        }
+        options |= {"history": self.history, "stages": self.stages}
+        return _rebuild, (self.rates, dict(self._given), dict(self.params), species, options)
 
     def __repr__(self) -> str:
         def listed(values: Mapping[str, np.ndarray]) -> str:
@@ -149,13 +195,24 @@ class Model:
         species = [k if v == (k,) else f"{k} ({', '.join(v)})" for k, v in self.species.items()]
         logs = [name for name, log in zip(self.states, self._equations.logged, strict=True) if log]
         rows = {
-            "states": listed(self.states),
+            "states": listed(self._given),
+            "derived": ", ".join(self._derived) or None,
             "params": listed(self.params),
             "species": ", ".join(species) or "none",
             "in logs": ", ".join(logs) or "none",
             "period": self.period,
+            "history": self._equations.delays and ("a function" if self.history else "the starting values"),
         }
         return "\n".join([f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)])
+
+
+def _check_stages(stages: Any) -> tuple[ThresholdStage, ...]:
+    listed = tuple(stages) if isinstance(stages, list | tuple) else (stages,)
+    if not all(isinstance(stage, ThresholdStage) for stage in listed):
+        raise InputError(
+            "stages must be a list of je.ThresholdStage; the states of one species are grouped in species="
+        )
+    return listed
 
 
 def _rebuild(rates: Any, states: Any, params: Any, species: Any, options: dict[str, Any]) -> Model:

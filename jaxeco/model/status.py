@@ -16,6 +16,8 @@ class Status(IntEnum):
     INVALID_INPUT = 7
     TIME_DEPENDENT = 8
     NEVER_ABSENT = 9
+    FUTURE_LOOKUP = 10
+    HISTORY_EXCEEDED = 11
 
     @property
     def meaning(self) -> str:
@@ -34,6 +36,8 @@ _MEANINGS = {
     Status.INVALID_INPUT: "a parameter or starting value is NaN or outside its domain",
     Status.TIME_DEPENDENT: "the rates change with time, and not with the declared period; check period=",
     Status.NEVER_ABSENT: "a species that should be absent has an inflow at zero density, such as immigration",
+    Status.FUTURE_LOOKUP: "past() was asked for a time that has not come yet; check the sign of the delay",
+    Status.HISTORY_EXCEEDED: "the delay spans more detail than could be held; call outside jit, or loosen rtol",
 }
 
 

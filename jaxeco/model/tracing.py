@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.model.graph import Graph
 from jaxeco.model.layout import Layout
+from jaxeco.model.past import look_up
 from jaxeco.model.precision import real
 
 _ADVICE = (
@@ -63,17 +64,55 @@ def required_arguments(function: Any, role: str) -> int:
     return sum(a.kind in positional and a.default is a.empty for a in arguments)
 
 
-def trace_rates(rates: Callable[..., Any], states: Layout, params: Layout, owner: str) -> Graph:
-    """The graph of `rates`, with inputs (t, *states, *params) and an output per state."""
-    if required_arguments(rates, "rates") != 3:
-        raise InputError(f"rates must take the arguments (t, y, p); it takes {inspect.signature(rates)}")
+def trace_rates(
+    rates: Callable[..., Any], states: Layout, params: Layout, owner: str, extras: Sequence[Callable[..., Any]] = ()
+) -> Graph:
+    """The graph of `rates`, with inputs (t, *states, *params) and an output per state.
+
+    Each of the `extras`, called like delayed rates, supplies the outputs of some more states.
+    """
+    count = required_arguments(rates, "rates")
+    if count not in (3, 4):
+        raise InputError(
+            f"rates must take the arguments (t, y, p), or (t, y, p, past) with delays; it takes {inspect.signature(rates)}"
+        )
+
+    def named(leaves: Sequence[Any]) -> Named:
+        return Named("state", owner, dict(zip(states.names, leaves, strict=False)))
 
     def flat(t: Any, *leaves: Any) -> list[Any]:
-        y = Named("state", owner, dict(zip(states.names, leaves, strict=False)))
         p = Named("parameter", owner, dict(zip(params.names, leaves[len(states.names) :], strict=True)))
-        return _one_per_state(_call(rates, "rates", t, y, p), states, "rates", owner)
+        arguments = t, named(leaves), p, lambda s: named(look_up(states, s))
+        returned = _call(rates, "rates", *arguments[:count])
+        for extra in extras if isinstance(returned, Mapping) else ():
+            more = _call(extra, "a stage", *arguments)
+            if twice := [name for name in more if name in returned]:
+                raise InputError(f"rates returns a rate for {twice[0]!r}, but its stage supplies that; leave it out")
+            returned = {**returned, **more}
+        return _one_per_state(returned, states, "rates", owner)
 
-    return _trace(flat, [(), *states.shapes, *params.shapes])
+    graph = _trace(flat, [(), *states.shapes, *params.shapes])
+    if any("past[" in str(node.params) for node in graph.nodes):
+        raise InputError(
+            "rates calls past() inside a JAX loop or cond; call it outside, with an array of times if need be"
+        )
+    return graph
+
+
+def trace_history(history: Callable[..., Any], states: Layout, params: Layout, owner: str) -> tuple[Graph, list[str]]:
+    """The graph of `history`, with inputs (t, *params) and an output per state; and the states it covers."""
+    if required_arguments(history, "history") != 2:
+        raise InputError(f"history must take the arguments (t, p); it takes {inspect.signature(history)}")
+    covered: list[str] = []
+
+    def flat(t: Any, *leaves: Any) -> list[Any]:
+        returned = _call(history, "history", t, Named("parameter", owner, dict(zip(params.names, leaves, strict=True))))
+        if isinstance(returned, Mapping):
+            covered.extend(returned)
+            returned = {**dict.fromkeys(states.names, 0.0), **returned}
+        return _one_per_state(returned, states, "history", owner)
+
+    return _trace(flat, [(), *params.shapes]), covered
 
 
 def _trace(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Graph:

@@ -1,16 +1,24 @@
 """Published models, one file per paper. Each function returns an ordinary `Model`."""
 
 from jaxeco.models.abrams_holt_2002 import armstrong_mcgehee
+from jaxeco.models.bonsall_holt_2003 import bonsall_holt
+from jaxeco.models.gurney_blythe_nisbet_1980 import nicholson_blowflies
 from jaxeco.models.hastings_powell_1991 import hastings_powell
 from jaxeco.models.hsu_hubbell_waltman_1978 import hsu_hubbell_waltman
+from jaxeco.models.hutchinson_1948 import hutchinson
+from jaxeco.models.mackey_glass_1977 import mackey_glass
 from jaxeco.models.rosenzweig_macarthur_1963 import rosenzweig_macarthur
 from jaxeco.models.volterra_1926 import lotka_volterra
 
 # The command line reads this list; the first line of each docstring is the model's entry in `jaxeco models`.
 __all__ = [
     "armstrong_mcgehee",
+    "bonsall_holt",
     "hastings_powell",
     "hsu_hubbell_waltman",
+    "hutchinson",
     "lotka_volterra",
+    "mackey_glass",
+    "nicholson_blowflies",
     "rosenzweig_macarthur",
 ]

@@ -69,7 +69,7 @@ def _ask(method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
     xp, (count, size) = array_module(search), batch.absent.shape
     unbounded = search.pinned.any(axis=1) & (search.status == Status.OK)
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)
-    nothing = Summary(blank(count), *[blank(count, size)] * 3, blank(count))
+    nothing = Summary(blank(count), blank(count, size), blank(count, size), blank(count, size), blank(count))
     status = xp.where(unbounded, Status.BLOW_UP, search.status).astype("int32")
     summary, status = dispatch(_MEASURE, kind, method, (without_derivatives(batch), search), (nothing, status))
 

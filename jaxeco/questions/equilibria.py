@@ -27,7 +27,7 @@ def equilibrium(
 
     One with every species present is preferred. If none is found, species that cannot persist come out as 0.
     The eigenvalues are those of the community without the `absent` species, and leave out the zero that
-    each conserved total would add.
+    each conserved total would add. With delays they are the six rightmost characteristic roots.
 
     Args:
         model: the model.
@@ -46,7 +46,8 @@ def equilibrium(
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     gone = entries_of(model, absent, "absent")
     (point, stable), status = with_retries(_ask, *residents.communities(model, members, gone))
-    parts = point.eigenvalues[:, : (~gone).sum() - residents.conserved_totals(model, gone).always]
+    count = (~gone).sum() - residents.conserved_totals(model, gone).always
+    parts = point.eigenvalues[:, : count if model._equations.delays is None else None]
     eigenvalues = shaped(parts[..., 0] + 1j * parts[..., 1], shape)
     return Equilibrium(
         shaped(status, shape), by_state(model._states, point.y, shape), eigenvalues, shaped(stable, shape)

@@ -11,9 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.integrate.flow import Method
-from jaxeco.model import precision
-from jaxeco.model.members import is_traced
+from jaxeco.model import Model, precision
+from jaxeco.model.members import Member, is_traced, without_derivatives
 from jaxeco.model.status import Status
+
+# Steps that a delay model's buffer holds: at first, where no retry is possible, and at most.
+_FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 8, 1 << 11, 1 << 17
+_SEGMENTS = 64
+
+
+def first_method(model: Model, members: Member, *, sampled: bool, **choices: Any) -> Method:
+    """The cheapest method that may do. `sampled` says that runs will restart from a sampled past."""
+    if model._equations.delays is None:
+        return Method(model._equations, **choices)
+    final = is_traced(without_derivatives(members))
+    segments = sampled * _SEGMENTS * (2 if final else 1)
+    return Method(model._equations, memory=_TRACED_MEMORY if final else _FIRST_MEMORY, segments=segments, **choices)
 
 
 def tolerance(given: Any, default: float) -> Any:
@@ -29,6 +42,9 @@ def _implicit_solver() -> Any:
 def _stronger(method: Method, status: Status) -> Method | None:
     if status == Status.STIFF and method.solver is None:
         return dataclasses.replace(method, solver=_implicit_solver())
+    if status == Status.HISTORY_EXCEEDED and method.memory < _LARGEST_MEMORY:
+        segments, nodes = min(4 * method.segments, 1024), min(3 * method.nodes, 180)
+        return dataclasses.replace(method, memory=8 * method.memory, segments=segments, nodes=nodes)
     return None
 
 

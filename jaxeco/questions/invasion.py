@@ -14,6 +14,7 @@ from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.integrate.flow import Method
 from jaxeco.model import Kind, Model, Status
+from jaxeco.model.dependence import growing_stages
 from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
@@ -81,7 +82,8 @@ def _ask(invaders: Sequence[np.ndarray], method: Method, batch: Community) -> tu
     xp, count, is_log = array_module(search), len(batch.absent), method.equations.is_log
     codes = xp.where(search.status == Status.OK, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER)
     growths, status = [], search.status
-    for entries in invaders:
+    for species in invaders:
+        entries = growing_stages(method.equations, species)
         simple = entries.sum() == 1 and is_log[entries].all()
         own = dataclasses.replace(method, stages=() if simple else tuple(np.flatnonzero(entries).tolist()))
         rest = search, repeated(entries, count)

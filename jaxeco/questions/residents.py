@@ -12,7 +12,9 @@ from jaxeco.dynamics.orbit import Search
 from jaxeco.execution import each, in_rounds
 from jaxeco.integrate.flow import Method
 from jaxeco.model import Kind, Model, precision
+from jaxeco.model.dependence import dependence
 from jaxeco.model.members import Member, array_module, is_traced, repeated, without_derivatives
+from jaxeco.questions.escalation import first_method
 
 RTOL = 1e-9
 
@@ -28,6 +30,8 @@ _totals: WeakKeyDictionary[Model, dict[bytes, Totals]] = WeakKeyDictionary()
 
 
 def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
+    if model._equations.delays is not None:  # steady rates would show totals that the true ones do not keep
+        return Totals(0, 0)
     known = _totals.setdefault(model, {})
     if absent.tobytes() not in known:
         random, real = np.random.default_rng(0), precision.real()
@@ -48,9 +52,9 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
 
 
 def communities(model: Model, members: Member, absent: np.ndarray) -> tuple[Method, Community]:
-    dependence = model._equations.dependence(absent)
-    method = Method(model._equations, conserves=conserved_totals(model, absent).by_default > 0)
-    return method, Community(members, *repeated((absent, dependence.isolated, dependence.params), len(members.valid)))
+    reads = dependence(model._equations, absent)
+    method = first_method(model, members, sampled=True, conserves=conserved_totals(model, absent).by_default > 0)
+    return method, Community(members, *repeated((absent, reads.isolated, reads.params), len(members.valid)))
 
 
 def find_attractors(method: Method, batch: Community) -> Search:
@@ -83,7 +87,7 @@ def _distinct(method: Method, batch: Community) -> tuple[np.ndarray, np.ndarray]
     return first[order], np.argsort(order)[copies]
 
 
-def blank(*shape: int) -> np.ndarray:
+def blank(*shape: int) -> Any:
     """NaN for every member, to be filled in for those that have an answer."""
     return np.broadcast_to(precision.real().type("nan"), shape)
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
@@ -18,7 +17,7 @@ from jaxeco.model.status import Kind, Status
 
 @jax.tree_util.register_pytree_with_keys_class
 class ByState(dict[str, Any]):
-    """A dict of arrays that keeps the model's order through JAX, and knows the entries of array states."""
+    """A dict of arrays that keeps the model's order through JAX."""
 
     def __missing__(self, name: str) -> Any:
         raise KeyError(unknown_name("state", name, self, "the result"))
@@ -49,11 +48,20 @@ class Result(eqx.Module):
         """Which members have an answer."""
         if is_traced(self.status):
             return self.status == Status.OK
-        return jnp.asarray(np.asarray(self.status) == Status.OK)
+        return jax.device_put(np.asarray(self.status) == Status.OK)
 
     def __repr__(self) -> str:
         fields = sorted((field.name for field in dataclasses.fields(self)), key=lambda name: name == "status")
-        return "\n".join([type(self).__name__, *(f"  {name}: {_show(name, getattr(self, name))}" for name in fields)])
+        return "\n".join(
+            [
+                type(self).__name__,
+                *(
+                    f"  {name}: {_show(name, getattr(self, name))}"
+                    for name in fields
+                    if jax.tree.leaves(getattr(self, name))
+                ),
+            ]
+        )
 
 
 def _show(name: str, value: Any) -> str:
@@ -76,6 +84,7 @@ class Trajectory(Result):
     t: Float[Array, " time"]
     y: ByState
     log_y: ByState  # natural logs, which stay exact where `y` has underflowed to 0
+    drift: ByState  # of each state of a threshold stage from its integral, relative, at the last time
 
     __repr__ = Result.__repr__
 

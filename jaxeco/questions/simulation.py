@@ -15,10 +15,12 @@ from jaxeco.execution.memory import require_memory
 from jaxeco.integrate import general
 from jaxeco.integrate.flow import Method
 from jaxeco.integrate.trajectory import Path, Run, trajectory
-from jaxeco.model import Model, Status, precision
+from jaxeco.model import Model, Status
 from jaxeco.model.domains import Domain
+from jaxeco.model.layout import Layout
 from jaxeco.model.members import Overrides, gather, is_traced, numbers, repeated, without_derivatives
-from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.escalation import first_method, tolerance, with_retries
+from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Trajectory, by_state, shaped
 
 RTOL = 1e-8
@@ -65,15 +67,21 @@ def simulate(
         4 * count * times.size * layout.size * times.dtype.itemsize, f"{count:,} runs of {times.size:,} times"
     )
     runs = Run(members, *repeated((times, np.int32(max_steps), np.bool_(False)), count))
-    method = Method(model._equations, diffrax.Dopri8() if adjoint is not None and solver is None else solver)
-    if method.solver is None:
+    delayed = model._equations.delays is not None
+    if delayed and adjoint is not None:
+        raise InputError("diffrax's adjoints cannot follow delays; leave adjoint= out, and grad works all the same")
+    method = first_method(
+        model, members, sampled=False, solver=diffrax.Dopri8() if adjoint and solver is None else solver
+    )
+    if method.solver is None or delayed:
         path, status = with_retries(partial(_ask, trajectory), method, runs)
     elif adjoint is None:
         path, status = _ask(_General(diffrax.ForwardMode(), max_steps), method, runs)
     else:
         path, status = each(_General(adjoint, max_steps), method, runs)
-    y, log_y = (by_state(layout, values, shape) for values in path)
-    return Trajectory(shaped(status, shape), times if is_traced(times) else jax.device_put(times), y, log_y)
+    y, log_y = by_state(layout, path.y, shape), by_state(layout, path.log_y, shape)
+    drift = by_state(Layout(tuple(model._derived), ((),) * len(model._derived)), path.drift, shape)
+    return Trajectory(shaped(status, shape), times if is_traced(times) else jax.device_put(times), y, log_y, drift)
 
 
 @dataclass(frozen=True)
@@ -100,8 +108,11 @@ def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:
     else:
         hurried = np.asarray(plain.most_steps) > _FIRST_ROUND_STEPS
         first = plain._replace(most_steps=np.minimum(plain.most_steps, _FIRST_ROUND_STEPS), impatient=hurried)
-        blank = np.broadcast_to(precision.real().type(0), (*plain.times.shape, method.equations.states.size))
-        answers = Path(blank, blank), np.zeros(hurried.shape, np.int32)
+        delays, states = method.equations.delays, blank(*plain.times.shape, method.equations.states.size)
+        answers = (
+            Path(states, states, blank(hurried.size, 0 if delays is None else delays.derived.sum())),
+            np.zeros(hurried.shape, np.int32),
+        )
         path, status = answers = dispatch([(0, kernel)], answers[1], method, (first,), answers)
         if (again := hurried & (status == Status.MAX_STEPS)).any():
             path, status = dispatch([(1, kernel)], again, method, (plain,), answers)

@@ -116,7 +116,8 @@ def _species(model: Model) -> list[str]:
 def _check_starts(model: Model, members: Member) -> None:
     start = np.concatenate([np.reshape(leaf, (len(members.valid), -1)) for leaf in members.start], axis=1)
     for name in model.species:
-        if not start[:, entries_of(model, name, "species")].any(axis=1).all():
+        own = entries_of(model, name, "species") & ~model._states.mask(model._derived)
+        if model.history is None and own.any() and not start[:, own].any(axis=1).all():
             raise InputError(
                 f"the species {name!r} starts at 0, so it can never be a resident; give it a positive start with y0="
             )

@@ -47,6 +47,8 @@ def simulate_grid(
         shape = (*grid.shape, result.t.size, *default.shape)
         variables[name] = ((*coords, "time", *own), np.asarray(result.y[name]).reshape(shape))
         variables[f"log_{name}"] = ((*coords, "time", *own), np.asarray(result.log_y[name]).reshape(shape))
+    for name, drift in result.drift.items():
+        variables[f"drift_{name}"] = (tuple(coords), np.asarray(drift).reshape(grid.shape))
     variables["status"] = (
         tuple(coords),
         np.asarray(result.status, np.int8).reshape(grid.shape),

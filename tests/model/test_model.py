@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
+from jaxeco.model.dependence import dependence
 from tests.examples import chemostat, competition, consumers, staged, van_der_pol
 
 
@@ -66,7 +67,7 @@ def test_species_name_entries_and_groups():
 
 def test_a_resident_reads_only_its_own_parameters():
     absent = np.array([False, True, False])
-    assert consumers._equations.dependence(absent).params.tolist() == [False, False, True]
+    assert dependence(consumers._equations, absent).params.tolist() == [False, False, True]
 
 
 def test_a_model_survives_pickling():

@@ -1,0 +1,66 @@
+"""The recent past of a run: a ring of its last steps, each as a polynomial."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeco.integrate import polynomial
+
+
+class Piece(NamedTuple):
+    start: Array
+    length: Array
+    curve: Float[Array, "8 width"]
+
+    def at(self, s: Array) -> Float[Array, " width"]:
+        return polynomial.evaluate(self.curve, (s - self.start) / self.length)
+
+
+class Buffer(NamedTuple):
+    pieces: Piece  # with a leading axis whose length is a power of two
+    written: Array
+
+    @classmethod
+    def holding(cls, pieces: Piece, size: int, written: Array) -> "Buffer":
+        """A ring that counts the first `written` of these pieces."""
+        pad = lambda x: jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1), constant_values=1)
+        return cls(Piece(*map(pad, pieces)), written)
+
+    @property
+    def _size(self) -> int:
+        return len(self.pieces.start)
+
+    @property
+    def _first(self) -> Array:
+        """One slot is kept free, so that a step can be written whether or not it is then counted."""
+        return jnp.maximum(self.written - (self._size - 1), 0)
+
+    def _read(self, values: Array, number: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, number & (self._size - 1), keepdims=False, allow_negative_indices=False)
+
+    @property
+    def oldest(self) -> Array:
+        return self._read(self.pieces.start, self._first)
+
+    @property
+    def forgotten(self) -> Array:
+        """The time before which steps have been overwritten."""
+        return jnp.where(self._first > 0, self.oldest, -jnp.inf)
+
+    def find(self, s: Array) -> Piece:
+        """The piece that holds `s`, by bisection."""
+        number, stride = self._first, self._size // 2
+        while stride:
+            further = number + stride
+            number = jnp.where(
+                (further < self.written) & (self._read(self.pieces.start, further) <= s), further, number
+            )
+            stride //= 2
+        return Piece(*(self._read(values, number) for values in self.pieces))
+
+    def add(self, piece: Piece, keep: Array) -> "Buffer":
+        slot = self.written & (self._size - 1)
+        write = lambda values, new: lax.dynamic_update_index_in_dim(values, new, slot, 0, allow_negative_indices=False)
+        return Buffer(Piece(*map(write, self.pieces, piece)), self.written + keep)

@@ -1,0 +1,307 @@
+"""Delay equations: the same adaptive step, reading the past from the history and a buffer."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxeco.integrate import polynomial, steppers
+from jaxeco.integrate.buffer import Buffer, Piece
+from jaxeco.integrate.control import error_ratio, while_any
+from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, Trial, code, select
+from jaxeco.integrate.kinks import Kinks
+from jaxeco.model import precision
+from jaxeco.model.layout import Leaves
+from jaxeco.model.past import Past, at_each
+from jaxeco.model.status import Status
+
+_MOST_PASSES = 12  # over a step that is longer than a delay, and so reads itself
+# The interpolant's error is judged by how far its slope is from the rates at this point of the step. A
+# defect that swings through several zeros integrates to well under this share of its size.
+_PROBE, _DEFECT_SHARE = 0.62, 0.2
+# The differentiated integrals of a threshold stage would add roots at zero. In a steady state each is tied
+# to its integral at this rate per longest delay, which moves those roots far to the left and no others.
+TETHER = 20.0
+
+
+class Memory(NamedTuple):
+    buffer: Buffer
+    last: Piece  # the last step, with every state
+    kinks: Kinks
+    origin: Array  # before this time lies the history; minus infinity for a run from a sampled past
+    reach: Array  # the longest delay so far
+
+
+class Reading(NamedTuple):
+    """What a trial looked up."""
+
+    lookups: Float[Array, " lookups"]  # at its end
+    trouble: Array
+
+
+def flow_of(method: Method, frame: Frame, *, tally: Array | None = None) -> Flow:
+    return (Flow if method.equations.delays is None else DelayFlow)(method, frame, tally=tally)
+
+
+class DelayFlow(Flow):
+    def __init__(self, method: Method, frame: Frame, *, tally: Array | None = None) -> None:
+        super().__init__(method, frame, tally=tally)
+        assert method.equations.delays is not None
+        self.delays, self.tableau = method.equations.delays, steppers.dop853()
+        self.kept = np.flatnonzero(self.delays.remembered)
+
+    @property
+    def autonomous_ode(self) -> bool:
+        return False
+
+    @property
+    def free(self) -> Array:
+        return self.frame.live & ~self.delays.derived
+
+    # Reading the past
+
+    def _keep(self, values: Array) -> Array:
+        """The remembered entries of the last axis."""
+        parts = [part for part in self.layout.slices if self.delays.remembered[part].all()]
+        return jnp.concatenate([values[..., part] for part in parts], axis=-1)
+
+    def _widen(self, kept: Array, others: Array) -> Array:
+        return jnp.where(
+            self.delays.remembered, kept[..., np.maximum(np.cumsum(self.delays.remembered) - 1, 0)], others
+        )
+
+    def _slack(self, cursor: Cursor) -> Array:
+        """Times this close are the same."""
+        rounding = 32 * precision.eps() * (jnp.abs(cursor.t) + cursor.memory.reach)
+        return lax.stop_gradient(rounding + 0.01 * self.frame.rtol * cursor.h)
+
+    def _recall(self, cursor: Cursor, s: Array, lean: Any, current: Piece | None = None) -> Array:
+        """The remembered coordinates at a time after the origin; NaN if it is forgotten. On the boundary of
+        two pieces, the sign of `lean` picks one."""
+        buffer = cursor.memory.buffer
+        z = buffer.find(s + lean).at(jnp.maximum(s, buffer.oldest - 2 * jnp.abs(lean)))
+        z = jnp.where(s + jnp.abs(lean) < buffer.forgotten, jnp.nan, z)
+        if current is None:
+            return jnp.where(buffer.written == 0, self._keep(self.flat(cursor.z)), z)
+        inside = current.at(jnp.clip(s, current.start - current.length, current.start + 2 * current.length))
+        return jnp.where((s + lean > cursor.t) | (buffer.written == 0), inside, z)
+
+    def _past_densities(self, z: Array, now: Leaves) -> Array:
+        """Where ratios matter, a density far down is placed relative to the state's present one."""
+        if self.equations.has_ratios:
+            seen = jnp.log(jnp.abs(self.flat(self.densities(now))))
+            narrowed = jnp.minimum(z - self.flat(now) + seen, jnp.maximum(z, 0.1 * np.log(precision.tiny())))
+            x = jnp.where(self.frame.sign == 0, jnp.exp(seen), self.frame.sign * jnp.exp(narrowed))
+            return jnp.where(self.equations.is_log, x, z)
+        return self.flat(self.densities(self.layout.split(z)))
+
+    def _past(self, cursor: Cursor, now: Leaves, current: Piece | None = None, lean: Any = 0.0) -> Past:
+        """Within a step (`current`), a look-up stays on its side of the origin until a step has ended there."""
+        memory, history = cursor.memory, self.frame.history
+        assert history is not None
+
+        def one(s: Array, waiting: Array) -> Array:
+            x = self._past_densities(self._widen(self._recall(cursor, s, lean, current), self.flat(now)), now)
+            before = history.at(
+                self.equations, self.frame.params, jnp.where(s < memory.origin, s, memory.kinks.times[0])
+            )
+            return jnp.where(waiting | (s < memory.origin - 2 * self._slack(cursor)), before, x)
+
+        def past(position: int, s: Array) -> Leaves:
+            waiting = s <= memory.origin
+            if current is not None:
+                waiting = (memory.kinks.passed[position : position + s.size] == 0).reshape(s.shape) & (
+                    memory.kinks.known > 0
+                )
+            x = jax.vmap(one)(s.ravel(), waiting.ravel()) if s.shape else one(s, waiting)
+            return self.layout.split(x.reshape(*s.shape, -1))
+
+        return past
+
+    def _rate_at(self, cursor: Cursor, t: Array, z: Leaves) -> Leaves:
+        return self.rate(t, z, self._past(cursor, z))
+
+    def _turnover_at(self, cursor: Cursor) -> Leaves:
+        return self.turnover(cursor.t, cursor.z, self._past(cursor, cursor.z))
+
+    def _lookups(self, t: Array, z: Leaves, past: Past | None) -> Array:
+        return self.delays.times(t, self.densities(z), self.frame.params, past)
+
+    def state_at(self, cursor: Cursor, t: Array) -> Float[Array, " n"]:
+        return cursor.memory.last.at(t)
+
+    def excess(self, cursor: Cursor) -> Float[Array, " n"]:
+        """How far each derived state has drifted from its integral."""
+        excess = self.delays.excess(cursor.t, self.densities(cursor.z), self.frame.params, self._past(cursor, cursor.z))
+        return jnp.where(self.delays.derived & self.frame.live, excess, 0)
+
+    # Steady states
+
+    def lags(self, z: Array, t: Any = 0.0) -> Float[Array, " lookups"]:
+        return t - self._lookups(t, self.layout.split(z), None)
+
+    def longest_lag(self, z: Array) -> Array:
+        """Never quite zero, so that it can serve as a unit."""
+        floor = 1e-6 * self.time_scale(jnp.zeros(()), self.layout.split(z))
+        return lax.stop_gradient(jnp.fmax(jnp.nanmax(self.lags(z)), floor))
+
+    def steady(self, z: Array, t: Any = 0.0, earlier: Callable[[Array], Array] | None = None) -> tuple[Array, Array]:
+        """`earlier(age)` gives the coordinates that long ago, if they were not the same as now."""
+        leaves, past = self.layout.split(z), None
+        if earlier is not None:
+            past = lambda _, s: at_each(lambda s: self.densities(self.layout.split(earlier(t - s))), s)
+        rates, gross = self.flat(self.rate(t, leaves, past)), self.flat(self.turnover(t, leaves))
+        if not self.delays.derived.any():
+            return rates, gross
+        tether = jnp.where(self.delays.derived & self.frame.live, TETHER / self.longest_lag(z), 0)
+        excess = jnp.where(tether > 0, self.delays.excess(t, self.densities(leaves), self.frame.params, past), 0)
+        # In a steady state the differentiated form is zero or implied, and so is its rounding error.
+        return rates - tether * excess, gross + 2 * tether * jnp.abs(z)
+
+    # Starting and stopping
+
+    def launch(self, place: Place) -> Cursor:
+        cursor, segments = super().launch(place), self.method.segments
+        rows = self._keep(place.x)[np.arange(8)[:, None] + 7 * np.arange(segments)] if segments else None
+        if rows is None:
+            pieces = Piece(place.t[None], jnp.ones(1), jnp.zeros((1, 8, len(self.kept))))
+        else:
+            length = jnp.full(segments, place.span / segments)
+            pieces = Piece(
+                place.t - length * np.arange(segments, 0, -1), length, polynomial.through(rows).swapaxes(0, 1)
+            )
+        buffer = Buffer.holding(pieces, self.method.memory, code(jnp.where(place.fresh, 0, segments)))
+        last = Piece(place.t, jnp.ones(()), jnp.zeros((8, self.layout.size)).at[0].set(place.x[-1]))
+        kinks = Kinks.starting(place.t, jnp.zeros(self.delays.count), place.fresh)
+        origin = jnp.where(place.fresh, place.t, -jnp.inf)
+        cursor = cursor._replace(memory=Memory(buffer, last, kinks, origin, jnp.zeros(())))
+        lookups = self._lookups(place.t, cursor.z, self._past(cursor, cursor.z))
+        reach = lax.stop_gradient(jnp.maximum(jnp.max(place.t - lookups), 0))
+        memory = cursor.memory._replace(kinks=kinks._replace(lookups=lookups), reach=reach)
+        status = code(jnp.where(~place.fresh & jnp.isnan(place.x).any(), Status.HISTORY_EXCEEDED, Status.OK))
+        return cursor._replace(dz=self._rate_at(cursor, place.t, cursor.z), memory=memory, status=status)
+
+    def _sampled(self, cursor: Cursor, span: Array, fractions: np.ndarray) -> Array:
+        """The remembered coordinates at these fractions of each of the segments that make up `span`."""
+        ages = span * (1 - (np.arange(self.method.segments)[:, None] + fractions).ravel() / self.method.segments)
+        return jax.vmap(lambda age: self._recall(cursor, cursor.t - age, 0.0))(ages)
+
+    def place(self, cursor: Cursor, span: Array | None = None) -> Place:
+        """The recent past, sampled on a fixed grid, with derived states put back on their integrals.
+
+        It stays `fresh`, and so is of no use, while the history itself is still within reach.
+        """
+        memory = cursor.memory
+        if span is None:
+            wanted = jnp.maximum(1.25 * memory.reach, 1e-3 * cursor.first)
+            held = (1 - 1e-9) * (cursor.t - memory.buffer.oldest)
+            span = lax.stop_gradient(jnp.clip(held, jnp.minimum(1.001 * memory.reach, wanted), wanted))
+        for _ in range(2 if self.delays.derived.any() else 0):  # the durations first, then what hangs on them
+            z = self.flat(cursor.z) - self.excess(cursor)
+            cursor = cursor._replace(z=(*self.layout.split(z), *cursor.z[self.count :]))
+        now = self.flat(cursor.z)
+        x = jnp.concatenate([self._widen(self._sampled(cursor, span, polynomial.NODES[:-1]), now), now[None]])
+        return Place(jnp.where(self.frame.live, x, now), cursor.t, span, cursor.t - span < memory.origin)
+
+    def sampling_error(self, cursor: Cursor, place: Place) -> Float[Array, "segments n"]:
+        """By how much a run launched from `place` would misread the past, midway along each segment."""
+        again, midway = self.launch(place), np.array([0.5])
+        return self._widen(self._sampled(again, place.span, midway) - self._sampled(cursor, place.span, midway), 0.0)
+
+    def rescale(self, cursor: Cursor, entries: Array, factor: Array) -> Cursor:
+        shift, scale = self._rescaling(entries, factor)
+        moved = lambda curve, shift, scale: curve * scale + (np.arange(8) == 0)[:, None] * shift
+        memory, pieces = cursor.memory, cursor.memory.buffer.pieces
+        pieces = pieces._replace(curve=moved(pieces.curve, self._keep(shift), self._keep(scale)))
+        last = memory.last._replace(curve=moved(memory.last.curve, shift, scale))
+        memory = memory._replace(buffer=memory.buffer._replace(pieces=pieces), last=last)
+        return super().rescale(cursor, entries, factor)._replace(memory=memory)
+
+    # One step
+
+    def propose(self, cursor: Cursor, until: Any = jnp.inf) -> Array:
+        h = super().propose(cursor, until)
+        _, to_kink = cursor.memory.kinks.next(cursor.h, self._slack(cursor))
+        return jnp.where(to_kink < h, to_kink, h)
+
+    def attempt(self, cursor: Cursor, h: Array) -> Trial:
+        t, slack = cursor.t, self._slack(cursor)
+        length = jnp.where(h > slack, h, 1)
+        piece = lambda curve: Piece(t, length, self._keep(curve))
+
+        def past_at(curve: Array, time: Array, z: Leaves) -> Past:
+            lean = lax.stop_gradient(slack * jnp.where(time - t <= h / 2, 1, -1))
+            return self._past(cursor, z, piece(curve), lean)
+
+        def one_pass(carry: tuple[Any, ...], on: Array) -> tuple[Any, ...]:
+            guess = carry[0].curve
+            rate = lambda time, z: self.rate(time, z, past_at(guess, time, z))
+            # The rate at the last step's end belongs to the other side of any kink there.
+            step = self._step(rate, cursor._replace(dz=rate(t, cursor.z)), h)
+            lookups = self._lookups(t + h, step.z, past_at(guess, t + h, step.z))
+            moved = unflatten(jnp.sum(step.curve - guess, axis=0))
+            change = error_ratio(moved, step.z, self.tolerance(cursor, step.z, h), self.frame.rtol)
+            overlaps = (h > slack) & jnp.any(lookups > t + 2 * slack)
+            return select(on, (step, lookups, jnp.where(overlaps, change, 0), carry[2], carry[4] + 1), carry)
+
+        flat, unflatten = ravel_pytree(cursor.z)
+        line = jnp.zeros((8, flat.size)).at[:2].set(jnp.stack([flat, length * ravel_pytree(cursor.dz)[0]]))
+        blank = steppers.Step(cursor.z, cursor.dz, (cursor.dz,) * (1 if self.method.solver else 2), line)
+        huge = jnp.full((), 1 / precision.tiny())
+        going = lambda c: (
+            (c[4] < 1) | ((c[2] > 0.5) & (c[2] < c[3]) & (c[4] < _MOST_PASSES) & (cursor.status == Status.OK))
+        )
+        step, lookups, change, *_ = while_any(
+            going, one_pass, (blank, cursor.memory.kinks.lookups, huge, huge, code(0))
+        )
+
+        time, z = t + _PROBE * h, unflatten(polynomial.evaluate(step.curve, _PROBE))
+        slope = polynomial.evaluate(polynomial.derivative(step.curve), _PROBE)
+        defect = slope - h * ravel_pytree(self.rate(time, z, past_at(step.curve, time, z)))[0]
+        if self.method.implicit:  # a stiff state forgets an error as fast as it makes it
+            defect /= 1 + lax.stop_gradient(h) / self.time_scale(t, cursor.z)
+        tolerance = self.tolerance(cursor, step.z, h)
+        between = error_ratio(unflatten(_DEFECT_SHARE * defect), step.z, tolerance, self.frame.rtol)
+        ratio = jnp.maximum(jnp.maximum(self.ratio(step, tolerance), between), jnp.minimum(change, 100))
+
+        kinks = cursor.memory.kinks
+        future = jnp.any(kinks.lookups > t + 4 * slack + 1e3 * self.frame.rtol * cursor.h)
+        lost = jnp.any(
+            (kinks.lookups > cursor.memory.origin) & (kinks.lookups + slack < cursor.memory.buffer.forgotten)
+        )
+        trouble = jnp.select([future, lost], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], Status.OK)
+        ratio = jnp.where(kinks.overshot(lookups, slack) | (trouble != Status.OK), jnp.maximum(ratio, 1.01), ratio)
+        return Trial(h, step.z, step.dz, ratio, step.curve, Reading(lookups, code(trouble)))
+
+    def commit(self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf) -> Cursor:
+        moved, memory, slack = super().commit(cursor, trial, take, active, until), cursor.memory, self._slack(cursor)
+        assert trial.curve is not None
+        lookups, trouble = trial.reading
+        piece, keep = Piece(cursor.t, trial.h, trial.curve[:, : self.layout.size]), take & (trial.h > slack)
+        first, _ = memory.kinks.next(cursor.h, slack)
+        memory = Memory(
+            memory.buffer.add(piece._replace(curve=self._keep(piece.curve)), keep),
+            select(keep, piece, memory.last),
+            memory.kinks.after(cursor.t + trial.h, trial.h, lookups, first, slack, active & (trial.ratio < 1e3), take),
+            memory.origin,
+            lax.stop_gradient(jnp.where(take, jnp.maximum(memory.reach, jnp.max(moved.t - lookups)), memory.reach)),
+        )
+        # A run may stick before it gets to a look-up that cannot be answered.
+        ahead, behind = (
+            jnp.any(lookups > cursor.t + trial.h + 4 * slack),
+            jnp.any(lookups - slack < memory.buffer.forgotten),
+        )
+        cause = jnp.select([ahead, behind], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], moved.status)
+        status = jnp.where(moved.status == Status.NOT_FINITE, cause, moved.status)
+        status = jnp.where(
+            take & jnp.any(lookups > moved.t + 4 * slack + 1e3 * self.frame.rtol * cursor.h),
+            Status.FUTURE_LOOKUP,
+            status,
+        )
+        status = jnp.where(active, jnp.where(trouble == Status.OK, status, trouble), cursor.status)
+        return moved._replace(memory=memory, status=code(status))

@@ -1,0 +1,83 @@
+"""The kinks that spread from the start of a delay equation, and steps that end on them.
+
+The solution, or its slope, jumps at the start. Whenever a look-up passes that time, or any later kink, a new
+and smoother kink is born. A step that ends on one keeps its order, and since the step's length carries the
+derivative of the kink's time, derivatives with respect to delays are right across jumps too.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxeco.model import precision
+
+_CAPACITY = 64
+# A look-up whose pace is not that of the clock is approached in a few ever shorter steps, each this much of
+# the predicted way, because overshooting costs a whole step.
+_APPROACH = 0.98
+
+
+def _generations(lookups: int) -> int:
+    """Kinks multiply with each generation, so only as many are kept as fit. Error control finds the rest."""
+    return {1: 6, 2: 5, 3: 3, 4: 3}.get(lookups, 2 if lookups <= 9 else 0)
+
+
+class Kinks(NamedTuple):
+    times: Float[Array, " capacity"]
+    generations: Int[Array, " capacity"]
+    known: Array
+    passed: Int[Array, " lookups"]  # how many kinks each look-up has left behind
+    lookups: Float[Array, " lookups"]  # the times looked up now
+    pace: Float[Array, " lookups"]  # how fast those advance
+
+    @classmethod
+    def starting(cls, t: Array, lookups: Array, at_start: Array) -> "Kinks":
+        count = lambda *shape: jnp.zeros(shape, jnp.int32)
+        times = jnp.full(_CAPACITY, t)
+        return cls(times, count(_CAPACITY), count() + at_start, count(len(lookups)), lookups, jnp.ones_like(lookups))
+
+    def _ahead(self, lookups: Array) -> Array:
+        """How far each look-up is from its next kink."""
+        return jnp.where(self.passed < self.known, self.times.take(self.passed, mode="clip") - lookups, jnp.inf)
+
+    def next(self, natural: Array, slack: Array) -> tuple[Array, Array]:
+        """The look-up that is first to meet a kink, and the step that takes it there."""
+        ahead = self._ahead(self.lookups)
+        careful = (self.pace != 1) & (ahead > 1e-4 * natural * self.pace)
+        h = jnp.where(jnp.isfinite(ahead), ahead, 0) / jnp.where(self.pace > 0, self.pace, 1)
+        h = jnp.where(ahead < -slack, 0, h * jnp.where(careful, _APPROACH, 1) - lax.stop_gradient(jnp.minimum(h, 0)))
+        h = jnp.where(jnp.isfinite(ahead) & ((self.pace > 0) | (ahead <= slack)), h, jnp.inf)
+        first = jnp.argmin(h)
+        return first, h[first]
+
+    def overshot(self, lookups: Array, slack: Array) -> Array:
+        return jnp.any((self._ahead(lookups) < -slack) & (self._ahead(self.lookups) >= -slack))
+
+    def after(
+        self, t: Array, h: Array, lookups: Array, first: Array, slack: Array, usable: Array, take: Array
+    ) -> "Kinks":
+        """Learn from a trial that ended at `t` with these look-ups. One kink is passed at a time, so that
+        look-ups that meet theirs together each get a step, of no length, to carry their own derivative."""
+        noise = 8 * precision.eps() * (jnp.abs(t) + jnp.abs(lookups)) / h
+        chord = (lookups - self.lookups) / h
+        pace = jnp.where(usable & (noise < 1e-6), jnp.where(jnp.abs(chord - 1) <= noise, 1, chord), self.pace)
+
+        met = take & (self._ahead(lookups)[first] <= slack)
+        generation = self.generations.take(self.passed[first], mode="clip") + 1
+        last = jnp.maximum(self.known - 1, 0)
+        again = jnp.abs(t - self.times[last]) <= 4 * slack
+        new = met & ~again & (generation <= _generations(len(lookups))) & (self.known < _CAPACITY)
+        slots = jnp.arange(_CAPACITY)
+        generations = jnp.where(
+            met & again & (slots == last), jnp.minimum(self.generations, generation), self.generations
+        )
+        return Kinks(
+            jnp.where(new & (slots == self.known), t, self.times),
+            jnp.where(new & (slots == self.known), generation, generations),
+            self.known + new,
+            self.passed + (met & (jnp.arange(len(lookups)) == first)),
+            jnp.where(take, lookups, self.lookups),
+            lax.stop_gradient(pace),
+        )

@@ -1,0 +1,64 @@
+"""What a delay model has beyond its rates: look-ups, a history, and states that are integrals of the past."""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxeco.model import past as lookups
+from jaxeco.model.graph import Graph, Node
+from jaxeco.model.layout import Layout, Leaves
+from jaxeco.model.past import Past
+
+
+class Delays:
+    """`history` has inputs (t, *params) and `excess` has those of the rates. Both have an output per state,
+    which counts only for the `scripted` and the `derived` states respectively."""
+
+    def __init__(
+        self,
+        rates: Graph,
+        states: Layout,
+        history: Graph | None,
+        scripted: Iterable[str],
+        excess: Graph | None,
+        derived: Iterable[str],
+    ) -> None:
+        self._rates, self._states, self._history, self._excess = rates, states, history, excess
+        self.scripted, self.derived = states.mask(list(scripted)), states.mask(list(derived))
+        self.graphs = [graph for graph in (history, excess) if graph is not None]
+        self.count = sum(node.size for node in lookups.time_nodes(rates))
+
+    @cached_property
+    def remembered(self) -> np.ndarray:
+        """The entries whose past is ever read."""
+        nodes = [node for graph in (self._rates, *self.graphs) for node in lookups.past_nodes(graph)]
+        leaves = {node.params["leaf"] for node in nodes}
+        return self._states.spread([i in leaves for i in range(len(self._states.names))])
+
+    def times(self, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " lookups"]:
+        values = lookups.run(self._rates, t, x, p, past)
+        return jnp.concatenate([jnp.ravel(values[node]) for node in lookups.time_nodes(self._rates)])
+
+    def history(self, s: Array, p: Leaves) -> Float[Array, " n"]:
+        if self._history is None:
+            return jnp.zeros(self._states.size)
+        values = self._history.run([s, *p])
+        return self._states.join([jnp.asarray(values[node]) for node in self._history.outputs])
+
+    def excess(self, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " n"]:
+        if self._excess is None:
+            return jnp.zeros(self._states.size)
+        values = lookups.run(self._excess, t, x, p, past)
+        return self._states.join([jnp.asarray(values[node]) for node in self._excess.outputs])
+
+    def parameters_read(self, count: int) -> np.ndarray:
+        """Which of the `count` parameters the history or the integrals read."""
+        read = np.zeros(count, bool)
+        for graph in self.graphs:
+            inputs: list[Node] = graph.inputs[len(graph.inputs) - count :]
+            read |= np.array([node in graph.nodes for node in inputs], bool)
+        return read

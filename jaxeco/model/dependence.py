@@ -1,0 +1,89 @@
+"""What can affect what, once some species are absent."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxeco.model.equations import Equations
+from jaxeco.model.graph import LINEAR, Node, ancestors
+from jaxeco.model.past import time_nodes
+from jaxeco.model.vanishing import Orders
+
+
+class Dependence(NamedTuple):
+    params: np.ndarray  # by name: whether the residents read it
+    isolated: np.ndarray  # by entry: whether its rate reads no other state, and neither the time nor the past
+
+
+def _is_zero(found: Orders, node: Node) -> bool:
+    return bool(np.all(found[node] >= 0.5))
+
+
+def dependence(equations: Equations, absent: np.ndarray) -> Dependence:
+    return _dependence(equations, tuple(absent.tolist()))
+
+
+@lru_cache(maxsize=1024)
+def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
+    graph, states, absent = equations.graph, equations.states, np.array(flags)
+    found = equations.orders(absent, always=True)
+    zero = lambda node: _is_zero(found, node)
+    read = [
+        set() if gone.all() else {node for node in ancestors([rate], stop=zero) if not zero(node)}
+        for rate, gone in zip(graph.outputs, states.split(absent), strict=True)
+    ]
+    # An absent species' delays still decide how much of the past is kept.
+    everything = set(ancestors(time_nodes(graph))).union(*read)
+    named = zip(equations.params.names, equations.param_nodes, strict=True)
+    params = np.array([node in everything or name == equations.period_name for name, node in named], bool)
+    if equations.delays is not None:
+        params |= equations.delays.parameters_read(params.size)
+    is_variable = lambda node: node is graph.inputs[0] or node in equations.state_nodes or node.op == "past"
+    alone = [
+        not own.shape and set(filter(is_variable, nodes)) <= {own}
+        for nodes, own in zip(read, equations.state_nodes, strict=True)
+    ]
+    return Dependence(params, states.spread(alone) & ~absent)
+
+
+def growing_stages(equations: Equations, species: np.ndarray) -> np.ndarray:
+    """The species' entries, less those that merely keep count of a delayed stage.
+
+    Juveniles written as "recruited now, less those recruited a delay ago" affect nothing while rare. Their
+    equation has a root of its own, at minus their death rate, that no true population shows.
+    """
+    if equations.delays is None or (species & ~equations.delays.derived).sum() == 0:
+        return species
+    stages = species & ~equations.delays.derived
+    for part, rate in zip(equations.states.slices, equations.graph.outputs, strict=True):
+        own = np.zeros_like(stages)
+        own[part] = True
+        others = stages & ~own
+        if stages[part].all() and others.any():
+            found = equations.orders(others, always=True)
+            rates = np.concatenate([found[output].ravel() for output in equations.graph.outputs])
+            if (rates[others] >= 0.5).all() and _sign(rate, found) <= 0:
+                stages = others
+    return stages
+
+
+def _sign(rate: Node, found: Orders) -> float:
+    """The sign that a value has whenever states and parameters are positive; NaN if it may have either."""
+    signs: dict[Node, float] = {}
+    for node in ancestors([rate]):
+        args = [signs[arg] for arg in node.args]
+        if node.op == "sub":
+            args[1] = -args[1]
+        if _is_zero(found, node):
+            signs[node] = 0
+        elif node.op in ("input", "past", "exp"):
+            signs[node] = 1
+        elif node.op in ("mul", "div", "dot_general", "neg"):
+            signs[node] = -args[0] if node.op == "neg" else args[0] * args[1]
+        elif node.op in LINEAR or node.op in ("add", "sub", "convert_element_type", "constant"):
+            terms = set(np.sign(node.value).ravel().tolist() if node.op == "constant" else args) - {0}
+            signs[node] = terms.pop() if len(terms) == 1 else np.nan
+        else:
+            signs[node] = np.nan
+    return signs[rate]

@@ -1,0 +1,61 @@
+"""The operation that stands for a look-up into the past in a traced model. It is never run as such."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+from jaxtyping import Array
+
+from jaxeco.model import precision
+from jaxeco.model.graph import Graph, Node, Values
+from jaxeco.model.layout import Layout, Leaves
+
+# Gives the densities at an array of times: their axes first, then each state's own. The number is the
+# position of the first of those times among all of the model's look-ups.
+Past = Callable[[int, Array], Leaves]
+
+_past = Primitive("past")
+_past.def_abstract_eval(lambda s, *, leaf, shape: jax.core.ShapedArray(s.shape + shape, s.dtype))
+batching.primitive_batchers[_past] = lambda args, axes, **params: (_past.bind(*args, **params), axes[0])
+
+
+def look_up(states: Layout, s: Any) -> Leaves:
+    s = jnp.asarray(s, precision.real())
+    return tuple(_past.bind(s, leaf=i, shape=shape) for i, shape in enumerate(states.shapes))
+
+
+def past_nodes(graph: Graph) -> list[Node]:
+    return [node for node in graph.nodes if node.op == "past"]
+
+
+def time_nodes(graph: Graph) -> list[Node]:
+    """The distinct times, or arrays of times, that the graph looks up."""
+    return list(dict.fromkeys(node.args[0] for node in past_nodes(graph)))
+
+
+def unchanging(x: Leaves) -> Past:
+    return lambda _, s: tuple(jnp.broadcast_to(leaf, s.shape + jnp.shape(leaf)) for leaf in x)
+
+
+def at_each(function: Callable[[Array], Any], s: Array) -> Any:
+    """A function of one time, applied to an array of them."""
+    for _ in s.shape:
+        function = jax.vmap(function)
+    return function(s)
+
+
+def run(graph: Graph, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Values:
+    """Run a graph of (t, *states, *params). Without `past`, the state has always been what it is now."""
+    source = past or unchanging(x)
+    found: dict[Node, Leaves] = {}
+
+    def answer(node: Node, s: Any) -> Array:
+        if node.args[0] not in found:
+            position = sum(times.size for times in found)
+            found[node.args[0]] = source(position, jnp.asarray(s))
+        return found[node.args[0]][node.params["leaf"]]
+
+    return graph.run([jnp.asarray(t, precision.real()), *x, *p], past=answer)

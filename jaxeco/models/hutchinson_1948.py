@@ -1,0 +1,33 @@
+"""Hutchinson's (1948) delayed logistic equation."""
+
+from typing import Any
+
+from jaxeco.model import Model
+
+
+def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    return {"N": p.r * y.N * (1 - past(t - p.tau).N / p.K)}
+
+
+def hutchinson() -> Model:
+    """Logistic growth in which crowding acts after a delay.
+
+    Hutchinson (1948):
+
+        dN/dt = r N(t) (1 - N(t - tau)/K)
+
+        N     density
+        r     growth rate when rare
+        K     carrying capacity
+        tau   the delay
+
+    N = K is stable for r tau < pi/2. Beyond that there is a cycle, whose period starts at 4 tau.
+    """
+    return Model(
+        rates,
+        states={"N": 0.5},
+        params={"r": 2.0, "K": 1.0, "tau": 1.0},
+        species=["N"],
+        domains={"r": "nonnegative", "K": "positive", "tau": "nonnegative"},
+        name="hutchinson",
+    )
