@@ -12,6 +12,7 @@ from jaxeco.dynamics import eigen
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
 from jaxeco.dynamics.linear import inverse as inverse_of
 from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
+from jaxeco.integrate import polynomial
 from jaxeco.integrate.control import directional, error_ratio, while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method, Place, code, select
@@ -61,8 +62,10 @@ def _linearise(flow: Flow, search: Search, place: Place, basis: Array, loop: Loo
         )
         return end.x, (end, result)
 
-    _, image, (end, result) = directional(return_map, place.x, basis * size * flow.frame.live)
-    image, residual = image / size * flow.frame.live, (end.x - place.x) / size
+    # The fastest of the modes followed are rough and matter little: kept small, they do not shorten the steps.
+    small = 1.0 if flow.equations.delays is None else 1e-3
+    _, image, (end, result) = directional(return_map, place.x, basis * size * flow.frame.live * small)
+    image, residual = image / small / size * flow.frame.live, (end.x - place.x) / size
     # A log that falls is treated in plain density, where the step that removes a dying species is finite.
     fall = jnp.where(flow.equations.is_log, -jnp.expm1(jnp.minimum(residual, 0)), 0)
     matrix = jnp.eye(len(basis)) - jnp.tensordot(basis, image - fall * basis, ((1, 2), (1, 2)))
@@ -73,7 +76,8 @@ def _first_basis(flow: Flow, place: Place) -> Array:
     rows, n = place.x.shape
     if rows == 1:
         return (jnp.eye(n) * flow.frame.live)[:, None, :]
-    waves = np.cos(np.arange(_MODES)[:, None] * np.linspace(0, np.pi, rows))
+    ages = np.arange(rows) // 7 + polynomial.NODES[np.arange(rows) % 7]
+    waves = np.cos(np.arange(_MODES)[:, None] * np.pi * ages / ages[-1])
     return _orthonormal(waves[:, :, None] * np.random.default_rng(0).normal(size=(_MODES, 1, n)) * flow.frame.live)
 
 

@@ -135,6 +135,8 @@ def wander(method: Method, active: Array, community: Community, search: Search) 
 
     duration, place = cursor.t - search.place.t, flow.place(cursor)
     epoch = _judge(flow, search, watch.epoch._replace(duration=duration, stiff=flow.is_stiff(cursor)))
+    repeats = epoch.returned & (watch.returns > 3) & (watch.loop.residual < 1e-5 * watch.loop.amplitude)
+    epoch = epoch._replace(stationary=epoch.stationary & ~repeats)
     # A forced run goes on from the same time of year, and any other from time zero, which keeps t precise.
     season = cursor.t % method.equations.period(flow.frame.params) if method.equations.forced else zero
     distance = (watch.loop.residual + closure(flow)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))

@@ -51,16 +51,17 @@ class Buffer(NamedTuple):
 
     def find(self, s: Array) -> Piece:
         """The piece that holds `s`, by bisection."""
-        number, stride = self._first, self._size // 2
-        while stride:
-            further = number + stride
-            number = jnp.where(
-                (further < self.written) & (self._read(self.pieces.start, further) <= s), further, number
-            )
-            stride //= 2
+
+        def narrow(level: Array, number: Array) -> Array:
+            further = number + (self._size >> level).astype(number.dtype)
+            return jnp.where((further < self.written) & (self._read(self.pieces.start, further) <= s), further, number)
+
+        number = lax.fori_loop(1, self._size.bit_length(), narrow, self._first)
         return Piece(*(self._read(values, number) for values in self.pieces))
 
     def add(self, piece: Piece, keep: Array) -> "Buffer":
         slot = self.written & (self._size - 1)
         write = lambda values, new: lax.dynamic_update_index_in_dim(values, new, slot, 0, allow_negative_indices=False)
+        # Hanging the write on `keep` puts it after every read, so that XLA does it in place.
+        piece = piece._replace(start=jnp.where(keep, piece.start, jnp.inf))
         return Buffer(Piece(*map(write, self.pieces, piece)), self.written + keep)

@@ -17,7 +17,7 @@ from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, Trial, cod
 from jaxeco.integrate.kinks import Kinks
 from jaxeco.model import precision
 from jaxeco.model.layout import Leaves
-from jaxeco.model.past import Past, at_each
+from jaxeco.model.past import Past
 from jaxeco.model.status import Status
 
 _MOST_PASSES = 12  # over a step that is longer than a delay, and so reads itself
@@ -42,6 +42,13 @@ class Reading(NamedTuple):
 
     lookups: Float[Array, " lookups"]  # at its end
     trouble: Array
+
+
+class _Pass(NamedTuple):
+    trial: Trial
+    change: Array  # from the pass before, as a share of the tolerance
+    number: Array
+    again: Array
 
 
 def flow_of(method: Method, frame: Frame, *, tally: Array | None = None) -> Flow:
@@ -115,11 +122,8 @@ class DelayFlow(Flow):
         def past(position: int, s: Array) -> Leaves:
             waiting = s <= memory.origin
             if current is not None:
-                waiting = (memory.kinks.passed[position : position + s.size] == 0).reshape(s.shape) & (
-                    memory.kinks.known > 0
-                )
-            x = jax.vmap(one)(s.ravel(), waiting.ravel()) if s.shape else one(s, waiting)
-            return self.layout.split(x.reshape(*s.shape, -1))
+                waiting = (memory.kinks.passed[position : position + s.size] == 0) & (memory.kinks.known > 0)
+            return self.layout.split(jax.vmap(one)(s, waiting) if s.size > 1 else one(s[0], waiting[0])[None])
 
         return past
 
@@ -154,7 +158,7 @@ class DelayFlow(Flow):
         """`earlier(age)` gives the coordinates that long ago, if they were not the same as now."""
         leaves, past = self.layout.split(z), None
         if earlier is not None:
-            past = lambda _, s: at_each(lambda s: self.densities(self.layout.split(earlier(t - s))), s)
+            past = lambda _, s: jax.vmap(lambda age: self.densities(self.layout.split(earlier(age))))(t - s)
         rates, gross = self.flat(self.rate(t, leaves, past)), self.flat(self.turnover(t, leaves))
         if not self.delays.derived.any():
             return rates, gross
@@ -184,7 +188,7 @@ class DelayFlow(Flow):
         reach = lax.stop_gradient(jnp.maximum(jnp.max(place.t - lookups), 0))
         memory = cursor.memory._replace(kinks=kinks._replace(lookups=lookups), reach=reach)
         status = code(jnp.where(~place.fresh & jnp.isnan(place.x).any(), Status.HISTORY_EXCEEDED, Status.OK))
-        return cursor._replace(dz=self._rate_at(cursor, place.t, cursor.z), memory=memory, status=status)
+        return cursor._replace(memory=memory, status=status)
 
     def _sampled(self, cursor: Cursor, span: Array, fractions: np.ndarray) -> Array:
         """The remembered coordinates at these fractions of each of the segments that make up `span`."""
@@ -230,53 +234,52 @@ class DelayFlow(Flow):
         return jnp.where(to_kink < h, to_kink, h)
 
     def attempt(self, cursor: Cursor, h: Array) -> Trial:
-        t, slack = cursor.t, self._slack(cursor)
-        length = jnp.where(h > slack, h, 1)
-        piece = lambda curve: Piece(t, length, self._keep(curve))
+        """Repeat the step until it agrees with what it read of itself: once, unless it outlasts a delay.
 
-        def past_at(curve: Array, time: Array, z: Leaves) -> Past:
+        Every read of the buffer happens inside this loop. XLA would otherwise copy the buffer on each step.
+        """
+
+        def one_pass(old: _Pass, on: Array) -> _Pass:
+            trial, change = self._pass(cursor, h, old.trial.curve)
+            again = (change > 0.5) & (change < old.change) & (old.number < _MOST_PASSES) & (cursor.status == Status.OK)
+            return select(on, _Pass(trial, change, old.number + 1, again), old)
+
+        z, dz, far = ravel_pytree(cursor.z)[0], ravel_pytree(cursor.dz)[0], jnp.full((), jnp.inf)
+        line = jnp.concatenate([z[None], jnp.where(h > self._slack(cursor), h, 1) * dz[None], jnp.zeros((6, z.size))])
+        guess = Trial(h, cursor.z, cursor.dz, far, line, Reading(cursor.memory.kinks.lookups, code(Status.OK)))
+        return while_any(lambda last: last.again, one_pass, _Pass(guess, far, code(1), jnp.asarray(True))).trial
+
+    def _pass(self, cursor: Cursor, h: Array, guess: Any) -> tuple[Trial, Array]:
+        """A step that takes itself to follow the curve `guess`, and by how many tolerances it does not."""
+        t, slack, memory, rtol = cursor.t, self._slack(cursor), cursor.memory, self.frame.rtol
+        unflatten = ravel_pytree(cursor.z)[1]
+
+        def past(curve: Any, time: Array, z: Leaves) -> Past:
             lean = lax.stop_gradient(slack * jnp.where(time - t <= h / 2, 1, -1))
-            return self._past(cursor, z, piece(curve), lean)
+            return self._past(cursor, z, Piece(t, jnp.where(h > slack, h, 1), self._keep(curve)), lean)
 
-        def one_pass(carry: tuple[Any, ...], on: Array) -> tuple[Any, ...]:
-            guess = carry[0].curve
-            rate = lambda time, z: self.rate(time, z, past_at(guess, time, z))
-            # The rate at the last step's end belongs to the other side of any kink there.
-            step = self._step(rate, cursor._replace(dz=rate(t, cursor.z)), h)
-            lookups = self._lookups(t + h, step.z, past_at(guess, t + h, step.z))
-            moved = unflatten(jnp.sum(step.curve - guess, axis=0))
-            change = error_ratio(moved, step.z, self.tolerance(cursor, step.z, h), self.frame.rtol)
-            overlaps = (h > slack) & jnp.any(lookups > t + 2 * slack)
-            return select(on, (step, lookups, jnp.where(overlaps, change, 0), carry[2], carry[4] + 1), carry)
-
-        flat, unflatten = ravel_pytree(cursor.z)
-        line = jnp.zeros((8, flat.size)).at[:2].set(jnp.stack([flat, length * ravel_pytree(cursor.dz)[0]]))
-        blank = steppers.Step(cursor.z, cursor.dz, (cursor.dz,) * (1 if self.method.solver else 2), line)
-        huge = jnp.full((), 1 / precision.tiny())
-        going = lambda c: (
-            (c[4] < 1) | ((c[2] > 0.5) & (c[2] < c[3]) & (c[4] < _MOST_PASSES) & (cursor.status == Status.OK))
-        )
-        step, lookups, change, *_ = while_any(
-            going, one_pass, (blank, cursor.memory.kinks.lookups, huge, huge, code(0))
-        )
+        # The rate at the last step's end belongs to the other side of any kink there, and is not reused.
+        step = self._step(lambda time, z: self.rate(time, z, past(guess, time, z)), cursor, h, None)
+        assert step.curve is not None
+        tolerance, lookups = self.tolerance(cursor, step.z, h), self._lookups(t + h, step.z, past(guess, t + h, step.z))
+        change = error_ratio(unflatten(jnp.sum(step.curve - guess, axis=0)), step.z, tolerance, rtol)
+        change = jnp.where((h > slack) & jnp.any(lookups > t + 2 * slack), change, 0)
 
         time, z = t + _PROBE * h, unflatten(polynomial.evaluate(step.curve, _PROBE))
         slope = polynomial.evaluate(polynomial.derivative(step.curve), _PROBE)
-        defect = slope - h * ravel_pytree(self.rate(time, z, past_at(step.curve, time, z)))[0]
+        defect = slope - h * ravel_pytree(self.rate(time, z, past(step.curve, time, z)))[0]
         if self.method.implicit:  # a stiff state forgets an error as fast as it makes it
             defect /= 1 + lax.stop_gradient(h) / self.time_scale(t, cursor.z)
-        tolerance = self.tolerance(cursor, step.z, h)
-        between = error_ratio(unflatten(_DEFECT_SHARE * defect), step.z, tolerance, self.frame.rtol)
+        between = error_ratio(unflatten(_DEFECT_SHARE * defect), step.z, tolerance, rtol)
         ratio = jnp.maximum(jnp.maximum(self.ratio(step, tolerance), between), jnp.minimum(change, 100))
 
-        kinks = cursor.memory.kinks
-        future = jnp.any(kinks.lookups > t + 4 * slack + 1e3 * self.frame.rtol * cursor.h)
-        lost = jnp.any(
-            (kinks.lookups > cursor.memory.origin) & (kinks.lookups + slack < cursor.memory.buffer.forgotten)
-        )
+        early = 4 * slack + 1e3 * rtol * cursor.h  # what the error of a state-dependent delay could explain
+        future = jnp.any(memory.kinks.lookups > t + early) | ((ratio <= 1) & jnp.any(lookups > t + h + early))
+        read = jnp.where(ratio < jnp.inf, memory.kinks.lookups, jnp.fmin(memory.kinks.lookups, lookups))
+        lost = jnp.any((read > memory.origin) & (read - slack < memory.buffer.forgotten))
         trouble = jnp.select([future, lost], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], Status.OK)
-        ratio = jnp.where(kinks.overshot(lookups, slack) | (trouble != Status.OK), jnp.maximum(ratio, 1.01), ratio)
-        return Trial(h, step.z, step.dz, ratio, step.curve, Reading(lookups, code(trouble)))
+        ratio = jnp.where(memory.kinks.overshot(lookups, slack) | future | lost, jnp.maximum(ratio, 1.01), ratio)
+        return Trial(h, step.z, step.dz, ratio, step.curve, Reading(lookups, code(trouble))), change
 
     def commit(self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf) -> Cursor:
         moved, memory, slack = super().commit(cursor, trial, take, active, until), cursor.memory, self._slack(cursor)
@@ -291,17 +294,5 @@ class DelayFlow(Flow):
             memory.origin,
             lax.stop_gradient(jnp.where(take, jnp.maximum(memory.reach, jnp.max(moved.t - lookups)), memory.reach)),
         )
-        # A run may stick before it gets to a look-up that cannot be answered.
-        ahead, behind = (
-            jnp.any(lookups > cursor.t + trial.h + 4 * slack),
-            jnp.any(lookups - slack < memory.buffer.forgotten),
-        )
-        cause = jnp.select([ahead, behind], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], moved.status)
-        status = jnp.where(moved.status == Status.NOT_FINITE, cause, moved.status)
-        status = jnp.where(
-            take & jnp.any(lookups > moved.t + 4 * slack + 1e3 * self.frame.rtol * cursor.h),
-            Status.FUTURE_LOOKUP,
-            status,
-        )
-        status = jnp.where(active, jnp.where(trouble == Status.OK, status, trouble), cursor.status)
-        return moved._replace(memory=memory, status=code(status))
+        status = jnp.where(active & (trouble != Status.OK), trouble, moved.status)
+        return moved._replace(memory=memory, status=status)

@@ -201,16 +201,16 @@ class Flow:
         return jnp.where(left <= 1.01 * cursor.h, left, jnp.minimum(cursor.h, lax.stop_gradient(left) / 2))
 
     def attempt(self, cursor: Cursor, h: Array) -> Trial:
-        step = self._step(self.rate, cursor, h)
+        step = self._step(self.rate, cursor, h, cursor.dz)
         tolerance = self.tolerance(cursor, step.z, h)
         return Trial(h, step.z, step.dz, self.ratio(step, tolerance), step.curve)
 
-    def _step(self, rate: steppers.Rate, cursor: Cursor, h: Array) -> steppers.Step:
+    def _step(self, rate: steppers.Rate, cursor: Cursor, h: Array, dz: Leaves | None) -> steppers.Step:
         if self.method.solver is not None:
             tolerance = self.tolerance(cursor, cursor.z, h)
             return steppers.diffrax_step(self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol)
         step = steppers.unrolled_step if self.method.unrolled else steppers.rolled_step
-        return step(self.tableau, rate, cursor.t, cursor.z, cursor.dz, h)
+        return step(self.tableau, rate, cursor.t, cursor.z, dz, h)
 
     def ratio(self, step: steppers.Step, tolerance: Leaves) -> Array:
         fine, *crude = (error_ratio(error, step.z, tolerance, self.frame.rtol) for error in step.errors)

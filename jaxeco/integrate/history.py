@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -11,7 +12,6 @@ from jaxeco.model import precision
 from jaxeco.model.equations import Equations
 from jaxeco.model.layout import Leaves
 from jaxeco.model.members import Member
-from jaxeco.model.past import at_each
 
 _MOST_ITERATIONS = 300
 
@@ -44,7 +44,7 @@ def _consistent(equations: Equations, params: Leaves, t: Array, history: History
 
     def improve(carry: tuple[Array, Array, Array], on: Array) -> tuple[Array, Array, Array]:
         x, ratio, count = carry
-        past = lambda _, s: layout.split(at_each(lambda s: history._replace(start=x).at(equations, params, s), s))
+        past = lambda _, s: layout.split(jax.vmap(lambda s: history._replace(start=x).at(equations, params, s))(s))
         new = x - jnp.where(derived, delays.excess(t, layout.split(x), params, past), 0)
         new = jnp.where(derived & (new < 0), x / 4, new)  # Newton's step on a duration may overshoot
         allowed = lax.stop_gradient(tolerance * jnp.abs(new) + precision.tiny())

@@ -17,7 +17,7 @@ def through(values: Float[Array, "8 ..."]) -> Curve:
     return jnp.concatenate([values[:1], rest])
 
 
-def evaluate(curve: Curve, x: Array) -> Array:
+def evaluate(curve: Curve, x: Array | float) -> Array:
     value = curve[-1]
     for k in range(len(curve) - 2, -1, -1):
         value = value * x + curve[k]

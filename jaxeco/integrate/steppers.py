@@ -80,7 +80,7 @@ def unrolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Ar
 
 
 def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Array) -> Step:
-    """A loop over the stages, so that the rates are compiled once."""
+    """A loop over the stages, so that the rates are compiled once. `dz` is None if it is not known."""
     flat, unflatten = ravel_pytree(z)
     a, c = jnp.asarray(tableau.a, flat.dtype), jnp.asarray(tableau.c, flat.dtype)
 
@@ -91,8 +91,8 @@ def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Arra
         k = rate(t + c[i] * h, unflatten(flat + combine(a[i], stages)))
         return lax.dynamic_update_index_in_dim(stages, ravel_pytree(k)[0], i, 0)
 
-    stages = jnp.concatenate([ravel_pytree(dz)[0][None], jnp.zeros((len(a) - 1, flat.size), flat.dtype)])
-    stages = lax.fori_loop(1, len(a), stage, stages)
+    known = jnp.zeros((0, flat.size), flat.dtype) if dz is None else ravel_pytree(dz)[0][None]
+    stages = lax.fori_loop(len(known), len(a), stage, jnp.pad(known, ((0, len(a) - len(known)), (0, 0))))
     curve = None if tableau.curve is None else jnp.concatenate([flat[None], combine(tableau.curve, stages)])
     errors = tuple(map(unflatten, combine(tableau.errors, stages)))
     return Step(unflatten(flat + combine(a[tableau.last], stages)), unflatten(stages[tableau.last]), errors, curve)

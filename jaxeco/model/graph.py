@@ -58,17 +58,20 @@ class Graph:
         self.inputs = [Node("input", aval.shape) for aval in traced.in_avals]
         self._seen: dict[Any, Node] = {}
         self.outputs = self._inline(traced, self.inputs)
-        self.nodes = ancestors(self.outputs)
+        # Look-ups come as late as they can, so that all those that do not need one another are made at once.
+        depth: dict[Node, int] = {}
+        for node in ancestors(self.outputs):
+            depth[node] = max((depth[arg] for arg in node.args), default=0) + (node.op == "past")
+        self.nodes = sorted(depth, key=depth.__getitem__)
 
-    def run(self, inputs: Sequence[Any], **special: Callable[..., Any]) -> Values:
-        """Every node's value. `special[op](node, *args)` stands in for the operation of that name."""
+    def run(self, inputs: Sequence[Any], past: Callable[[Node, Values], Any] | None = None) -> Values:
+        """Every node's value. `past(node, values)` answers look-ups, given the values found so far."""
         values: Values = dict(zip(self.inputs, inputs, strict=True))
         for node in self.nodes:
-            args = [values[arg] for arg in node.args]
-            if node.op in special:
-                values[node] = special[node.op](node, *args)
+            if node.op == "past" and past is not None:
+                values[node] = past(node, values)
             elif node.op != "input":
-                values[node] = node.value if node.op == "constant" else node.apply(*args)
+                values[node] = node.value if node.op == "constant" else node.apply(*(values[arg] for arg in node.args))
         return values
 
     def digest(self) -> str:

@@ -1,6 +1,7 @@
 """The operation that stands for a look-up into the past in a traced model. It is never run as such."""
 
 from collections.abc import Callable
+from itertools import accumulate, takewhile
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxeco.model import precision
 from jaxeco.model.graph import Graph, Node, Values
 from jaxeco.model.layout import Layout, Leaves
 
-# Gives the densities at an array of times: their axes first, then each state's own. The number is the
+# Gives the densities at a vector of times: that axis first, then each state's own. The number is the
 # position of the first of those times among all of the model's look-ups.
 Past = Callable[[int, Array], Leaves]
 
@@ -40,22 +41,17 @@ def unchanging(x: Leaves) -> Past:
     return lambda _, s: tuple(jnp.broadcast_to(leaf, s.shape + jnp.shape(leaf)) for leaf in x)
 
 
-def at_each(function: Callable[[Array], Any], s: Array) -> Any:
-    """A function of one time, applied to an array of them."""
-    for _ in s.shape:
-        function = jax.vmap(function)
-    return function(s)
-
-
 def run(graph: Graph, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Values:
     """Run a graph of (t, *states, *params). Without `past`, the state has always been what it is now."""
     source = past or unchanging(x)
     found: dict[Node, Leaves] = {}
 
-    def answer(node: Node, s: Any) -> Array:
+    def answer(node: Node, values: Values) -> Array:
         if node.args[0] not in found:
-            position = sum(times.size for times in found)
-            found[node.args[0]] = source(position, jnp.asarray(s))
+            ready = list(takewhile(values.__contains__, (times for times in time_nodes(graph) if times not in found)))
+            leaves = source(sum(times.size for times in found), jnp.concatenate([jnp.ravel(values[s]) for s in ready]))
+            for times, end in zip(ready, accumulate(times.size for times in ready), strict=True):
+                found[times] = tuple(x[end - times.size : end].reshape(times.shape + x.shape[1:]) for x in leaves)
         return found[node.args[0]][node.params["leaf"]]
 
-    return graph.run([jnp.asarray(t, precision.real()), *x, *p], past=answer)
+    return graph.run([jnp.asarray(t, precision.real()), *x, *p], answer)

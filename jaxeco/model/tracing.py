@@ -74,7 +74,7 @@ def trace_rates(
     count = required_arguments(rates, "rates")
     if count not in (3, 4):
         raise InputError(
-            f"rates must take the arguments (t, y, p), or (t, y, p, past) with delays; it takes {inspect.signature(rates)}"
+            f"rates must take the arguments (t, y, p) or (t, y, p, past); it takes {inspect.signature(rates)}"
         )
 
     def named(leaves: Sequence[Any]) -> Named:

@@ -16,7 +16,7 @@ from jaxeco.model.members import Member, is_traced, without_derivatives
 from jaxeco.model.status import Status
 
 # Steps that a delay model's buffer holds: at first, where no retry is possible, and at most.
-_FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 8, 1 << 11, 1 << 17
+_FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 10, 1 << 11, 1 << 16
 _SEGMENTS = 64
 
 
