@@ -50,3 +50,33 @@ def cells_by_diffrax(solver: str) -> Job:
     cells = np.meshgrid(*(axis[5::10] for axis in workloads.PANEL_D.values()))
     params = {name: values.ravel() for name, values in zip(workloads.PANEL_D, cells, strict=True)}
     return _by_diffrax(workloads.panel_d_per_capita, [8.6, 307.13, 2684.95], 5000, params, solver, 1e-8, 400)
+
+
+def delays_by_jaxeco(tolerance: float, end: float = 300) -> Job:
+    def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+        then = past(t - p.tau).x
+        return {"x": 0.2 * then / (1 + then**10) - 0.1 * y.x}
+
+    model = je.Model(rates, {"x": 1.2}, {"tau": 17.0})
+    return lambda: np.asarray(je.simulate(model, {"tau": workloads.DELAYS}, t=[0, end], rtol=tolerance).y["x"])[:, 1:]
+
+
+def delays_by_jitcdde(tolerance: float, count: int | None = None) -> Job:
+    """Compiled once, with the delay as a control parameter."""
+    import symengine
+    from jitcdde import jitcdde, t, y
+
+    tau = symengine.Symbol("tau")
+    then = y(0, t - tau)
+    equation = jitcdde([0.2 * then / (1 + then**10) - 0.1 * y(0)], control_pars=[tau], max_delay=20, verbose=False)
+    equation.compile_C()
+
+    def run(delay: float) -> np.ndarray:
+        equation.purge_past()
+        equation.constant_past([1.2])
+        equation.set_parameters(delay)
+        equation.set_integration_parameters(rtol=tolerance, atol=1e-3 * tolerance, min_step=1e-14)
+        equation.adjust_diff(1e-8)
+        return equation.integrate(300)
+
+    return lambda: np.array([run(delay) for delay in workloads.DELAYS[:count]])

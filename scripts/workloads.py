@@ -7,6 +7,7 @@ import numpy as np
 from scripts.independent import PerCapita
 
 PANEL_D = {"K": np.linspace(50, 2500, 200), "a1": np.linspace(10, 490, 200)}
+DELAYS = np.random.default_rng(0).permutation(np.linspace(10, 20, 4096))
 
 
 def panel_d_per_capita(K: Any, a1: Any) -> PerCapita:

@@ -101,7 +101,7 @@ def _dominant_mix(flow: Flow, z: Array) -> Array:
 def _delayed(flow: DelayFlow, z: Array) -> characteristic.Linearisation:
     z = _seeded(flow.method, z, jnp.ones(len(flow.method.stages)))
     size = jnp.where(flow.equations.is_log, 1, precision.trace())
-    return characteristic.Linearisation(flow, z, size, np.array(flow.method.stages), flow.frame.live)
+    return characteristic.Linearisation.of(flow, z, size, np.array(flow.method.stages))
 
 
 def _mode(flow: Flow, z: Array) -> Any:
@@ -140,10 +140,16 @@ def on_point(method: Method, active: Array, community: Community, search: Search
         search.place.x[-1],
     )
     mode = _mode(flow, z)
-    slopes, rate = jax.jacfwd(lambda z: (_rate_at(flow, z, invader, mode),) * 2, has_aux=True)(z)
     invaded = _seeded(method, z, _uneven_mix(method)) if method.stages else z
-    error = jnp.sum(jnp.where(search.presence.live, jnp.abs(jnp.nan_to_num(slopes)) * search.doubt, 0))
-    error += 1e3 * precision.eps() * _turnover(flow, invaded, invader)
+    gross, doubt = _turnover(flow, invaded, invader), jnp.where(search.presence.live & flow.free, search.doubt, 0)
+    if mode is None:
+        slopes, rate = jax.jacfwd(lambda z: (_rate_at(flow, z, invader, None),) * 2, has_aux=True)(z)
+        error = jnp.abs(jnp.nan_to_num(slopes)) @ doubt
+    else:  # the rate answers to a relative change in a resident by no more than a few times its turnover
+        rate = mode[0][0].real if isinstance(flow, DelayFlow) else _rate_at(flow, z, invader, mode)
+        relative = doubt / steady.step_sizes(flow, search.chart, z) * search.chart.weight(method.equations, z)
+        error = 10 * gross * relative.sum()
+    error += 1e3 * precision.eps() * gross
     status = jnp.where(_is_linear(flow, z), _status(flow, search, invaded, invader), Status.NOT_CONVERGED)
     return _checked(Growth(rate, error, status))
 

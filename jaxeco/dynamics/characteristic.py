@@ -23,13 +23,24 @@ _SEEDS = 14
 
 
 class Linearisation(NamedTuple):
-    """Small displacements of the `entries` of `z`, in units of `size`. Those not `counted` are held."""
+    """Small displacements of the `entries` of `z`, in units of `size`. Those that are not live are held."""
 
     flow: DelayFlow
     z: Float[Array, " n"]
     size: Float[Array, " n"]
     entries: np.ndarray
     counted: Array
+    lag: Array
+    tether: Array | None
+    own: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, flow: DelayFlow, z: Array, size: Array, entries: np.ndarray) -> "Linearisation":
+        # A log that is exactly zero has no displacement, and grows at its per-capita rate.
+        zero = flow.equations.is_log & (flow.frame.sign == 0) & flow.frame.live
+        own = jnp.where(zero, flow.tethered(z, 0.0, None, None), 0) if flow.equations.is_log.any() else 0 * size
+        tether = flow.tether(z) if flow.delays.derived[entries].any() else None
+        return cls(flow, z, size, entries, flow.frame.live, flow.longest_lag(z), tether, own)
 
     def response(self, profile: Callable[[Array], Array]) -> Float[Array, "k k"]:
         """The rates' response to displacements that were `profile(age)` times their size that long ago."""
@@ -37,21 +48,14 @@ class Linearisation(NamedTuple):
 
         def rates(amounts: Array) -> Array:
             earlier = lambda age: self.z + profile(age) * (amounts @ directions)
-            return (flow.steady(earlier(jnp.zeros(())), 0.0, earlier)[0] / self.size)[self.entries]
+            return (flow.tethered(earlier(jnp.zeros(())), 0.0, earlier, self.tether) / self.size)[self.entries]
 
-        # A log that is exactly zero has no displacement, and grows at its per-capita rate.
-        zero = flow.equations.is_log & (flow.frame.sign == 0)
-        own = jnp.where(self.counted & zero, flow.steady(self.z)[0], 0)
         matrix = jnp.where(self.counted[self.entries, None], jax.jacfwd(rates)(jnp.zeros(len(self.entries))), 0)
-        return matrix + jnp.diag(own[self.entries]) * profile(jnp.zeros(()))
+        return matrix + jnp.diag(self.own[self.entries]) * profile(jnp.zeros(()))
 
     def frozen(self) -> "Linearisation":
-        frame, z = lax.stop_gradient((self.flow.frame, self.z))
-        return self._replace(flow=DelayFlow(self.flow.method, frame), z=z)
-
-    @property
-    def lag(self) -> Array:
-        return self.flow.longest_lag(self.z)
+        frame, z, own = lax.stop_gradient((self.flow.frame, self.z, self.own))
+        return self._replace(flow=DelayFlow(self.flow.method, frame), z=z, own=own)
 
     def matrix(self, root: Array) -> Complex[Array, "k k"]:
         """The characteristic matrix."""
@@ -132,7 +136,7 @@ def none_further_right(problem: Linearisation, leading: Array, scale: Array) -> 
         sign, size = jnp.linalg.slogdet(problem.matrix(edge + 1j * frequency))
         return size + 1j * jnp.angle(sign)
 
-    def climb(carry: tuple[Array, ...], on: Array) -> tuple[Array, ...]:
+    def climb(carry: Any, on: Array) -> Any:
         frequency, step, value, turned, count = carry
         new = log_determinant(frequency + step)
         turn = (new.imag - value.imag + np.pi) % (2 * np.pi) - np.pi

@@ -146,9 +146,10 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
     distance = jnp.maximum(jnp.max(jnp.where(ignored, 0, jnp.abs(offset))), residual)
     stalled = (distance < 1e3 * closure(flow)) & (distance > 0.3 * old.distance) & (residual <= 5 * closure(flow))
     aligned = old.laps >= (0 if equations.delays is None else _ALIGNING_LAPS)
-    promising = aligned & (distance < 1e-3) & (jnp.max(jnp.abs(multipliers)) < 1.01)
-    blurred = result.lost | (promising & (result.blur > 5 * closure(flow)))
     converged = result.closed & aligned & ((distance <= closure(flow)) | stalled)
+    # Each correction leaves kinks that blur the next sample, so the sampling is judged only at the end.
+    stuck = (old.laps >= _MOST_ITERATIONS // 2) & (distance < 100 * result.blur) & (jnp.max(jnp.abs(multipliers)) < 1)
+    blurred = result.lost | ((converged | stuck) & (result.blur > 50 * closure(flow)))
     slack = jnp.min(jnp.where(neutral & (jnp.abs(1 - multipliers) < 1e-6), 1, jnp.abs(1 - multipliers)))
 
     still = chart.gaps(equations, result.low, result.high) < 50 * closure(flow)
@@ -162,7 +163,7 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
         select(aligned, _corrected(flow, chart, linear, multipliers, span), linear.end),
         Loop(result.period, result.gap, residual, amplitude, old.loop.steps, jnp.all(ignored | still)),
         distance,
-        distance + closure(flow) / jnp.minimum(slack, 1),
+        distance + (closure(flow) + 0.1 * result.blur) / jnp.minimum(slack, 1),
         multipliers,
         doomed,
         old.laps + 1,

@@ -177,7 +177,7 @@ def lap(
     cursor, result, _ = while_any(lambda carry: carry[2], body, begun)
     end = flow.place(cursor, place.span)
     if isinstance(flow, DelayFlow):
-        blur = jnp.abs(flow.sampling_error(cursor, end)) / chart.size(flow.equations, end.x[3::7])
+        blur = jnp.abs(flow.sampling_error(*lax.stop_gradient((cursor, end)))) / chart.size(flow.equations, end.x[3::7])
         result = result._replace(
             closed=result.closed & (cursor.memory.reach <= place.span),
             lost=(cursor.status == Status.HISTORY_EXCEEDED) | (cursor.t - place.span < cursor.memory.buffer.forgotten),

@@ -39,7 +39,7 @@ def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Arra
     flow = flow_of(method, frame._replace(live=counted, pull=None))
     size = steady.step_sizes(flow, chart, z)
     if isinstance(flow, DelayFlow):
-        return _with_delays(characteristic.Linearisation(flow, z, size, np.arange(z.size), counted), follow)
+        return _with_delays(characteristic.Linearisation.of(flow, z, size, np.arange(z.size)), follow)
     rates, gross, jacobian = steady.linearise(flow, z, size)
     jacobian += jnp.diag(jnp.where(method.equations.is_log & (frame.sign == 0), rates, 0))
     turnover = jnp.max(jnp.where(counted & method.equations.is_log, gross, 0))
@@ -76,5 +76,5 @@ def _with_delays(problem: characteristic.Linearisation, follow: int) -> Spectrum
 def is_complete(method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, found: Spectrum) -> Array:
     """With delays, whether it is certain that no root lies further right."""
     flow = DelayFlow(method, frame._replace(live=counted))
-    problem = characteristic.Linearisation(flow, z, steady.step_sizes(flow, chart, z), np.arange(z.size), counted)
+    problem = characteristic.Linearisation.of(flow, z, steady.step_sizes(flow, chart, z), np.arange(z.size))
     return ~counted.any() | characteristic.none_further_right(problem, found.leading, found.scale)

@@ -43,10 +43,14 @@ def cores() -> int:
 
 @cache
 def _compiler_options() -> dict[str, Any]:
-    """Those that this XLA knows of: wide vectors, and less optimisation, which compiles a third faster and
-    runs no slower."""
+    """Those that this XLA knows of: wide vectors, and two that make compiling faster and running no slower."""
     known = {}
-    for name, value in {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}.items():
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+    }
+    for name, value in wanted.items():
         try:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:

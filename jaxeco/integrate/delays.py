@@ -57,8 +57,10 @@ def flow_of(method: Method, frame: Frame, *, tally: Array | None = None) -> Flow
 
 class DelayFlow(Flow):
     def __init__(self, method: Method, frame: Frame, *, tally: Array | None = None) -> None:
-        super().__init__(method, frame, tally=tally)
         assert method.equations.delays is not None
+        # A cumulative hazard is the log of a survival, so its absolute error is what counts.
+        atol = frame.atol + frame.rtol * method.equations.delays.hazards
+        super().__init__(method, frame._replace(atol=atol), tally=tally)
         self.delays, self.tableau = method.equations.delays, steppers.dop853()
         self.kept = np.flatnonzero(self.delays.remembered)
 
@@ -77,7 +79,7 @@ class DelayFlow(Flow):
         parts = [part for part in self.layout.slices if self.delays.remembered[part].all()]
         return jnp.concatenate([values[..., part] for part in parts], axis=-1)
 
-    def _widen(self, kept: Array, others: Array) -> Array:
+    def _widen(self, kept: Array, others: Array | float) -> Array:
         return jnp.where(
             self.delays.remembered, kept[..., np.maximum(np.cumsum(self.delays.remembered) - 1, 0)], others
         )
@@ -107,17 +109,25 @@ class DelayFlow(Flow):
             return jnp.where(self.equations.is_log, x, z)
         return self.flat(self.densities(self.layout.split(z)))
 
-    def _past(self, cursor: Cursor, now: Leaves, current: Piece | None = None, lean: Any = 0.0) -> Past:
-        """Within a step (`current`), a look-up stays on its side of the origin until a step has ended there."""
+    def _past(self, cursor: Cursor, now: Leaves, current: Piece | None = None, time: Any = None) -> Past:
+        """The past as seen from the cursor, or from `time` within the `current` step.
+
+        Within a step, a look-up stays on its side of the origin until a step has ended there.
+        """
         memory, history = cursor.memory, self.frame.history
         assert history is not None
+        slack = self._slack(cursor)
+        lean = 0.0 if current is None else slack * jnp.where(time - cursor.t <= current.length / 2, 1, -1)
 
         def one(s: Array, waiting: Array) -> Array:
-            x = self._past_densities(self._widen(self._recall(cursor, s, lean, current), self.flat(now)), now)
+            z = self._recall(cursor, s, lean, current)
+            if current is not None:  # no delay at all must give the stage's own state, not the interpolant's
+                z += jnp.where(s >= time - slack, self._keep(self.flat(now)) - current.at(time), 0)
+            x = self._past_densities(self._widen(z, self.flat(now)), now)
             before = history.at(
                 self.equations, self.frame.params, jnp.where(s < memory.origin, s, memory.kinks.times[0])
             )
-            return jnp.where(waiting | (s < memory.origin - 2 * self._slack(cursor)), before, x)
+            return jnp.where(waiting | (s < memory.origin - 2 * slack), before, x)
 
         def past(position: int, s: Array) -> Leaves:
             waiting = s <= memory.origin
@@ -151,34 +161,42 @@ class DelayFlow(Flow):
 
     def longest_lag(self, z: Array) -> Array:
         """Never quite zero, so that it can serve as a unit."""
-        floor = 1e-6 * self.time_scale(jnp.zeros(()), self.layout.split(z))
-        return lax.stop_gradient(jnp.fmax(jnp.nanmax(self.lags(z)), floor))
+        return lax.stop_gradient(jnp.fmax(jnp.nanmax(self.lags(z)), 1e-12 * self.frame.longest))
 
-    def steady(self, z: Array, t: Any = 0.0, earlier: Callable[[Array], Array] | None = None) -> tuple[Array, Array]:
-        """`earlier(age)` gives the coordinates that long ago, if they were not the same as now."""
+    def steady(self, z: Array, t: Any = 0.0) -> tuple[Array, Array]:
+        gross, tether = self.flat(self.turnover(t, self.layout.split(z))), self.tether(z)
+        # In a steady state a differentiated integral is zero or implied, and so is its rounding error.
+        return self.tethered(z, t, None, tether), gross if tether is None else gross + 2 * tether * jnp.abs(z)
+
+    def tether(self, z: Array) -> Array | None:
+        if not self.delays.derived.any():
+            return None
+        return jnp.where(self.delays.derived & self.frame.live, TETHER / self.longest_lag(z), 0)
+
+    def tethered(self, z: Array, t: Any, earlier: Callable[[Array], Array] | None, tether: Array | None) -> Array:
+        """The rates, with derived states tied to their integrals. `earlier(age)` gives the coordinates that
+        long ago, if they were not the same as now."""
         leaves, past = self.layout.split(z), None
         if earlier is not None:
             past = lambda _, s: jax.vmap(lambda age: self.densities(self.layout.split(earlier(age))))(t - s)
-        rates, gross = self.flat(self.rate(t, leaves, past)), self.flat(self.turnover(t, leaves))
-        if not self.delays.derived.any():
-            return rates, gross
-        tether = jnp.where(self.delays.derived & self.frame.live, TETHER / self.longest_lag(z), 0)
-        excess = jnp.where(tether > 0, self.delays.excess(t, self.densities(leaves), self.frame.params, past), 0)
-        # In a steady state the differentiated form is zero or implied, and so is its rounding error.
-        return rates - tether * excess, gross + 2 * tether * jnp.abs(z)
+        rates = self.flat(self.rate(t, leaves, past))
+        if tether is None:
+            return rates
+        excess = self.delays.excess(t, self.densities(leaves), self.frame.params, past)
+        return rates - jnp.where(tether > 0, tether * excess, 0)
 
     # Starting and stopping
 
+    def _curves(self, place: Place) -> Float[Array, "8 segments width"]:
+        return polynomial.through(self._keep(place.x)[np.arange(8)[:, None] + 7 * np.arange(self.method.segments)])
+
     def launch(self, place: Place) -> Cursor:
         cursor, segments = super().launch(place), self.method.segments
-        rows = self._keep(place.x)[np.arange(8)[:, None] + 7 * np.arange(segments)] if segments else None
-        if rows is None:
-            pieces = Piece(place.t[None], jnp.ones(1), jnp.zeros((1, 8, len(self.kept))))
-        else:
+        if segments:
             length = jnp.full(segments, place.span / segments)
-            pieces = Piece(
-                place.t - length * np.arange(segments, 0, -1), length, polynomial.through(rows).swapaxes(0, 1)
-            )
+            pieces = Piece(place.t - length * np.arange(segments, 0, -1), length, self._curves(place).swapaxes(0, 1))
+        else:
+            pieces = Piece(place.t[None], jnp.ones(1), jnp.zeros((1, 8, len(self.kept))))
         buffer = Buffer.holding(pieces, self.method.memory, code(jnp.where(place.fresh, 0, segments)))
         last = Piece(place.t, jnp.ones(()), jnp.zeros((8, self.layout.size)).at[0].set(place.x[-1]))
         kinks = Kinks.starting(place.t, jnp.zeros(self.delays.count), place.fresh)
@@ -205,17 +223,16 @@ class DelayFlow(Flow):
             wanted = jnp.maximum(1.25 * memory.reach, 1e-3 * cursor.first)
             held = (1 - 1e-9) * (cursor.t - memory.buffer.oldest)
             span = lax.stop_gradient(jnp.clip(held, jnp.minimum(1.001 * memory.reach, wanted), wanted))
-        for _ in range(2 if self.delays.derived.any() else 0):  # the durations first, then what hangs on them
-            z = self.flat(cursor.z) - self.excess(cursor)
-            cursor = cursor._replace(z=(*self.layout.split(z), *cursor.z[self.count :]))
         now = self.flat(cursor.z)
+        if self.delays.derived.any():  # twice: the durations first, then what hangs on them
+            now = lax.fori_loop(0, 2, lambda _, z: z - self.excess(cursor._replace(z=self.layout.split(z))), now)
         x = jnp.concatenate([self._widen(self._sampled(cursor, span, polynomial.NODES[:-1]), now), now[None]])
         return Place(jnp.where(self.frame.live, x, now), cursor.t, span, cursor.t - span < memory.origin)
 
     def sampling_error(self, cursor: Cursor, place: Place) -> Float[Array, "segments n"]:
         """By how much a run launched from `place` would misread the past, midway along each segment."""
-        again, midway = self.launch(place), np.array([0.5])
-        return self._widen(self._sampled(again, place.span, midway) - self._sampled(cursor, place.span, midway), 0.0)
+        read = polynomial.evaluate(self._curves(place), 0.5)
+        return self._widen(read - self._sampled(cursor, place.span, np.array([0.5])), 0.0)
 
     def rescale(self, cursor: Cursor, entries: Array, factor: Array) -> Cursor:
         shift, scale = self._rescaling(entries, factor)
@@ -255,8 +272,7 @@ class DelayFlow(Flow):
         unflatten = ravel_pytree(cursor.z)[1]
 
         def past(curve: Any, time: Array, z: Leaves) -> Past:
-            lean = lax.stop_gradient(slack * jnp.where(time - t <= h / 2, 1, -1))
-            return self._past(cursor, z, Piece(t, jnp.where(h > slack, h, 1), self._keep(curve)), lean)
+            return self._past(cursor, z, Piece(t, jnp.where(h > slack, h, 1), self._keep(curve)), time)
 
         # The rate at the last step's end belongs to the other side of any kink there, and is not reused.
         step = self._step(lambda time, z: self.rate(time, z, past(guess, time, z)), cursor, h, None)
@@ -276,7 +292,7 @@ class DelayFlow(Flow):
         early = 4 * slack + 1e3 * rtol * cursor.h  # what the error of a state-dependent delay could explain
         future = jnp.any(memory.kinks.lookups > t + early) | ((ratio <= 1) & jnp.any(lookups > t + h + early))
         read = jnp.where(ratio < jnp.inf, memory.kinks.lookups, jnp.fmin(memory.kinks.lookups, lookups))
-        lost = jnp.any((read > memory.origin) & (read - slack < memory.buffer.forgotten))
+        lost = jnp.any((read > memory.origin - 2 * slack) & (read - slack < memory.buffer.forgotten))
         trouble = jnp.select([future, lost], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], Status.OK)
         ratio = jnp.where(memory.kinks.overshot(lookups, slack) | future | lost, jnp.maximum(ratio, 1.01), ratio)
         return Trial(h, step.z, step.dz, ratio, step.curve, Reading(lookups, code(trouble))), change

@@ -26,9 +26,11 @@ class Delays:
         scripted: Iterable[str],
         excess: Graph | None,
         derived: Iterable[str],
+        hazards: Iterable[str],
     ) -> None:
         self._rates, self._states, self._history, self._excess = rates, states, history, excess
         self.scripted, self.derived = states.mask(list(scripted)), states.mask(list(derived))
+        self.hazards = states.mask(list(hazards))
         self.graphs = [graph for graph in (history, excess) if graph is not None]
         self.count = sum(node.size for node in lookups.time_nodes(rates))
 

@@ -78,7 +78,7 @@ def gather(
     shape = _broadcast({key: override.batch for key, override in given.items()})
     count = math.prod(shape)
     values = {
-        name: _flat(name, default, given.values(), shape) for name, default in {**model.params, **model.states}.items()
+        name: _flat(name, default, given.values(), shape) for name, default in {**model.params, **model._starts}.items()
     }
 
     valid: Any = np.ones(count, bool)
@@ -96,7 +96,7 @@ def gather(
     rtols, atols = repeated(without_derivatives(tolerances), count)
     members = Member(
         tuple(values[name] for name in model.params),
-        tuple(values[name] for name in model.states),
+        tuple(values[name] for name in model._starts),
         repeated(model._states.mask(list(y0 or {})), count),
         rtols,
         atols,

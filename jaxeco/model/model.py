@@ -64,22 +64,22 @@ class Model:
         own_name = getattr(rates, "__name__", "rates")
         self.name = name or ("model" if own_name in ("rates", "<lambda>") else own_name)
         self.rates, self.history, self.stages = rates, history, _check_stages(stages)
-        self._given = _defaults(states, "states", "starting value")
+        self.states = _defaults(states, "states", "starting value")
         self._derived = [name for stage in self.stages for name in (stage.name, stage.duration, stage.hazard)]
-        if clash := [name for name in self._derived if name in self._given or self._derived.count(name) > 1]:
+        if clash := [name for name in self._derived if name in self.states or self._derived.count(name) > 1]:
             raise InputError(
                 f"a stage adds the state {clash[0]!r} by itself; list that name nowhere else in states or stages"
             )
-        # A derived state's value here is only the first guess for its true start.
-        self.states = _defaults({**self._given, **dict.fromkeys(self._derived, 1.0)}, "states", "starting value")
+        # For a derived state this holds only the first guess at its start.
+        self._starts = _defaults({**self.states, **dict.fromkeys(self._derived, 1.0)}, "states", "starting value")
         self.params = _defaults({} if params is None else params, "params", "default")
-        if not self.states:
+        if not self._starts:
             raise InputError("states is empty; give each state's name and starting value")
-        if both := [name for name in self.states if name in self.params]:
+        if both := [name for name in self._starts if name in self.params]:
             raise InputError(f"{both[0]!r} is both a state and a parameter; rename one of them")
-        self._states, self._params = _layout(self.states), _layout(self.params)
+        self._states, self._params = _layout(self._starts), _layout(self.params)
         self.period = self._check_period(period)
-        self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self.states).items()}
+        self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self._starts).items()}
 
         graph = trace_rates(rates, self._states, self._params, self.name, [stage._rates for stage in self.stages])
         groups = {} if species is None else self._group(species)
@@ -87,14 +87,14 @@ class Model:
             graph, self._states, self._params, groups, self._log, self.period, self._delays(graph)
         )
         if species is None:
-            vanishing = zip(self.states, self._equations.keeps_sign, strict=True)
+            vanishing = zip(self._starts, self._equations.keeps_sign, strict=True)
             groups = self._group([name for name, keeps in vanishing if keeps])
         self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
 
-        declared = self._known(domains, "domains", "parameter", {**self.params, **self.states})
+        declared = self._known(domains, "domains", "parameter", {**self.params, **self._starts})
         self.domains = MappingProxyType({name: parse_domain(name, given) for name, given in declared.items()})
         self._species_declared = species is not None
-        for key, value in {**self.params, **self.states}.items():
+        for key, value in {**self.params, **self._starts}.items():
             self._domain(key).check(value, f"the {'default' if key in self.params else 'starting value'} of {key!r}")
 
     def _delays(self, graph: Graph) -> Delays | None:
@@ -112,11 +112,13 @@ class Model:
                 f"history gives {clash[0]!r}, which its stage works out from the other states; leave it out"
             )
         if self.stages:
-            others = lambda t, y, p: dict.fromkeys(self._given, 0.0)
+            others = lambda t, y, p: dict.fromkeys(self.states, 0.0)
             excess = trace_rates(
                 others, self._states, self._params, self.name, [stage._excess for stage in self.stages]
             )
-        return Delays(graph, self._states, history, scripted, excess, self._derived)
+        return Delays(
+            graph, self._states, history, scripted, excess, self._derived, [stage.hazard for stage in self.stages]
+        )
 
     def _domain(self, name: str) -> Domain:
         """The declared domain, or the one implied by what the name is used for."""
@@ -124,7 +126,7 @@ class Model:
             return self.domains[name]
         if name == self.period:
             return POSITIVE
-        if name not in self.states:
+        if name not in self._starts:
             return Domain()
         leaf = self._states.names.index(name)
         if self._equations.logged[leaf] and not self._equations.keeps_sign[leaf]:
@@ -185,7 +187,7 @@ class Model:
             "name": self.name,
         }
         options |= {"history": self.history, "stages": self.stages}
-        return _rebuild, (self.rates, dict(self._given), dict(self.params), species, options)
+        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options)
 
     def __repr__(self) -> str:
         def listed(values: Mapping[str, np.ndarray]) -> str:
@@ -193,9 +195,9 @@ class Model:
             return ", ".join(f"{name}={text}" for name, text in shown.items()) or "none"
 
         species = [k if v == (k,) else f"{k} ({', '.join(v)})" for k, v in self.species.items()]
-        logs = [name for name, log in zip(self.states, self._equations.logged, strict=True) if log]
+        logs = [name for name, log in zip(self._starts, self._equations.logged, strict=True) if log]
         rows = {
-            "states": listed(self._given),
+            "states": listed(self.states),
             "derived": ", ".join(self._derived) or None,
             "params": listed(self.params),
             "species": ", ".join(species) or "none",

@@ -17,7 +17,7 @@ from jaxeco.model.status import Status
 
 # Steps that a delay model's buffer holds: at first, where no retry is possible, and at most.
 _FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 10, 1 << 11, 1 << 16
-_SEGMENTS = 64
+_SEGMENTS = 128
 
 
 def first_method(model: Model, members: Member, *, sampled: bool, **choices: Any) -> Method:
@@ -25,8 +25,9 @@ def first_method(model: Model, members: Member, *, sampled: bool, **choices: Any
     if model._equations.delays is None:
         return Method(model._equations, **choices)
     final = is_traced(without_derivatives(members))
-    segments = sampled * _SEGMENTS * (2 if final else 1)
-    return Method(model._equations, memory=_TRACED_MEMORY if final else _FIRST_MEMORY, segments=segments, **choices)
+    return Method(
+        model._equations, memory=_TRACED_MEMORY if final else _FIRST_MEMORY, segments=sampled * _SEGMENTS, **choices
+    )
 
 
 def tolerance(given: Any, default: float) -> Any:

@@ -35,7 +35,7 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
     known = _totals.setdefault(model, {})
     if absent.tobytes() not in known:
         random, real = np.random.default_rng(0), precision.real()
-        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.states.values()])).astype(real)
+        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model._starts.values()])).astype(real)
         defaults = list(model.params.values())
         others = [np.where(v == 0, 0.1, v) * random.uniform(0.8, 1, v.shape) for v in defaults]
 

@@ -27,10 +27,7 @@ def provenance(
         own = {key: value for key, value in fixed.items() if key.split("[")[0] in defaults}
         return json.dumps({k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes})
 
-    try:
-        source = inspect.getsource(model.rates)
-    except (OSError, TypeError):  # typed at a prompt, or not a plain function
-        source = ""
+    source = "\n".join(dict.fromkeys(_source(f) for f in (model.rates, model.history) if f is not None))
     versions = {module.__name__: module.__version__ for module in (jaxeco, jax, jaxlib, diffrax, np)}
     return {
         "study": study,
@@ -45,6 +42,13 @@ def provenance(
         "atol": float(atol or 0),
         "versions": json.dumps({**versions, "python": platform.python_version()}),
     }
+
+
+def _source(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):  # typed at a prompt, or not a plain function
+        return ""
 
 
 def flags(meanings: Iterable[str] | type[IntEnum], dtype: Any) -> dict[str, Any]:
