@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Chart, level
 from jaxeco.integrate.control import while_any
+from jaxeco.integrate.delays import DelayFlow
 from jaxeco.integrate.flow import Flow, code, select
 from jaxeco.model import precision
 
@@ -47,6 +48,10 @@ def step_sizes(flow: Flow, chart: Chart, z: Array) -> Array:
     """The change in each coordinate that counts as 1: relative for abundances, and able to cross zero if not."""
     equations = flow.equations
     floor = jnp.where(equations.is_abundance, 1e-6 * _kin(flow) @ jnp.abs(z), 0.01 * chart.typical)
+    if isinstance(flow, DelayFlow) and flow.delays.derived.any():
+        # A stage may take next to no time, and its duration and hazard are then no yardsticks.
+        own = jnp.where(flow.delays.hazards, 1, 1e-3 * flow.longest_lag(z))
+        floor = jnp.where(flow.delays.derived & ~equations.is_abundance, jnp.maximum(floor, own), floor)
     size = jnp.maximum(jnp.abs(z), floor)
     return lax.stop_gradient(jnp.where(equations.is_log, 1, jnp.where(size > 0, size, chart.typical)))
 

@@ -167,7 +167,7 @@ class Flow:
         """The shortest turnover time of any state, or 1 if nothing turns over."""
         flat, gross = self.flat(z), self.flat(self.turnover(t, z))
         relative = jnp.where(self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat)))
-        quickest = jnp.max(jnp.where(self.frame.live & jnp.isfinite(relative), relative, 0))
+        quickest = jnp.max(jnp.where(self.free & jnp.isfinite(relative), relative, 0))
         return lax.stop_gradient(jnp.where(quickest > 0, 1 / quickest, 1))
 
     def launch(self, place: Place) -> Cursor:
