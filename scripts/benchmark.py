@@ -85,7 +85,7 @@ def coexistence_map() -> None:
 def delay() -> None:
     print("4096 Mackey-Glass runs, delays 10 to 20, to t = 300; error in the last value")
     exact = measure("delays_by_jitcdde", 1, 0, tolerance=1e-12, count=256).values
-    for theirs, mine in [(1e-5, 1e-3), (1e-7, 1e-5)]:
+    for theirs, mine in [(1e-5, 5e-5), (1e-7, 1e-6)]:
         peer, ours = measure("delays_by_jitcdde", 1, 1, tolerance=theirs), measure("delays_by_jaxeco", tolerance=mine)
         its_error, error = (
             report(f"JiTCDDE, rtol {theirs:g}", peer, exact),
@@ -94,9 +94,8 @@ def delay() -> None:
         print(f"  {peer.seconds / ours.seconds:.1f} times as fast, at {error / its_error:.2g} times the error")
     longer = measure("delays_by_jaxeco", 1, 1, tolerance=mine, end=3000)
     report("jaxeco, to t = 3000", longer)
-    print(
-        f"  {longer.seconds / ours.seconds:.1f} times the time, {longer.megabytes / ours.megabytes:.2f} times the memory"
-    )
+    time_ratio, memory_ratio = longer.seconds / ours.seconds, longer.megabytes / ours.megabytes
+    print(f"  {time_ratio:.1f} times the time, {memory_ratio:.2f} times the memory")
 
 
 SECTIONS = {"ensemble": ensemble, "map": coexistence_map, "delay": delay}

@@ -1,5 +1,7 @@
 """What the benchmark times. Each function sets up a job and returns the function that runs it."""
 
+import contextlib
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -69,7 +71,8 @@ def delays_by_jitcdde(tolerance: float, count: int | None = None) -> Job:
     tau = symengine.Symbol("tau")
     then = y(0, t - tau)
     equation = jitcdde([0.2 * then / (1 + then**10) - 0.1 * y(0)], control_pars=[tau], max_delay=20, verbose=False)
-    equation.compile_C()
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # its build would read our pyproject.toml
+        equation.compile_C()
 
     def run(delay: float) -> np.ndarray:
         equation.purge_past()

@@ -47,7 +47,7 @@ class Epoch(NamedTuple):
     high: Float[Array, " n"]
     laps: Array
     duration: Array
-    returned: Array  # it ended at such a return
+    returned: Array  # it ended at such a return, and Newton's method is worth trying from there
     stationary: Array  # it oscillated throughout, within the same bounds as the epoch before
     stiff: Array
     faded: Bool[Array, " n"]  # fell far below the epoch before

@@ -27,6 +27,7 @@ from jaxeco.model.status import Kind, Status
 FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
 # The first epochs hand over to Newton's method as soon as laps stop paying. Later ones run their course,
 # since by then Newton's method has failed, and only long stretches can show that motion is aperiodic.
+# With delays a lap of Newton's method costs some fifteen plain ones, so there it waits out the first epochs.
 _EAGER_EPOCHS = 3
 _WORTHWHILE_CONTRACTION = 0.6
 _LAPS_TO_JUDGE = 30
@@ -80,6 +81,8 @@ def _observe(flow: Flow, search: Search, watch: _Watch, passage: Passage, began:
     quick = contraction < _WORTHWHILE_CONTRACTION
     closed = planar & returned & exact & quick & (amplitude > 0.01)
     ripe = ~quick | (~planar & (residual < 1e-3 * amplitude))
+    if flow.equations.delays is not None:
+        ripe = residual < 0.2 * noise
     hand_over = returned & ((ripe & (epoch.number < _EAGER_EPOCHS)) | (cursor.steps > 0.75 * budget))
     at_rest = span < 5 * closure(flow)
     going = passage.arrived & ~closed & ~hand_over & ~at_rest & (cursor.steps < budget)
@@ -92,7 +95,7 @@ def _observe(flow: Flow, search: Search, watch: _Watch, passage: Passage, began:
         low=jnp.minimum(epoch.low, passage.low),
         high=jnp.maximum(epoch.high, passage.high),
         laps=epoch.laps + (passage.arrived & (amplitude_of(flow, chart, passage.low, passage.high) > 1e-5)),
-        returned=returned & ~at_rest,
+        returned=returned & ~at_rest & (ripe | (epoch.number >= _EAGER_EPOCHS) | (flow.equations.delays is None)),
     )
     anchor = select(returned | (kept.age >= anchor.patience), moved, kept)
     return _Watch(anchor, epoch, select(returned, loop, watch.loop), returns, contraction, closed, going)
