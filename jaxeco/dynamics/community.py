@@ -52,7 +52,7 @@ def frame_of(method: Method, community: Community, presence: Presence, longest: 
     pull = None
     if method.conserves:
         start = history_of(equations, member, 0.0, community.absent).start
-        pull = conservation.pull(equations, member.params, start, presence.live, presence.tempo)
+        pull = conservation.pull(equations, member.params, start, ~community.absent, presence.tempo)
     return Frame(
         member.params, presence.sign, presence.live, member.rtol, member.atol, jnp.asarray(cap), pull, presence.history
     )

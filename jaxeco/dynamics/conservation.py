@@ -61,6 +61,9 @@ def laws(equations: Equations, params: Leaves, start: Array, live: Bool[Array, "
 
 
 def pull(equations: Equations, params: Leaves, start: Float[Array, " n"], live: Array, tempo: Array) -> Pull:
-    """The term that makes the start's own member of each family the attracting one."""
+    """The term that makes the start's own member of each family the attracting one.
+
+    `live` includes species that later die out: what they held at the start stays in the totals.
+    """
     projector, scale = laws(equations, params, start, live)
-    return Pull(0.1 / tempo * scale[:, None] * projector / scale, start, _sizes(start))
+    return Pull(0.1 / tempo * scale[:, None] * projector / scale, start, _sizes(start), live)

@@ -46,7 +46,7 @@ def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Arra
     scale = lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() + turnover) + precision.trace()
     unwanted = jnp.diag(~counted).astype(z.dtype)
     if frame.pull is not None:
-        projector, units = conservation.laws(method.equations, frame.params, frame.pull.start, frame.live)
+        projector, units = conservation.laws(method.equations, frame.params, frame.pull.start, frame.pull.entries)
         totals = projector / units * jnp.where(method.equations.is_log, method.equations.decode(z, frame.sign), size)
         totals *= jnp.trace(projector) > 0.5
         unwanted += jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals

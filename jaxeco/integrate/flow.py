@@ -58,6 +58,12 @@ class Pull(NamedTuple):
     matrix: Float[Array, "n n"]
     start: Float[Array, " n"]
     size: Float[Array, " n"]
+    entries: Bool[Array, " n"]  # that take part in the totals
+
+    def share(self, equations: Equations, x: Array) -> Array:
+        """In proportion to an abundance, so that the pull cannot push a rare one through zero."""
+        share = jnp.where(equations.is_log, 1, jnp.abs(x)) / (jnp.abs(x) + self.size)
+        return jnp.where(equations.is_abundance, share, 1)
 
 
 class Frame(NamedTuple):
@@ -148,9 +154,7 @@ class Flow:
     def _complete(self, x: Leaves, rates: Leaves) -> Leaves:
         if (pull := self.frame.pull) is not None:
             flat = self.layout.join(x)
-            # In proportion to an abundance, so that the pull cannot push a rare one through zero.
-            share = jnp.where(self.equations.is_log, 1, jnp.abs(flat)) / (jnp.abs(flat) + pull.size)
-            term = jnp.where(self.equations.is_abundance, share, 1) * (pull.matrix @ (flat - pull.start))
+            term = pull.share(self.equations, flat) * (pull.matrix @ (flat - pull.start))
             rates = tuple(map(jnp.subtract, rates, self.layout.split(term)))
         rates = tuple(jnp.where(live, rate, 0) for rate, live in zip(rates, self.live, strict=True))
         return rates if self.tally is None else (*rates, self.layout.join(x))
@@ -161,7 +165,11 @@ class Flow:
     def steady(self, z: Array, t: Any = 0.0) -> tuple[Array, Array]:
         """The rates of a flat state that is not changing, and their turnover."""
         leaves = self.layout.split(z)
-        return self.flat(self.rate(t, leaves)), self.flat(self.turnover(t, leaves))
+        gross = self.flat(self.turnover(t, leaves))
+        if (pull := self.frame.pull) is not None:
+            x = self.flat(self.densities(leaves))
+            gross += pull.share(self.equations, x) * (jnp.abs(pull.matrix) @ jnp.abs(x))
+        return self.flat(self.rate(t, leaves)), gross
 
     def time_scale(self, t: Array, z: Leaves) -> Array:
         """The shortest turnover time of any state, or 1 if nothing turns over."""

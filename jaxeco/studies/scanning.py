@@ -74,9 +74,11 @@ def scan(
     grid, rtol = Grid(model, axes, params, y0, [*_Cells._fields, "invader"]), tolerance(rtol, residents.RTOL)
     species = _species(model)
     require_memory(grid.size * (3 + 17 * len(species)), f"a scan of {grid.size:,} cells")
+    # With delays each cell in hand holds a sampled past, a thousand times the size of its state.
+    length = max(_BLOCK_ENTRIES // model._states.size, 256) if model._equations.delays is None else 128
     cells = _Cells.empty(grid.size, len(species))
     with progress_bar(grid.size, "cells", progress) as advance:
-        for part, block_params, block_y0 in grid.blocks(max(_BLOCK_ENTRIES // model._states.size, 256)):
+        for part, block_params, block_y0 in grid.blocks(length):
             members, _ = gather(model, block_params, block_y0, rtol=rtol, atol=atol)
             _check_starts(model, members)
             _fill(model, members, _Cells(*(values[part] for values in cells)), grid.size > chunks.FEW)

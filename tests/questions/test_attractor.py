@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
+from scipy.special import lambertw
 
 import jaxeco as je
 from jaxeco import Kind, Status
@@ -148,6 +149,22 @@ def test_a_conserved_total_is_kept():
     point = je.attractor(closed_pool)
     assert_allclose(point.mean["R"] + point.mean["N"] / 2 + point.mean["P"], 1.75, rtol=1e-12)
     assert point.lyapunov < -0.01
+
+
+def test_a_species_that_dies_out_leaves_its_share_in_the_total():
+    def prey(start):
+        return je.attractor(closed_pool, {"death": 3.4}, y0={"P": start}).mean["N"]
+
+    # The predator starves, the pool sits at death / gain, and the prey holds the rest.
+    assert_allclose(jax.value_and_grad(prey)(0.5), [2 * (1.75 - 1.7), 2], rtol=1e-9)
+
+
+def test_an_epidemic_ends_at_its_final_size():
+    def rates(t, y, p):
+        return {"S": -2 * y.S * y.I, "I": 2 * y.S * y.I - y.I, "R": y.I}
+
+    end = je.attractor(je.Model(rates, {"S": 0.99, "I": 0.01, "R": 0})).mean
+    assert_allclose([end["S"], end["I"]], [-lambertw(-2 * 0.99 * np.exp(-2)).real / 2, 0], rtol=1e-7)
 
 
 def test_on_a_line_of_equilibria_the_orbit_decides():
