@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeco.dynamics import eigen
+from jaxeco.dynamics import eigen, steady
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
 from jaxeco.dynamics.linear import inverse as inverse_of
 from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
@@ -25,6 +25,7 @@ _GOING, CONVERGED, FAILED, SHRUNK, BLURRED = range(5)
 # With delays, Newton's method acts on this many of the slowest modes, and plain laps damp the rest (the
 # Newton-Picard method). A few laps first turn an arbitrary basis towards those modes.
 _MODES, _ALIGNING_LAPS = 8, 2
+_CONSERVING = 1e-3  # see `_neutrality`
 
 
 class Linearised(NamedTuple):
@@ -90,10 +91,23 @@ def _next_basis(linear: Linearised) -> Array:
     return linear.basis if linear.basis.shape[1] == 1 else _orthonormal(linear.image + 1e-12 * linear.basis)
 
 
-def _solve(flow: Flow, matrix: Array, rhs: Array) -> tuple[Array, Array]:
+def _neutrality(flow: Flow, search: Search) -> Array:
+    """How close to 1 a multiplier must be to count as neutral.
+
+    With delays the multipliers are known less well, so a wide margin is used if the steady rates are
+    singular: then the model conserves something, as an integral written as a differential equation does.
+    """
+    margin = jnp.maximum(300 * flow.frame.rtol, 1e-7)
+    if flow.equations.delays is None:
+        return margin
+    frozen = flow_of(flow.method, lax.stop_gradient(flow.frame))
+    return jnp.where(steady.is_singular(frozen, search.chart, search.place.x[-1]), _CONSERVING, margin)
+
+
+def _solve(margin: Array, matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """The solution apart from any neutral direction, and whether there is one."""
     left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix))
-    neutral = values < jnp.maximum(300 * flow.frame.rtol, 1e-7)
+    neutral = values < margin
     return right.T @ jnp.where(neutral, 0, (left.T @ rhs) / values), neutral.any()
 
 
@@ -107,9 +121,12 @@ class Polished(NamedTuple):
     doomed: Bool[Array, " n"]
     laps: Array
     basis: Float[Array, "m rows n"]
+    margin: Array  # see `_neutrality`
 
 
-def _corrected(flow: Flow, chart: Chart, linear: Linearised, multipliers: Array, amplitude: Array) -> Place:
+def _corrected(
+    flow: Flow, chart: Chart, linear: Linearised, multipliers: Array, amplitude: Array, margin: Array
+) -> Place:
     """The lap's end, moved towards the fixed point as the laps themselves would move it, only faster.
 
     Newton's step is damped so that it leaves a fixed point that repels, and is kept short enough not to
@@ -118,10 +135,14 @@ def _corrected(flow: Flow, chart: Chart, linear: Linearised, multipliers: Array,
     equations, end = flow.equations, linear.end.x
     repulsion = jnp.maximum(jnp.max(multipliers.real) - 1, 0)
     step, neutral = _solve(
-        flow, linear.matrix + 2 * repulsion * jnp.eye(len(multipliers)), linear.project(linear.residual)
+        margin, linear.matrix + 2 * repulsion * jnp.eye(len(multipliers)), linear.project(linear.residual)
     )
     # A step would slide along a family of cycles, and lose the one that belongs to the start.
-    move = jnp.where(neutral, 0, jnp.tensordot(step, linear.image, 1)) * linear.size / chart.size(equations, end)
+    move = (
+        jnp.where(neutral | (margin == _CONSERVING), 0, jnp.tensordot(step, linear.image, 1))
+        * linear.size
+        / chart.size(equations, end)
+    )
     weight = jnp.where(move < 0, chart.weight(equations, linear.lap.high), 1)
     move /= jnp.maximum(jnp.max(jnp.abs(move) * weight) / jnp.minimum(0.25 * amplitude, 1), 1)
     move = jnp.where(chart.signed, move, jnp.maximum(move, -0.95))
@@ -137,7 +158,7 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
     span = amplitude_of(flow, chart, result.low, result.high)
     amplitude = jnp.minimum(span, 1)
 
-    step, neutral = _solve(flow, linear.matrix, linear.project(linear.residual))
+    step, neutral = _solve(old.margin, linear.matrix, linear.project(linear.residual))
     offset = jnp.tensordot(step, linear.basis, 1)
     negligible = level(equations, result.high) < chart.peak + np.log(1e-9)
     doomed = ~chart.signed & negligible & (offset[-1] < -0.9)
@@ -150,17 +171,20 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
     # Each correction leaves kinks that blur the next sample, so the sampling is judged only at the end.
     stuck = (old.laps >= _MOST_ITERATIONS // 2) & (distance < 100 * result.blur) & (jnp.max(jnp.abs(multipliers)) < 1)
     blurred = result.lost | ((converged | stuck) & (result.blur > 50 * closure(flow)))
-    slack = jnp.min(jnp.where(neutral & (jnp.abs(1 - multipliers) < 1e-6), 1, jnp.abs(1 - multipliers)))
+    slack = jnp.min(jnp.where(neutral & (jnp.abs(1 - multipliers) < 3 * old.margin), 1, jnp.abs(1 - multipliers)))
 
     still = chart.gaps(equations, result.low, result.high) < 50 * closure(flow)
     floor = jnp.where(search.candidate.repels, 1e-6, COLLAPSED)
     shrunk = result.closed & (amplitude < floor) & (amplitude < 0.8 * search.loop.amplitude)
-    wild = (old.laps >= 2) & ((jnp.max(jnp.abs(multipliers)) > 2) | neutral)
+    wild = (old.laps >= 2) & (
+        (jnp.max(jnp.abs(multipliers)) > 2)
+        | (neutral & (old.laps >= 4 * _ALIGNING_LAPS * (equations.delays is not None)))
+    )
     failed = ~result.closed | ~jnp.isfinite(distance) | wild | (old.laps >= _MOST_ITERATIONS)
     outcome = jnp.select([shrunk, blurred, converged, failed], [SHRUNK, BLURRED, CONVERGED, FAILED], _GOING)
     return Polished(
         code(outcome),
-        select(aligned, _corrected(flow, chart, linear, multipliers, span), linear.end),
+        select(aligned, _corrected(flow, chart, linear, multipliers, span, old.margin), linear.end),
         Loop(result.period, result.gap, residual, amplitude, old.loop.steps, jnp.all(ignored | still)),
         distance,
         distance + (closure(flow) + 0.1 * result.blur) / jnp.minimum(slack, 1),
@@ -168,6 +192,7 @@ def _iterate(method: Method, community: Community, search: Search, old: Polished
         doomed,
         old.laps + 1,
         _next_basis(linear),
+        old.margin,
     )
 
 
@@ -184,6 +209,7 @@ def polish(method: Method, community: Community, search: Search, active: Array) 
         search.pinned & False,
         code(0),
         basis,
+        _neutrality(flow, search),
     )
     body = lambda old, on: select(on, _iterate(method, community, search, old, on), old)
     return while_any(lambda state: active & (state.outcome == _GOING), body, start)
@@ -208,7 +234,7 @@ def follow(method: Method, community: Community, search: Search, active: Array) 
         align, _first_basis(flow, search.place), length=1 if equations.delays is None else 2 * _ALIGNING_LAPS
     )
     linear = jax.tree.map(lambda x: x[-1], tries)
-    _, neutral = _solve(frozen, linear.matrix, jnp.zeros(len(linear.matrix)))
+    _, neutral = _solve(_neutrality(frozen, search), linear.matrix, jnp.zeros(len(linear.matrix)))
     inverse, start = inverse_of(linear.matrix), starting_place(method, history)._replace(span=search.place.span)
 
     def chord(carry: tuple[Place, Lap, Array, Array], on: Array) -> tuple[Place, Lap, Array, Array]:

@@ -115,12 +115,23 @@ def _nudged(method: Method, search: Search, condition: Array) -> Search:
     return search._replace(place=search.place._replace(x=x), undisturbed=search.undisturbed & ~condition)
 
 
+def _where_it_stands(flow: Flow, z: Array) -> steady.Rest:
+    """A delay model that conserves an integral has no steady equation for it, so only waiting finds its point."""
+    rates, gross = flow.steady(z)
+    gone = flow.equations.is_abundance & (level(flow.equations, z) < np.log(precision.trace())) & (rates <= 0)
+    gone &= flow.frame.live
+    still = jnp.all(gone | (jnp.abs(rates) <= 100 * flow.frame.rtol * gross))
+    return steady.Rest(z, gone, still, jnp.zeros_like(z), jnp.zeros_like(z))
+
+
 def seek(method: Method, active: Array, community: Community, search: Search) -> Search:
     equations, z, chart = method.equations, search.place.x[-1], search.chart
     if equations.forced:  # a point is then a cycle of no amplitude
         return _no_point(method, search)
     flow = flow_of(method, frame_of(method, community, search.presence))
     rest = steady.settle(flow, chart, z, search.presence.tempo, 0.2, False, active)
+    if equations.delays is not None:
+        rest = select(steady.is_singular(flow, chart, z), _where_it_stands(flow, z), rest)
     vanished = equations.is_abundance & ~rest.gone & (level(equations, rest.z) < level(equations, z) - 15)
     lingering = jnp.max(jnp.where(rest.gone, 0.1 * chart.weight(equations, z), 0))
     recent = chart.gaps(equations, search.place.x, z).max(axis=0)  # with delays, the past must be near too
@@ -143,10 +154,9 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     roots = spectrum(method, frame, search.chart, candidate.z, search.presence.live)
     arrived = candidate.distance < 100 * frame.rtol
     # On a line of equilibria only the orbit itself knows where it stops.
-    on_a_line = jnp.sum(jnp.abs(roots.roots) < 1e3 * roots.margin) > candidate.vanished
-    neutral = (roots.leading <= 1e3 * roots.margin) & (
-        arrived | (~on_a_line & (candidate.collapsed | (candidate.vanished > 0)))
-    )
+    flat = 1e3 * roots.margin if method.equations.delays is None else 100 * frame.rtol * roots.scale
+    on_a_line = jnp.sum(jnp.abs(roots.roots) < flat) > candidate.vanished
+    neutral = (roots.leading <= flat) & (arrived | (~on_a_line & (candidate.collapsed | (candidate.vanished > 0))))
     attracts = jnp.isfinite(roots.scale) & (neutral | ((roots.leading < -roots.margin) & ~on_a_line))
 
     size = steady.step_sizes(flow_of(method, frame), search.chart, candidate.z)
@@ -154,7 +164,7 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
         on_a_line, 1e3 * frame.rtol * size, steady.doubt(flow_of(method, frame), search.chart, candidate.z)
     )
     found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=roots.leading), Kind.POINT)
-    repels = roots.leading > roots.margin
+    repels = roots.leading > jnp.where(on_a_line, flat, roots.margin)
     search = search._replace(candidate=candidate._replace(repels=repels))
     return select(attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < 1e-6))))
 
@@ -164,7 +174,7 @@ def polish(method: Method, active: Array, community: Community, search: Search) 
     loop, largest = result.loop, jnp.max(jnp.abs(result.multipliers))
     converged, stable = (
         result.outcome == cycles.CONVERGED,
-        largest <= 1 + jnp.maximum(1e-7, 300 * community.member.rtol),
+        largest <= 1 + jnp.maximum(result.margin, 300 * community.member.rtol),
     )
     there = search._replace(place=result.place, loop=loop, epoch=search.epoch._replace(returned=jnp.asarray(False)))
     found = bury(method, there, result.doomed)._replace(

@@ -139,6 +139,15 @@ def _inverse(flow: Flow, z: Array, size: Array) -> tuple[Array, Array, Array]:
     return jacobian, inverse, jnp.abs(inverse) @ jnp.where(flow.frame.live, _noise() * gross, 0)
 
 
+def is_singular(flow: Flow, chart: Chart, z: Array) -> Array:
+    """Whether some combination of the steady rates responds to nothing."""
+    _, gross, jacobian = linearise(flow, z, step_sizes(flow, chart, z))
+    rows = jacobian / (jnp.maximum(gross, jnp.abs(jacobian).max(axis=1)) + precision.tiny())[:, None]
+    moving = flow.frame.live & ~(flow.equations.is_abundance & (chart.weight(flow.equations, z) < 1e-3))
+    rows = jnp.where(moving[:, None] & moving, jnp.nan_to_num(rows), jnp.eye(z.size))
+    return jnp.linalg.svd(rows, compute_uv=False)[-1] < 1e3 * precision.eps()
+
+
 def doubt(flow: Flow, chart: Chart, z: Array) -> Float[Array, " n"]:
     """A bound on the error of each coordinate of an equilibrium."""
     size = step_sizes(flow, chart, z)

@@ -168,3 +168,14 @@ def test_a_quick_instability_is_not_hidden_by_a_long_delay():
 def test_a_mistake_with_delays_is_named(mistake, message):
     with pytest.raises(je.InputError, match=message):
         mistake()
+
+
+def test_a_conserved_integral_is_waited_out_and_not_guessed():
+    def rates(t, y, p, past):
+        return {"x": past(t - 1).x - y.x, "M": y.M * (y.x - 1)}
+
+    # x plus its integral over the last unit of time stays at 3 + 1, so x settles at 2.
+    model = je.Model(rates, {"x": 1.0, "M": 1.0}, history=lambda t, p: {"x": 1.0})
+    result = je.invasion_rate(model, invader="M", y0={"x": 3})
+    assert abs(result.rate - 1) <= result.error < 1e-5
+    assert je.equilibrium(model, absent="M").status == Status.NOT_CONVERGED
