@@ -161,6 +161,7 @@ def follow(flow: Flow, chart: Chart, z: Array) -> Float[Array, " n"]:
     """
     size = step_sizes(flow, chart, z)
     jacobian, inverse, unsure = _inverse(flow, z, size)
+    unsure += precision.eps() ** 0.7  # the step at which the search stops, which near a fold is the error too
     nearby, _, _ = _inverse(flow, z + size * unsure * jnp.cos(jnp.arange(z.size) * 2.4), size)
     regular = (jnp.abs(inverse @ (nearby - jacobian)).max() < 0.05) & (unsure.max() < 1e-3)
     chord = lambda _, z: z - size * (inverse @ (flow.steady(z)[0] / size))
