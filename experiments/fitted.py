@@ -1,4 +1,4 @@
-"""What the experiments on real counts share. The counts are not part of this project; docs/fitting.md cites them."""
+"""What the experiments on real counts share."""
 
 import sys
 import warnings
@@ -7,18 +7,21 @@ from pathlib import Path
 import numpy as np
 
 import jaxeco as je
+from experiments import real_counts
 
 
-def run(study, picture, usage):
-    """Call `study(DATA)` and save the figure that it returns in FOLDER."""
-    if len(sys.argv) not in (2, 3):
-        sys.exit(usage)
-    target = Path(sys.argv[2] if len(sys.argv) > 2 else ".") / picture
+def run(study, counts, picture, usage):
+    """Call `study(FILE)` and save the figure that it returns in FOLDER. Without FILE, the `counts` are looked up."""
+    words = sys.argv[1:]
+    data = words.pop(0) if words and not Path(words[0]).is_dir() else real_counts.located(counts)
+    if data is None or len(words) > 1:
+        sys.exit(f"{usage}\nWithout the file, set {real_counts.VARIABLE} to a folder that holds {counts}.")
+    target = Path(words[0] if words else ".") / picture
     if target.exists() or not target.parent.is_dir():
         sys.exit(f"cannot write {target}: name a folder that exists and does not hold that file")
     warnings.filterwarnings("ignore", "The |.* runs off towards", UserWarning)  # a fit's own, which its summary repeats
     try:
-        study(sys.argv[1]).savefig(target, dpi=110)
+        study(data).savefig(target, dpi=110)
     except je.InputError as error:
         sys.exit(str(error))
 

@@ -1,6 +1,6 @@
 """Gause's (1934) two Paramecium species, alone and together: from the counts to the probability of coexistence.
 
-python -m experiments.gause_1934 gause_1934_book_app_t03.csv [FOLDER]
+python -m experiments.gause_1934 [gause_1934_book_app_t03.csv] [FOLDER]
 """
 
 import matplotlib.pyplot as plt
@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxeco as je
 from experiments.fitted import from_poor_guesses, run
+from experiments.real_counts import GAUSE
 
 
 def rates(t, y, p):
@@ -49,4 +50,4 @@ def study(data):
 
 
 if __name__ == "__main__":
-    run(study, "gause_1934.png", __doc__)
+    run(study, GAUSE, "gause_1934.png", __doc__)

@@ -1,10 +1,11 @@
 """Lotka and Volterra's model on the Hudson's Bay Company's pelts of 1900-1920, against Carpenter's (2018) posterior.
 
-python -m experiments.lynx_hare hudson-bay-lynx-hare.csv [FOLDER]
+python -m experiments.lynx_hare [hudson-bay-lynx-hare.csv] [FOLDER]
 """
 
 import jaxeco as je
 from experiments.fitted import from_poor_guesses, run
+from experiments.real_counts import PELTS
 
 COLUMNS = {"prey": "Hare", "predator": "Lynx"}
 # Carpenter (2018), Predator-Prey Population Dynamics: the Lotka-Volterra model in Stan.
@@ -29,4 +30,4 @@ def study(data):
 
 
 if __name__ == "__main__":
-    run(study, "lynx_hare.png", __doc__)
+    run(study, PELTS, "lynx_hare.png", __doc__)

@@ -1,10 +1,11 @@
 """Nicholson's (1957) blowflies under the model of Gurney, Blythe & Nisbet (1980), with the delay free.
 
-python -m experiments.nicholson_1957 blowflies.csv [FOLDER]
+python -m experiments.nicholson_1957 [blowflies.csv] [FOLDER]
 """
 
 import jaxeco as je
 from experiments.fitted import misfit, run
+from experiments.real_counts import BLOWFLIES
 
 
 def study(data):
@@ -14,4 +15,4 @@ def study(data):
 
 
 if __name__ == "__main__":
-    run(study, "nicholson_1957.png", __doc__)
+    run(study, BLOWFLIES, "nicholson_1957.png", __doc__)

@@ -1,12 +1,13 @@
 """Didinium eating Paramecium (Veilleux 1979): two predator-prey models on the file as it was published.
 
-python -m experiments.veilleux_1979 VeilleuxMS_fig11a.csv [FOLDER]
+python -m experiments.veilleux_1979 [VeilleuxMS_fig11a.csv] [FOLDER]
 """
 
 import matplotlib.pyplot as plt
 
 import jaxeco as je
 from experiments.fitted import misfit, run
+from experiments.real_counts import VEILLEUX
 
 COLUMNS = {"prey": "paramecium", "predator": "didinium"}
 
@@ -22,4 +23,4 @@ def study(data):
 
 
 if __name__ == "__main__":
-    run(study, "veilleux_1979.png", __doc__)
+    run(study, VEILLEUX, "veilleux_1979.png", __doc__)

@@ -1,17 +1,14 @@
 """Real counts, which are not part of the project, against fits made with SciPy and with Stan."""
 
-from pathlib import Path
-
 import pytest
 
 import jaxeco as je
-from experiments import gause_1934, lynx_hare
+from experiments import gause_1934, lynx_hare, real_counts
 from experiments.fitted import from_poor_guesses
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
-PELTS, GAUSE = DATA / "lynx_hare" / "hudson-bay-lynx-hare.csv", DATA / "gause" / "gause_1934_book_app_t03.csv"
+PELTS, GAUSE = real_counts.located(real_counts.PELTS), real_counts.located(real_counts.GAUSE)
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not DATA.is_dir(), reason="the counts are not at hand")]
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(PELTS is None, reason=f"{real_counts.VARIABLE} is not set")]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """Wide and long tables become the same observations, and experiments are never pooled without a word."""
 
 import datetime as dt
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -9,10 +8,10 @@ import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from experiments import real_counts
 from jaxeco.errors import InputError
 from jaxeco.io.counts import read_counts
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
 PAIR = ["prey", "predator"]
 TIDY = [(0, "predator", 4), (0, "prey", 30), (1, "prey", 47.5), (3, "predator", 0), (3, "prey", 70)]
 LONG = "day,species,count\n0,prey,30\n1,prey,47.5\n3,prey,70\n0,predator,4\n1,predator,NA\n3,predator,0\n"
@@ -207,19 +206,20 @@ def test_the_order_of_rows_does_not_matter(rows):
     assert experiments(counts) == {"replicate 1": [1, 6, 11, 16], "replicate 2": [2, 7, 12, 17]}
 
 
-@pytest.mark.skipif(not DATA.exists(), reason="the published series are not distributed with jaxeco")
 @pytest.mark.parametrize(
     ("file", "observables", "options", "sizes", "span"),
     [
-        ("lynx_hare/hudson-bay-lynx-hare.csv", ["hare", "lynx"], {}, [42], (1900, 1920)),
-        ("gause/gause_1934_book_app_t03.csv", ["aurelia", "caudatum"], {}, [50, 25, 25], (0, 25)),
-        ("veilleux/VeilleuxMS_fig11a.csv", ["paramecium", "didinium"], {}, [142], (0, 35.1)),
-        ("nicholson/blowflies.csv", ["N"], {}, [275, 111, 111, 361], (0, 720)),
-        ("nicholson/blowflies.csv", ["N"], {"where": {"set": 4}}, [361], (0, 720)),
+        (real_counts.PELTS, ["hare", "lynx"], {}, [42], (1900, 1920)),
+        (real_counts.GAUSE, ["aurelia", "caudatum"], {}, [50, 25, 25], (0, 25)),
+        (real_counts.VEILLEUX, ["paramecium", "didinium"], {}, [142], (0, 35.1)),
+        (real_counts.BLOWFLIES, ["N"], {}, [275, 111, 111, 361], (0, 720)),
+        (real_counts.BLOWFLIES, ["N"], {"where": {"set": 4}}, [361], (0, 720)),
     ],
 )
 def test_published_series_are_read_as_they_are(file, observables, options, sizes, span):
-    counts = read_counts(DATA / file, observables, **options)
+    if (path := real_counts.located(file)) is None:
+        pytest.skip(f"{real_counts.VARIABLE} is not set")
+    counts = read_counts(path, observables, **options)
     assert [len(values) for values in experiments(counts).values()] == sizes
     assert tuple(counts.table["time"].agg(["min", "max"]).round(1)) == span
 
