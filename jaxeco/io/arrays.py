@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.errors import InputError
+from jaxeco.io.stored_names import as_named, storable
 from jaxeco.io.unfinished import Request, Unfinished
 from jaxeco.io.version import check_version
 
@@ -16,15 +17,34 @@ from jaxeco.io.version import check_version
 _ORDER = "jaxeco_variable_order"
 # In a store that a study wrote itself: what it was asked, so that the same request is known to be done.
 _REQUEST = "jaxeco_request"
+# In NetCDF: which attributes are whole numbers too large for 32 bits, and so are stored as JSON text.
+_LARGE = "jaxeco_large_integers"
 
 
 def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
+    dataset = storable(dataset).drop_encoding()
+    dataset.attrs = _without_int64(dataset.attrs)
+    for variable in dataset.variables.values():
+        variable.attrs = _without_int64(variable.attrs)
     encoding = {
         name: {"fletcher32": True, "zlib": True, "complevel": 1}
         for name, variable in dataset.variables.items()
         if variable.dtype.kind in "iuf" and variable.ndim and variable.size
     }
-    dataset.drop_encoding().to_netcdf(path, engine="h5netcdf", encoding=encoding)
+    dataset.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def _without_int64(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """R has no such type, and its ncdf4 warns of every attribute that has."""
+    narrowed, large = dict(attrs), []
+    for key, value in attrs.items():
+        if (array := np.asarray(value)).dtype.kind in "iu" and array.dtype.itemsize > 4:
+            if np.array_equal(short := array.astype(np.int32), array):
+                narrowed[key] = short[()]
+            else:
+                narrowed[key] = json.dumps(array.tolist())
+                large.append(key)
+    return narrowed | ({_LARGE: json.dumps(large)} if large else {})
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
@@ -36,6 +56,7 @@ def read_netcdf(path: Path) -> xr.Dataset:
 def write_zarr(dataset: xr.Dataset, path: Path, request: Request | None = None) -> None:
     from zarr.codecs import Crc32cCodec, ZstdCodec
 
+    dataset = storable(dataset)
     # Zarr 3 has a standard for strings of any length, but none for NumPy's of fixed length.
     text = {name: v.astype(object) for name, v in dataset.variables.items() if v.dtype.kind == "U"}
     stored = dataset.drop_encoding().assign(text).assign_attrs({_ORDER: list(dataset.variables)})
@@ -88,8 +109,10 @@ def _restored(stored: xr.Dataset) -> xr.Dataset:
         if "flag_values" in attrs:  # A list in Zarr, and a scalar in NetCDF when there is only one.
             attrs["flag_values"] = np.array(attrs["flag_values"], dtype=values.dtype, ndmin=1)
         variables[name] = xr.Variable(variable.dims, values, attrs)
-    return xr.Dataset(variables, attrs=_plain(stored.attrs)).set_coords(list(stored.coords))
+    return as_named(xr.Dataset(variables, attrs=_plain(stored.attrs)).set_coords(list(stored.coords)))
 
 
 def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    return {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
+    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
+    large = json.loads(plain.pop(_LARGE, "[]"))
+    return plain | {key: json.loads(plain[key]) for key in large}

@@ -19,8 +19,8 @@ Columns = dict[str, np.ndarray]
 _ACROSS = ("invader", "species", "attractor")
 
 
-def to_columns(dataset: xr.Dataset, reserved: str) -> tuple[Layout, Columns]:
-    """Flatten to one row per cell or time. No column gets the name `reserved`."""
+def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[Layout, Columns]:
+    """Flatten to one row per cell, member or time. No column gets a name that is `reserved`."""
     in_order = dict.fromkeys(dim for v in dataset.data_vars.values() for dim in v.dims) | dict(dataset.sizes)
     rows = {str(dim): dataset.sizes[dim] for dim in in_order if not _makes_columns(str(dim), dataset)}
     if 0 in dataset.sizes.values():
@@ -28,7 +28,7 @@ def to_columns(dataset: xr.Dataset, reserved: str) -> tuple[Layout, Columns]:
     columns: Columns = {}
 
     def add(label: str, values: xr.Variable) -> str:
-        while label in columns or label == reserved:
+        while label in columns or reserved.fullmatch(label.strip()):
             label += "_"
         columns[label] = values.set_dims(rows).transpose(*rows).values.ravel()
         return label
@@ -101,10 +101,11 @@ def flag_words(entry: dict[str, Any]) -> dict[int, str]:
 
 def _makes_columns(dim: str, dataset: xr.Dataset) -> bool:
     """Species, attractors and the entries of an array lie side by side, so that counting rows counts cells."""
-    state = re.fullmatch(r"(.+)_index_?\d*", dim)
+    state = re.fullmatch(r"(.+)_index_?\d*", dim, re.DOTALL)
     if "status" in dataset and dim in dataset["status"].dims:  # an axis, whatever its name
         return False
-    return dim in _ACROSS or (state is not None and state[1] in dataset.variables)
+    # Only the entries of an array lack a coordinate. The array itself may be there as `final_N` and not as `N`.
+    return dim in _ACROSS or (state is not None and (state[1] in dataset.variables or dim not in dataset.coords))
 
 
 def _label(name: str, across: list[str], index: tuple[int, ...], dataset: xr.Dataset | xr.DataArray) -> str:

@@ -10,7 +10,7 @@ import xarray as xr
 from jaxeco.errors import InputError
 from jaxeco.io import arrays, table
 from jaxeco.io.atomic import staged
-from jaxeco.io.version import check_version
+from jaxeco.io.version import as_saved, as_written, check_version
 
 
 class Format(NamedTuple):
@@ -54,7 +54,7 @@ def save(dataset: Any, path: str | os.PathLike[str], *, overwrite: bool = False)
     write = format_of(target).write
     with staged(target, overwrite=overwrite) as scratch:
         try:
-            write(dataset, scratch)
+            write(dataset.assign_attrs(as_written(dataset.attrs)), scratch)
         except (TypeError, ValueError) as error:
             raise InputError(f"cannot write {target}: {error}") from error
 
@@ -70,12 +70,14 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if source.is_dir() and source.suffix.lower() != ".zarr":
         raise InputError(f"{source} is a folder, not a file")
     try:
-        return read(source)
+        dataset = read(source)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # HDF5, Zarr and their codecs share no error class.
         cause = f"{type(error).__name__}: {error}"
         raise InputError(f"{source} is damaged, or is not a jaxeco result ({cause})") from error
+    dataset.attrs = as_saved(dataset.attrs)
+    return dataset
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:

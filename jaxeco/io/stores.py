@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import tempfile
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,9 +20,12 @@ from jaxeco.io.lock import sole_writer
 from jaxeco.io.results import as_path, format_of, load, save
 from jaxeco.io.unfinished import Request, Unfinished
 
-__all__ = ["Request", "check_out", "finished", "keeping"]
+__all__ = ["UNRECOGNISABLE", "Request", "check_out", "finished", "keeping"]
 
 _ROOT = "zarr.json"
+# In a request: why it may differ from another that looks the same. No store is then taken for its own.
+UNRECOGNISABLE = "unrecognisable"
+_OTHER_NAME = "Choose another name, or replace it with overwrite=True or --overwrite"
 
 
 class Keeper:
@@ -58,10 +62,12 @@ class _Store(Keeper):
         super().__init__(path, overwrite)
         self._run, self._request, self._members = Unfinished(path), request, members
         record = self._run.record()
-        self._resumed = record is not None and record["request"] == request
+        self._resumed = record is not None and _same(record["request"], request)
         earlier = record["request"] if record else arrays.request_of(path)
         if not (overwrite or self._resumed) and (record or _holds_result(path)):
-            raise InputError(_refusal(path, earlier, request))
+            raise InputError(_refusal(path, earlier, request, unfinished=record is not None))
+        if UNRECOGNISABLE in request:
+            warnings.warn(f"{path} cannot be resumed if this run is broken off: {_blind_spot(request)}", stacklevel=1)
 
     def chunks(self) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
         return self._run.chunks() if self._resumed else iter(())
@@ -106,7 +112,7 @@ def check_out(out: Any, *, overwrite: bool, flag: str = "overwrite=True") -> Pat
 
 def finished(out: Any, request: Request) -> xr.Dataset | None:
     """The result, if an earlier run of the same request reached its end in the store `out`."""
-    if out is None or not _is_store(path := as_path(out)) or arrays.request_of(path) != _plain(request):
+    if out is None or not _is_store(path := as_path(out)) or not _same(arrays.request_of(path), _plain(request)):
         return None
     if (folder := Unfinished(path).folder).exists():  # as a kill in the last instant leaves it
         with sole_writer(path):
@@ -128,7 +134,8 @@ def keeping(out: Any, request: Request, members: int, *, overwrite: bool) -> Ite
             yield _Store(path, _plain(request), members, overwrite)
         except (KeyboardInterrupt, OSError) as error:
             if run.record() is not None:
-                error.add_note(f"{path} is unfinished: {run.progress()}. The same call or command resumes it.")
+                resumes = "" if UNRECOGNISABLE in request else " The same call or command resumes it."
+                error.add_note(f"{path} is unfinished: {run.progress()}.{resumes}")
             raise
         finally:
             if run.record() is None:
@@ -141,6 +148,10 @@ def _plain(request: Request) -> Request:
     return json.loads(json.dumps(request))
 
 
+def _same(earlier: Request | None, request: Request) -> bool:
+    return earlier == request and UNRECOGNISABLE not in request
+
+
 def _is_store(path: Path) -> bool:
     return path.suffix.lower() == ".zarr"
 
@@ -149,10 +160,24 @@ def _holds_result(path: Path) -> bool:
     return any(entry != Unfinished(path).folder for entry in path.iterdir())
 
 
-def _refusal(path: Path, earlier: Request | None, request: Request) -> str:
+def _blind_spot(request: Request) -> str:
+    return f"{request[UNRECOGNISABLE]}, so a change would go unseen. Have it use only numbers, arrays and functions"
+
+
+def _refusal(path: Path, earlier: Request | None, request: Request, *, unfinished: bool) -> str:
+    if earlier and earlier.get("format_version") != request.get("format_version"):
+        way = "That release can finish it" if unfinished else "je.load opens it"
+        return (
+            f"{path} was {'begun' if unfinished else 'made'} by another release of jaxeco, so it cannot be known to "
+            f"answer this request. {way}. {_OTHER_NAME}"
+        )
+    if earlier and UNRECOGNISABLE in request:
+        return (
+            f"{path} already exists, and cannot be known to answer this request: {_blind_spot(request)}. {_OTHER_NAME}"
+        )
     found = _differences(earlier, request) if earlier else []
     made = f", and was made with {'; '.join(found[:4])}{'; ...' if found[4:] else ''}" if found else ""
-    return f"{path} already exists{made}. Choose another name, or replace it with overwrite=True or --overwrite"
+    return f"{path} already exists{made}. {_OTHER_NAME}"
 
 
 def _differences(earlier: Request, request: Request) -> list[str]:
@@ -160,7 +185,7 @@ def _differences(earlier: Request, request: Request) -> list[str]:
     if earlier.get("study") != request["study"]:
         return [f"{earlier.get('study')}, not {request['study']}"]
     found = []
-    for key in earlier | request:
+    for key in (key for key in earlier | request if key != UNRECOGNISABLE):
         then, now = earlier.get(key), request.get(key)
         if isinstance(then, dict) and isinstance(now, dict):
             changed = [name for name in then | now if then.get(name) != now.get(name)]

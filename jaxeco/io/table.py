@@ -17,11 +17,10 @@ import xarray as xr
 
 from jaxeco.errors import InputError
 from jaxeco.io.layout import Columns, Layout, flag_words, from_columns, row_count, to_columns
-from jaxeco.io.version import check_version
+from jaxeco.io.provenance_cells import COLUMN_NAME, LONGEST_CELL, PROVENANCE, provenance_columns, read_provenance
 
-PROVENANCE = "provenance"
-# Not left blank: pandas guesses types in blocks of rows, and would warn of text above and NaN below.
-_DITTO = "see row 1"
+# A spreadsheet runs `-inf` as a formula, and with anything before it pandas reads text. This overflows to the same.
+_MINUS_INFINITY = " -1e999"
 # Where a spreadsheet may start a cell: some locales split a comma-separated file at semicolons.
 _CELL_START = r"(^|[;\t\r\n])"
 _MISSING = ["", "NA", "N/A", "#N/A", "NULL", "null"]
@@ -29,20 +28,31 @@ _ADVICE = "Use the file as jaxeco wrote it, or read this one as a plain table wi
 
 
 def write_csv(dataset: xr.Dataset, path: Path) -> None:
-    layout, columns = to_columns(dataset, reserved=PROVENANCE)
-    cells = {}
+    layout, columns = to_columns(dataset, reserved=COLUMN_NAME)
     words = {label: flag_words(e) for e in layout["variables"].values() for label in e.get("columns", [])}
-    for label, values in columns.items():
-        if words.get(label):
-            spelling = {code: inert(words[label].get(code, str(code))) for code in np.unique(values).tolist()}
-            cells[inert(label)] = pd.Series(values).map(spelling)
-        elif values.dtype.kind in "OTU":
-            cells[inert(label)] = pd.Series([inert(text) for text in values.tolist()])
-        else:
-            cells[inert(label)] = pd.Series(values)
-    record = json.dumps({**layout, "checksum": _checksum(layout, columns)}, separators=(",", ":"))
-    cells[PROVENANCE] = pd.Series([record.replace(";", r"\u003b")] + [_DITTO] * (row_count(layout) - 1))
-    pd.DataFrame(cells).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+    cells = {_text(label): _cells(values, words.get(label)) for label, values in columns.items()}
+    provenance = provenance_columns({**layout, "checksum": _checksum(layout, columns)}, row_count(layout))
+    pd.DataFrame(cells | provenance).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+
+
+def _cells(values: np.ndarray, words: dict[int, str] | None) -> pd.Series:
+    if words:
+        spelling = {code: _text(words.get(code, str(code))) for code in np.unique(values).tolist()}
+        return pd.Series(values).map(spelling)
+    if values.dtype.kind in "OTU":
+        return pd.Series([_text(text) for text in values.tolist()])
+    if values.dtype.kind == "f" and (lowest := values == -np.inf).any():
+        return pd.Series(values.astype(str)).mask(np.isnan(values), "").mask(lowest, _MINUS_INFINITY)
+    return pd.Series(values)
+
+
+def _text(text: str) -> str:
+    if len(cell := inert(text)) > LONGEST_CELL:
+        raise InputError(
+            f"the text {text[:30]!r}... has {len(cell):,} characters, and a spreadsheet's cell holds "
+            f"{LONGEST_CELL:,}; shorten it, or use .nc"
+        )
+    return cell
 
 
 def read_csv(path: Path) -> xr.Dataset:
@@ -93,22 +103,17 @@ def _read_cells(path: Path) -> pd.DataFrame:
     header = re.search(rf"([,;\t|]){name}(?:\1|[\r\n])|(?<![^\r\n]){name}([,;\t|])", text, re.IGNORECASE)
     if header is None:
         raise InputError(f"{path} is not a jaxeco result: it has no {PROVENANCE!r} column")
-    start = max(text.rfind(end, 0, header.start()) for end in "\r\n") + 1
+    line_start = lambda position: max(text.rfind(end, 0, position) for end in "\r\n") + 1
+    start = line_start(header.start())
+    while start and text.count('"', start, header.start()) % 2:  # within a name that has a line break
+        start = line_start(start - 1)
     cells = pd.read_csv(io.StringIO(text[start:]), sep=header[1] or header[2], dtype=object, na_filter=False)
     return cells[(cells != "").any(axis=1)]
 
 
 def _read_layout(cells: pd.DataFrame, path: Path) -> Layout:
-    records = [text for text in _column(cells, PROVENANCE, path) if text.lstrip().startswith("{")]
-    if len(records) != 1:
-        found = "has lost its provenance" if not records else f"joins {len(records)} results"
-        raise InputError(f"{path} {found}. {_ADVICE}")
-    try:
-        layout = json.loads(records[0])
-    except json.JSONDecodeError:
-        raise InputError(f"the provenance in {path} is cut short or altered. {_ADVICE}") from None
-    check_version(layout.get("attrs", {}), path)
-    return layout
+    further = [name for name in cells.columns if COLUMN_NAME.fullmatch(name.strip())]
+    return read_provenance(_column(cells, PROVENANCE, path), cells[further].to_numpy().flat, path, _ADVICE)
 
 
 def _column(cells: pd.DataFrame, label: str, path: Path) -> pd.Series:

@@ -1,4 +1,4 @@
-"""Which stored results this release can read."""
+"""Which format this release writes, and which it can read."""
 
 from collections.abc import Mapping
 from numbers import Integral
@@ -7,8 +7,9 @@ from typing import Any
 
 from jaxeco.errors import InputError
 
-# Kept apart from the version that studies write, so that reading a file does not import JAX.
-NEWEST_FORMAT = 1
+NEWEST_FORMAT = 2
+# Every file is written in the newest format. An older result that is saved again keeps its own version here.
+_FIRST_SAVED_IN = "jaxeco_first_format"
 
 
 def check_version(attrs: Mapping[Any, Any], path: Path) -> None:
@@ -20,3 +21,17 @@ def check_version(attrs: Mapping[Any, Any], path: Path) -> None:
         raise InputError(
             f"{path} is in format {version}, and this jaxeco knows formats up to {NEWEST_FORMAT}; upgrade jaxeco"
         )
+
+
+def as_written(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A result's attributes as its file has them, so that an older release asks for an upgrade and misreads nothing."""
+    if attrs["format_version"] == NEWEST_FORMAT:
+        return dict(attrs)
+    return {**attrs, "format_version": NEWEST_FORMAT, _FIRST_SAVED_IN: int(attrs["format_version"])}
+
+
+def as_saved(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The inverse of `as_written`."""
+    own = dict(attrs)
+    own["format_version"] = own.pop(_FIRST_SAVED_IN, own["format_version"])
+    return own

@@ -19,6 +19,7 @@ from jaxeco.io.stores import check_out
 from jaxeco.model import Model, Status
 from jaxeco.model.members import Overrides, gather
 from jaxeco.studies import labelling
+from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.joint_answers import first_failure
 from jaxeco.studies.measuring import Measure, Reading, Trial, tried
 from jaxeco.studies.member_tables import Members, members_of
@@ -119,8 +120,8 @@ def planned(
     }
     arrays = {str(name): variable.values for name, variable in result.items()}
     task = Measuring([trial.reading for trial in trials], {k: x[:0] for k, x in arrays.items()}, members.size, width)
-    asked = request(result.attrs, model, members.values, "draws of")
-    asked["measure fingerprint"] = [trial.fingerprint for trial in trials]
+    asked = request(result.attrs, model, members.values, "draws of", [trial.fingerprint for trial in trials])
+    asked["column"] = {name: f"labels with hash {digest(labels)[:8]}" for name, labels in members.labels.items()}
     inputs = lambda part: {key: values[part] for key, values in members.values.items()}
     return Study(result, arrays, task, inputs, int(length or width), asked, "members")
 

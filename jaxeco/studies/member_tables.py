@@ -42,7 +42,8 @@ def members_of(model: Model, draws: Any) -> Members:
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the draws must be equally long, but {listed}; for every combination use je.draws.grid")
-    if len({name.replace(" ", "") for name in values}) < len(values):
+    spelt = (name.partition("[") for name in values)
+    if len({(whole.strip() if index else whole, index.replace(" ", "")) for whole, _, index in spelt}) < len(values):
         raise InputError(f"the draws set one entry twice: {', '.join(values)}")
     return Members(values, labels, {name: getattr(draws, "described", {}).get(name, "given") for name in values})
 
@@ -114,8 +115,8 @@ def _of_file(model: Model, path: Any) -> list[tuple[str, np.ndarray]]:
 
 
 def _checked(model: Model, name: str, column: Any) -> np.ndarray:
-    whole = name.split("[")[0].strip()
     defaults = {**model.params, **model.states}
+    whole = name if name in defaults else name.split("[")[0].strip()
     if not _is_known(model, name) or whole not in defaults:
         known = [*model._params.entries, *model._states.entries] if "[" in name else defaults
         raise InputError(f"in the draws: {unknown_name('name', name, known, model.name)}")

@@ -3,7 +3,7 @@
 import inspect
 import json
 import platform
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum
 from importlib import metadata
 from typing import Any
@@ -13,10 +13,12 @@ import jaxlib
 import numpy as np
 
 import jaxeco
+from jaxeco.io.stores import UNRECOGNISABLE
+from jaxeco.io.version import NEWEST_FORMAT
 from jaxeco.model import Model
-from jaxeco.studies.fingerprints import digest
+from jaxeco.studies.fingerprints import digest, unseen, untraced
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = NEWEST_FORMAT
 
 
 def provenance(
@@ -40,28 +42,38 @@ def provenance(
         "parameters": values(model.params),
         "starting_values": values(model.states),
         "species": json.dumps(dict(model.species)),
+        "species_given": "yes" if model._species_declared else "no",
         "rtol": "default" if rtol is None else float(rtol),
         "atol": float(atol or 0),
         "versions": json.dumps({**versions, "python": platform.python_version()}),
     }
 
 
-def request(attrs: Mapping[str, Any], model: Model, varied: Mapping[str, np.ndarray], kind: str) -> dict[str, Any]:
+def request(
+    attrs: Mapping[str, Any], model: Model, varied: Mapping[str, np.ndarray], kind: str, measures: Sequence[str] = ()
+) -> dict[str, Any]:
     """All that decides a result's numbers, under the names by which a difference is reported.
 
-    `varied` holds the values of each axis or draw, and `kind` says which they are.
+    `varied` holds the values of each axis or draw, and `kind` says which they are. `measures` are digests.
     """
-    # An inner loop or a callback can hold a number that the equations' own fingerprint does not see.
-    hidden = None if model._equations.graph.transparent else digest((model.rates, model.history))
+    rest = digest((model.domains, untraced(model)))
+    hashes = [("model", rest), *(("measure", hashed) for hashed in measures)]
+    gaps = [f"the {owner} depends on {unseen(hashed)}" for owner, hashed in hashes if unseen(hashed)]
     versions = {name: version for name, version in json.loads(attrs["versions"]).items() if name != "python"}
     described = lambda x: f"{len(x):,} values from {x.min():.6g} to {x.max():.6g} (hash {digest(x)[:8]})"
     return {
-        **{key: attrs[key] for key in ("study", "rtol", "atol", "precision", "starts") if key in attrs},
-        "model fingerprint": [attrs["model_fingerprint"], attrs["species"], hidden],
+        **{
+            key: attrs[key]
+            for key in ("study", "format_version", "rtol", "atol", "precision", "starts")
+            if key in attrs
+        },
+        "model fingerprint": [attrs["model_fingerprint"], attrs["species"], attrs["species_given"], rest],
         "parameter": json.loads(attrs["parameters"]),
         "starting value": json.loads(attrs["starting_values"]),
         kind: {name: described(values) for name, values in varied.items()},
         "version of": versions,
+        **({"measure fingerprint": list(measures)} if measures else {}),
+        **({UNRECOGNISABLE: gaps[0]} if gaps else {}),
     }
 
 

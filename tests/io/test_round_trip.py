@@ -1,6 +1,7 @@
 import tempfile
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -80,8 +81,53 @@ def test_xarray_opens_the_array_formats_without_jaxeco(scan, suffix, options, tm
         xr.testing.assert_equal(plain.invasion_rate, scan.invasion_rate)
 
 
-def test_the_format_that_studies_write_is_the_newest_that_load_reads():
-    from jaxeco.io.version import NEWEST_FORMAT
-    from jaxeco.studies.provenance import FORMAT_VERSION
+NAMES = [
+    "max rate",
+    "\u03b1 λ",
+    "g/m²",
+    "a\\b",
+    "a,b",
+    'say "x"',
+    "a;=b",
+    "-x",
+    "%",
+    "x%2Fy",
+    "x/y",
+    ".",
+    "..",
+    "__x",
+    " x ",
+]
+NAMES += ["zarr.json", "tab\there", "two\nlines", "e\u0301", "é", "_nc4_non_coord_x", "provenance_2", "no\u00a0break"]
 
-    assert FORMAT_VERSION == NEWEST_FORMAT
+
+@every_format
+def test_any_name_comes_back_as_a_coordinate_a_variable_and_a_dimension(suffix, tmp_path):
+    numbered = {name: ("member", [i, 0.5]) for i, name in enumerate(NAMES)}
+    attrs = {"format_version": 2}
+    for i, saved in enumerate(
+        [
+            xr.Dataset({"y": ("member", [1, 2])}, numbered, attrs),
+            xr.Dataset(numbered, attrs=attrs),
+            xr.Dataset({"y": (NAMES, np.ones((1,) * len(NAMES)))}, {name: [1.5] for name in NAMES[::2]}, attrs),
+            xr.Dataset({"y": ("max rate", [1, 2])}, {"max rate": [3, 4]}, attrs).isel({"max rate": 0}),
+        ]
+    ):
+        save(saved, tmp_path / f"{i}{suffix}")
+        assert_same(load(tmp_path / f"{i}{suffix}"), saved)
+
+
+def test_netcdf_has_no_attribute_of_64_bit_integers(scan, tmp_path):
+    scan = scan.assign_attrs(starts=6, seed=2**40)
+    scan["code"] = ("K", [0, 1, 1], {"flag_values": np.array([0, 1]), "flag_meanings": "no yes", "runs": 3})
+    save(scan, tmp_path / "scan.nc")
+    with h5py.File(tmp_path / "scan.nc") as file:
+        types = {owner.attrs.get_id(key).dtype.name for owner in (file, *file.values()) for key in owner.attrs}
+    assert not types & {"int64", "uint64"}
+    assert_same(load(tmp_path / "scan.nc"), scan)
+
+
+def test_an_older_result_saved_again_is_marked_with_the_layout_that_it_then_has(scan, tmp_path):
+    save(scan, tmp_path / "scan.nc")
+    with xr.open_dataset(tmp_path / "scan.nc") as plain:
+        assert (scan.format_version, plain.format_version) == (1, 2)

@@ -60,7 +60,7 @@ def test_no_name_becomes_a_formula_in_a_spreadsheet(scan, separator, tmp_path):
     scan.attrs["model_source"] = "a;=3+3"
     save(scan, tmp_path / "scan.csv")
     rows = csv.reader((tmp_path / "scan.csv").read_text().splitlines(), delimiter=separator)
-    assert not [cell for row in rows for cell in row if re.match(r"[=+@]|-(?!\d|inf)", cell)]
+    assert not [cell for row in rows for cell in row if re.match(r"[=+@]|-(?!\d)", cell)]
     xr.testing.assert_identical(load(tmp_path / "scan.csv"), scan)
 
 
@@ -93,10 +93,50 @@ def test_a_table_saved_again_with_the_same_values_loads(path, scan, how):
         (lambda rows: [row[1:] for row in rows], "lost its column 'K'"),
         (lambda rows: [row[:-1] for row in rows], "not a jaxeco result"),
         (lambda rows: [[cell[:255] for cell in row] for row in rows], "cut short"),
-        (lambda rows: [["#NAME?" if c == "-inf" else c for c in row] for row in rows], r"row 3 .*'#NAME\?'"),
+        (lambda rows: [["#NAME?" if c == " -1e999" else c for c in row] for row in rows], r"row 3 .*'#NAME\?'"),
     ],
 )
 def test_a_table_whose_content_changed_is_refused_with_the_cause(path, change, message):
     rewrite(path, change)
     with pytest.raises(InputError, match=message):
         load(path)
+
+
+@pytest.fixture
+def twelve_species(scan):
+    """There is an outcome for each set of survivors, and the provenance names them all."""
+    sets = ("+".join(f"species_{i}" for i in range(12) if code >> i & 1) or "none" for code in range(4096))
+    flags = {"flag_values": np.arange(4096, dtype=np.int16), "flag_meanings": " ".join(sets)}
+    return scan.assign(outcome=scan.outcome.astype(np.int16).assign_attrs(flags))
+
+
+@pytest.mark.parametrize("cells", [{"K": [0], "A[0,1]": [0]}, {}, {"K": [0, 1, 2] * 5}], ids=["1", "6", "30"])
+def test_a_long_provenance_fits_the_cells_of_a_spreadsheet_and_adds_no_row(twelve_species, cells, tmp_path):
+    saved, path = twelve_species.isel(cells), tmp_path / "scan.csv"
+    save(saved, path)
+    rows = list(csv.reader(path.read_text().splitlines()))
+    assert max(len(cell) for row in rows for cell in row) <= 32_767
+    assert len(rows) - 1 == len(pd.read_csv(path)) == saved.outcome.size
+    rewrite(path, lambda rows: [row[::-1] for row in rows], delimiter=";")
+    xr.testing.assert_identical(load(path), saved)
+
+
+def test_a_long_provenance_that_lost_a_part_is_refused(twelve_species, tmp_path):
+    save(twelve_species, tmp_path / "scan.csv")
+    rewrite(tmp_path / "scan.csv", lambda rows: [row[:-1] for row in rows])
+    with pytest.raises(InputError, match="cut short"):
+        load(tmp_path / "scan.csv")
+
+
+def test_text_that_no_cell_can_hold_is_refused(scan, tmp_path):
+    with pytest.raises(InputError, match=r"40,000 characters.*use \.nc"):
+        save(scan.assign(note="x" * 40_000), tmp_path / "scan.csv")
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_infinities_are_numbers_to_pandas_and_no_formula_to_a_spreadsheet(dtype, tmp_path):
+    saved = xr.Dataset({"x": ("i", np.array([-np.inf, np.inf, np.nan, 0.1], dtype))}, attrs={"format_version": 2})
+    save(saved, path := tmp_path / "x.csv")
+    assert not [row for row in csv.reader(path.read_text().splitlines()) if row[1].startswith(tuple("=+-@"))]
+    np.testing.assert_array_equal(pd.read_csv(path).x, [-np.inf, np.inf, np.nan, 0.1])
+    xr.testing.assert_identical(load(path), saved)
