@@ -1,13 +1,11 @@
 """One task over many inputs, in this process or on the workers of a Dask cluster."""
 
+import io
 import itertools
-import site
 import sys
-import sysconfig
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from functools import lru_cache
-from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +16,8 @@ import jaxlib
 import jaxeco
 from jaxeco.errors import InputError
 from jaxeco.execution.arithmetic import precision_name
+from jaxeco.execution.local_code import is_local
+from jaxeco.model import Model
 
 Jobs = Iterator[tuple[Any, Any]]  # each a key, which stays here, and an input
 
@@ -120,19 +120,40 @@ def _unpacked(packed: bytes, precision: str) -> Any:
     return cloudpickle.loads(packed)
 
 
+class _Packer(cloudpickle.Pickler):
+    """A model travels as its functions, which the worker traces again. Its fingerprint goes along, as a check."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Model):
+            return _traced_alike, (*value.__reduce__(), value._equations.fingerprint)
+        return super().reducer_override(value)
+
+
+def _traced_alike(rebuild: Callable[..., Model], arguments: tuple[Any, ...], fingerprint: str) -> Model:
+    model = rebuild(*arguments)
+    if model._equations.fingerprint != fingerprint:
+        with jax.enable_x64(precision_name() != "double"):  # A measure may hold a model of the other precision.
+            if rebuild(*arguments)._equations.fingerprint != fingerprint:
+                raise InputError(
+                    f"on a worker, the functions of {model.name} give other equations than when the Model was made: "
+                    "an array or other value that they read has been edited since, or differs there. "
+                    "Make the Model again, or put that value in params"
+                )
+    return model
+
+
 def _packed(task: Any) -> bytes:
     """With the code of the user's own files in it, since a worker can import only what is installed."""
-    installed = [*site.getsitepackages(), site.getusersitepackages(), *sysconfig.get_paths().values()]
-    libraries = {Path(folder) for folder in [*installed, *jaxeco.__path__]} - {Path(sysconfig.get_path("data"))}
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             file = vars(module).get("__file__") if type(module) is ModuleType and module.__name__ == name else None
-            local = file and file.endswith(".py") and libraries.isdisjoint(Path(file).parents)
+            local = file and file.endswith(".py") and is_local(file)
             if local and name not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            return cloudpickle.dumps(task)
+            _Packer(packed := io.BytesIO()).dump(task)
+            return packed.getvalue()
         except (TypeError, cloudpickle.pickle.PicklingError) as error:
             raise InputError(
                 f"the model or the measure cannot be sent to the workers ({error}); "

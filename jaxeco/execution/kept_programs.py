@@ -28,7 +28,7 @@ from jaxeco.execution.devices import cpu_features
 from jaxeco.model.equations import Equations
 
 _PACKAGE = Path(__file__).parent.parent
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision")
+_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
 
 
 @cache
@@ -37,7 +37,10 @@ def _build() -> str:
     digest = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         digest.update(path.read_bytes())
-    versions = [metadata.version(name) for name in ("jax", "jaxlib", "diffrax", "equinox", "scipy")]
+    versions = [
+        metadata.version(name)
+        for name in ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy", "scipy")
+    ]
     features = cpu_features() or platform.node()
     digest.update(f"{versions}{platform.machine()}{features}{os.environ.get('XLA_FLAGS')}".encode())
     return digest.hexdigest()[:16]
@@ -49,7 +52,7 @@ def _spelt(value: Any) -> str:
     if value is None or isinstance(value, bool | int | float | str | np.dtype):
         return repr(value)
     if type(value) is Equations and value.transparent:
-        return value.fingerprint
+        return value.program_key
     if isinstance(value, tuple):
         return f"({','.join(map(_spelt, value))})"
     if isinstance(value, FunctionType) and own(value):
