@@ -84,6 +84,6 @@ def _predicted(model: Model, design: Design, e: int, members: Member, logged: bo
     run = simulate(model, dict(zip(model.params, members.params, strict=True)), t=times, y0=y0, **options)
     flat = lambda states: layout.join([states[name] for name in layout.names])
     y, log_y = (jnp.broadcast_to(flat(states), (len(start), times.size, layout.size)) for states in (run.y, run.log_y))
-    series = lambda *one: jnp.stack([o.along(model._equations, logged, times, *one) for o in design.observables], -1)
+    series = lambda *one: jnp.stack([o.along(logged, times, *one) for o in design.observables], -1)
     predicted = jax.vmap(series)(y, log_y, members.params)[:, design.moment[own], design.observable[own]]
     return predicted if is_traced(predicted) else np.asarray(predicted)

@@ -58,7 +58,7 @@ def shoot(method: Method, observables: Observables, course: Course, aim: Aim) ->
         params, start = equations.params.split(values), equations.states.split(values[equations.params.size :])
         run = course.run._replace(member=course.run.member._replace(params=params, start=start), times=aim.times)
         path, status = trajectory(dataclasses.replace(method, equations=steered), jnp.asarray(True), run)
-        series = [o.along(equations, course.logged, aim.times, path.y, path.log_y, params) for o in observables]
+        series = [o.along(course.logged, aim.times, path.y, path.log_y, params) for o in observables]
         return jnp.stack(series, axis=-1), status
 
     directions = jnp.where(course.slots[:, None] == jnp.arange(aim.values.size), aim.slopes[:, None], 0)

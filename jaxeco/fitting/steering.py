@@ -72,7 +72,9 @@ class Steered:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._equations, name)
 
-    def field(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
+    def field(
+        self, t: Array, x: Leaves, p: Leaves, past: Past | None = None, shortfalls: Leaves | None = None
+    ) -> Leaves:
         layout = self._equations.states
         levels, strongest = self._guide.at(t)
         gains, flat = jnp.minimum(self._gain, strongest), layout.join(x)
@@ -80,7 +82,7 @@ class Steered:
         for i, observable in enumerate(self._observables):
             towards = self._towards(observable, levels[i], t, flat, p)
             pull += jnp.where((gains[i] > 0) & jnp.isfinite(towards), gains[i] * towards, 0)
-        return tuple(map(jnp.add, self._equations.field(t, x, p, past), layout.split(pull)))
+        return tuple(map(jnp.add, self._equations.field(t, x, p, past, shortfalls=shortfalls), layout.split(pull)))
 
     def _towards(self, observable: Observable, level: Array, t: Array, x: Array, p: Leaves) -> Array:
         """The change of coordinates that would bring the observable to its level."""
@@ -88,7 +90,7 @@ class Steered:
         if (entry := observable.entry) is not None:
             now = jnp.log(jnp.abs(x[entry]) + precision.tiny()) if equations.is_log[entry] else x[entry]
             return jnp.where(np.arange(x.size) == entry, level - now, 0)
-        now, slope = jax.value_and_grad(lambda x: jnp.log(observable.value(equations, t, x, p)))(x)
+        now, slope = jax.value_and_grad(lambda x: jnp.log(observable.value(t, x, p)))(x)
         elasticity = slope * x
         relative = elasticity * jnp.clip(level - now, -_WIDEST_GAP, _WIDEST_GAP)
         return jnp.where(equations.is_log, 1, x) * relative / (jnp.sum(elasticity**2) + _LEAST_ELASTICITY**2)
