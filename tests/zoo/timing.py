@@ -124,7 +124,7 @@ CASES = [
         delayed_predator,
         dict(N=0.5, P=0.2),
         dict(K=1.0, e=0.6, d=0.4, tau=2.0),
-        plane(5, K=(0.37, 1.63), d=(0.27, 0.83)),
+        plane(5, K=(0.37, 1.63), d=(0.29, 0.85)),
         expected=["N", "P"],
         delay="tau",
     ),
