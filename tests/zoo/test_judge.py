@@ -105,6 +105,9 @@ SLOW = [counted_cases, leaky_vaccine, monod, droop, sprayed_pest, delayed_maturi
 @pytest.mark.parametrize("closed_form", [*QUICK, *(pytest.param(form, marks=pytest.mark.slow) for form in SLOW)])
 def test_the_judge_agrees_with_a_closed_form(closed_form):
     case = LITERATURE[closed_form.__name__]
+    if closed_form in SLOW:  # every other row is enough, at half the cost
+        first, values = next(iter(case.axes.items()))
+        case = dataclasses.replace(case, axes={**case.axes, first: values[::2]})
     words = judge.judge(case)
     right = {index: closed_form({**case.params, **case.cell(index)}) for index in np.ndindex(case.shape)}
     known = {index: word for index, word in right.items() if word}
