@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+INFERRED = "(taken from the rates; set species= to choose)"
+
 
 class InputError(ValueError):
     """A mistake in a model, a call or a file. The message names the cause and the fix."""
@@ -16,3 +18,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str], owner: str) -> s
     hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
     listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     return f"unknown {kind} {name!r}{hint} {owner} has: {listed or 'none'}"
+
+
+def inferred_species(names: Iterable[str]) -> str:
+    """Say who was taken for a species in a model that does not name them."""
+    return f"species: {', '.join(names) or 'none'} {INFERRED}"

@@ -169,7 +169,8 @@ def invasion_rates(invaders: Names | None = None) -> _Ready:
 def outcome(starts: int = 0) -> _Ready:
     """All that `scan` gives for a cell: the `outcome`, the invasion rates and the rest.
 
-    `starts` says from how many other starts to look for further attractors of each member's residents.
+    `starts` says from how many other starts to look for further attractors. Whatever it is, each member's whole
+    community is followed from its own start and from a few chosen ones.
     """
     starts = checked_count(starts)
 
@@ -204,7 +205,7 @@ def _decide(
         raise InputError("an outcome has no derivative, and cannot be traced; use the measure invasion_rates")
     rtol = tolerance(rtol, residents.RTOL)
     shape = gather(model, params, y0, rtol=rtol, atol=atol)[1]
-    block = cells.decide(model, params, y0, rtol=rtol, atol=atol, starts=starts, wide=False)
+    block = cells.decide(model, params, y0, rtol=rtol, atol=atol, starts=starts, sample=False, wide=False)
     variables = {name: x.values.reshape(shape + x.shape[1:]) for name, x in block.items()}
     return _Cell(variables["status"], variables)
 

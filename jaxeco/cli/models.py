@@ -10,7 +10,7 @@ import click
 from jaxeco.cli.assignments import parse_assignments
 from jaxeco.cli.lookup import catalogue, choose
 from jaxeco.cli.summary import Summary, print_json
-from jaxeco.errors import InputError
+from jaxeco.errors import INFERRED, InputError
 
 
 @click.command("models", short_help="List the catalogue, or describe one model.")
@@ -45,6 +45,7 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
         "starting_values": dict(chosen.model.states),
         "parameters": dict(chosen.model.params),
         "species": dict(chosen.model.species),
+        "species_given": chosen.model._species_declared,
         "period": chosen.model.period,
     }
     if as_json:
@@ -63,7 +64,9 @@ def _paragraphs(summary: Summary) -> list[str]:
         name if tuple(states) == (name,) else f"{name} ({', '.join(states)})"
         for name, states in summary["species"].items()
     ]
-    paragraphs.append(f"Species: {', '.join(species) or 'none declared'}")
+    paragraphs.append(
+        f"Species: {', '.join(species) or 'none declared'}" + f" {INFERRED}" * (not summary["species_given"])
+    )
     if summary["period"] is not None:
         paragraphs.append(f"Period of forcing: {summary['period']}")
     return paragraphs

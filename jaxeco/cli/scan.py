@@ -21,7 +21,7 @@ from jaxeco.shares import counts_of, percent
 if TYPE_CHECKING:
     import xarray as xr
 
-HELP = f"""Map where the species of MODEL coexist, from their invasion rates.
+HELP = f"""Map where the species of MODEL coexist, from their invasion rates and attractors.
 
 {MODEL_HELP}
 Without an axis it answers for one set of parameters. With --out FILE.zarr, the same command resumes a
@@ -39,7 +39,7 @@ broken run.
     "--starts",
     type=click.IntRange(0),
     metavar="N",
-    help="Seek other attractors of every cell's residents from N starts.  [default: in a sample of cells first]",
+    help="Seek other attractors in every cell, from N starts.  [default: in a sample of cells first]",
 )
 def command(
     model: str,

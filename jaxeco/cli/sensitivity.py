@@ -1,6 +1,5 @@
 """`jaxeco sensitivity`: what an equilibrium, a cycle or an invasion rate hinges on."""
 
-import json
 import sys
 import warnings
 from collections.abc import Callable
@@ -18,7 +17,7 @@ from jaxeco.cli.exits import FAILED
 from jaxeco.cli.lookup import Chosen, choose
 from jaxeco.cli.options import MODEL_HELP, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import Summary, axis_line, axis_summary, print_json, table
+from jaxeco.cli.summary import Summary, axis_line, axis_summary, print_json, request_of, species_lines, table
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -153,8 +152,7 @@ def _summary(dataset: "xr.Dataset", chosen: Chosen) -> Summary:
 
     names = dataset["measure"].values.ravel().tolist()
     return {
-        **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
-        **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values")},
+        **request_of(dataset),
         "axes": {name: axis_summary(axis) for name, axis in chosen.overrides.axes.items()},
         "measures": {name: of(dataset.sel(measure=name) if len(names) > 1 else dataset) for name in names},
     }
@@ -167,7 +165,11 @@ def _lines(summary: Summary) -> list[str]:
         known = np.ravel(values)[np.isfinite(np.ravel(values))] + 0
         return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (known.min(), known.max()))) if known.size else "none"
 
-    lines = [summary["model"], *(axis_line(name, axis) for name, axis in summary["axes"].items())]
+    lines = [
+        summary["model"],
+        *species_lines(summary),
+        *(axis_line(name, axis) for name, axis in summary["axes"].items()),
+    ]
     for name, found in summary["measures"].items():
         size = lambda key, found=found: np.abs(np.nan_to_num(found["elasticity"][key], nan=np.inf)).max()
         ranked = sorted(found["elasticity"], key=size, reverse=True)

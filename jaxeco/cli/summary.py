@@ -9,6 +9,7 @@ import click
 
 from jaxeco.cli.axes import Axis
 from jaxeco.cli.exits import FAILED
+from jaxeco.errors import inferred_species
 from jaxeco.shares import counts_of
 
 if TYPE_CHECKING:
@@ -22,14 +23,26 @@ _DOUBTS = {
 }
 
 
+def request_of(dataset: "xr.Dataset") -> Summary:
+    return {
+        **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
+        **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values", "species")},
+        "species_given": dataset.attrs.get("species_given") != "no",
+    }
+
+
+def species_lines(summary: Summary) -> list[str]:
+    """Who was taken for a species, if the model did not say."""
+    return [] if summary["species_given"] else [f"  {inferred_species(summary['species'])}"]
+
+
 def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> Summary:
     from jaxeco.model import Status
 
     counts = counts_of(dataset["status"]) if "status" in dataset else json.loads(dataset.attrs["statuses"])
     statuses = {Status[word.upper()]: count for word, count in counts.items()}
     return {
-        **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
-        **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values")},
+        **request_of(dataset),
         "axes": {name: axis_summary(axis) for name, axis in axes.items()},
         "members": sum(counts.values()),
         "answered": statuses.pop(Status.OK, 0),
@@ -80,6 +93,7 @@ def report(summary: Summary, lines: list[str], files: list[Path | None], *, unit
     else:
         total = summary["members"]
         heading = [f"{summary['model']}: {total} {unit}{'s' * (total != 1)}"]
+        heading += species_lines(summary)
         heading += [axis_line(name, axis) for name, axis in summary["axes"].items()]
         failures = [f"  {f['count']} {f['status']}: {f['meaning']}" for f in summary["failures"]]
         if failures:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.coexistence import limits
 from jaxeco.dynamics import averages, characteristic, cycles, eigen, steady
 from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
 from jaxeco.dynamics.orbit import Search, loop_frame
@@ -150,7 +151,7 @@ def on_point(method: Method, active: Array, community: Community, search: Search
         error = 10 * gross * relative.sum()
     error += 1e3 * precision.eps() * gross
     status = jnp.where(_is_linear(flow, z), _status(flow, search, invaded, invader), Status.NOT_CONVERGED)
-    return _checked(Growth(rate, error, status))
+    return _checked(Growth(rate, error, status), limits.at_zero(flow, invaded[None], invader))
 
 
 def follow_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
@@ -161,11 +162,14 @@ def follow_point(method: Method, active: Array, community: Community, search: Se
     return _rate_at(flow, z, invader, _mode(frozen, search.place.x[-1]))
 
 
-def _checked(growth: Growth) -> Growth:
-    finite = jnp.isfinite(growth.rate) & jnp.isfinite(growth.error)
-    status = jnp.where((growth.status == Status.OK) & ~finite, Status.NOT_FINITE, growth.status)
+def _checked(growth: Growth, limit: limits.Limit) -> Growth:
+    """A per-capita rate that grows without bound as the invader becomes rare is infinite, and has no error."""
+    bounded = limit.infinite == 0
+    rate, error = jnp.where(bounded, growth.rate, limit.infinite), jnp.where(bounded, growth.error + limit.remainder, 0)
+    known = (jnp.isfinite(rate) & jnp.isfinite(error)) | jnp.isinf(limit.infinite)
+    status = jnp.where((growth.status == Status.OK) & ~known, Status.NOT_FINITE, growth.status)
     spoil = jnp.where(status == Status.OK, 1, jnp.nan)
-    return Growth(growth.rate * spoil, growth.error * spoil, code(status))
+    return Growth(rate * spoil, error * spoil, code(status))
 
 
 # On a cycle or an aperiodic orbit
@@ -245,11 +249,12 @@ def on_orbit(method: Method, active: Array, community: Community, search: Search
     duration, z = jnp.where(aperiodic, averages.piece_duration(search), search.loop.period), search.place.x[-1]
     seeded = lambda z: with_trace(method, z, uneven_mix(method)) if method.stages else z
     status = _status(flow, search, seeded(z), invader)
-    tally = _along(flow, search.place, duration, invader, aperiodic, active & (status == Status.OK))
+    states = [seeded(z), seeded(jnp.where(search.presence.live, search.epoch.high, z))]
+    limit = limits.at_zero(flow, jnp.stack(states), invader)
+    measurable = (status == Status.OK) & (limit.infinite == 0)
+    tally = _along(flow, search.place, duration, invader, aperiodic, active & measurable)
 
-    gross = jnp.maximum(
-        *(_turnover(flow, seeded(x), invader) for x in (z, jnp.where(search.presence.live, search.epoch.high, z)))
-    )
+    gross = jnp.maximum(*(_turnover(flow, state, invader) for state in states))
     offset = jnp.max(
         jnp.where(search.presence.live & flow.free, search.doubt / search.chart.size(method.equations, z), 0)
     )
@@ -257,9 +262,8 @@ def on_orbit(method: Method, active: Array, community: Community, search: Search
     mean, scatter = averages.smooth_average(tally.rates)
     rate = jnp.where(aperiodic, mean, tally.rate)
     error = stepping + jnp.where(aperiodic, scatter, offset * gross + tally.unsettled)
-    return _checked(
-        Growth(rate, error, jnp.where(status == Status.OK, failure(flow, tally.cursor, tally.arrived), status))
-    )
+    status = jnp.where(measurable, failure(flow, tally.cursor, tally.arrived), status)
+    return _checked(Growth(rate, error, status), limit)
 
 
 def follow_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:

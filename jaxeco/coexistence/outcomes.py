@@ -1,17 +1,29 @@
-"""From the signs of invasion rates to who persists.
+"""From the signs of invasion rates, and the attractors that are known, to who persists.
 
 An outcome is a code: the surviving species as a bit mask (0 for none, all ones for coexistence), then
-`priority`, then `undecided`.
+`priority`, `undecided` and `alternative_states`.
 """
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
-from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, SignGraph
+from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, SignGraph, mask_of
 from jaxeco.model.members import distinct_rows
+
+
+class Codes(NamedTuple):
+    everyone: int
+    priority: int
+    undecided: int
+    alternative_states: int
+
+    @classmethod
+    def of(cls, species: int) -> "Codes":
+        return cls(*range((1 << species) - 1, (1 << species) + 3))
 
 
 def names(species: Sequence[str]) -> list[str]:
@@ -24,7 +36,7 @@ def names(species: Sequence[str]) -> list[str]:
             return f"{members[0]}_wins" if members else "none"
         return "coexistence" if len(members) == len(words) else "+".join(members)
 
-    return [*map(name, range(1 << len(words))), "priority", "undecided"]
+    return [*map(name, range(1 << len(words))), "priority", "undecided", "alternative_states"]
 
 
 def communities(count: int) -> list[int]:
@@ -32,10 +44,45 @@ def communities(count: int) -> list[int]:
     return {1: [0, 1], 2: [1, 2]}.get(count) or list(range((1 << count) - 1))
 
 
+def repels_all(signs: Int[np.ndarray, "cells sets species"]) -> Bool[np.ndarray, "cells sets"]:
+    """Whether every species that a set lacks fails to invade it."""
+    sets = np.arange(signs.shape[1])
+    return mask_of(signs < 0) | sets == sets[-1]
+
+
+def reconcile(
+    by_signs: Int[np.ndarray, " cells"],
+    ends: Bool[np.ndarray, "cells sets"],
+    complete: Bool[np.ndarray, " cells"],
+    *,
+    trust_signs: bool,
+) -> Int[np.ndarray, " cells"]:
+    """The outcome, given what the signs say and the sets that are known to be left on some attractor.
+
+    Several such `ends` are a priority effect if none of them contains another. A single one that the signs do not
+    name is the outcome only where the search for others was `complete`.
+    """
+    codes, count, first = Codes.of(ends.shape[1].bit_length() - 1), ends.sum(axis=1), ends.argmax(axis=1)
+    outcome = np.where((count == 1) & complete, first, codes.undecided)
+    if trust_signs:
+        unopposed = (count == 0) | ((count == 1) & ((first == by_signs) | (by_signs == codes.priority)))
+        outcome = np.where(unopposed & (by_signs != codes.undecided), by_signs, outcome)
+    several = np.flatnonzero(count > 1)
+    if several.size:
+        rows, copies = distinct_rows(ends[several])
+        nested = np.array([_any_nested(np.flatnonzero(ends[several[row]])) for row in rows])
+        outcome[several] = np.where(nested[copies], codes.alternative_states, codes.priority)
+    return outcome.astype(np.int16)
+
+
+def _any_nested(sets: np.ndarray) -> bool:
+    return bool(np.sum(sets[:, None] & ~sets == 0) > len(sets))
+
+
 def classify(
     roles: Int[np.ndarray, "cells sets"], signs: Int[np.ndarray, "cells sets species"]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's outcome, and whether its invasion graph has a cycle. Sets are indexed by their masks."""
+    """Each cell's outcome by the signs alone, and whether its invasion graph has a cycle."""
     first, copies = distinct_rows(roles, signs)
     count, codes, cyclic = signs.shape[-1], [], []
     for i in first:

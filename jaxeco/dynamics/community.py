@@ -73,6 +73,21 @@ def level_elsewhere(method: Method, active: Array, community: Community) -> Floa
     return jnp.where(jnp.isnan(community.elsewhere), jnp.nan, moved)
 
 
+def start_with_all_totals(method: Method, active: Array, community: Community, held: Array) -> Float[Array, " n"]:
+    """The start without the absent species, whose share of each conserved total goes to the other states.
+
+    The `held` entries take no part. A pool that starts empty is used if need be.
+    """
+    equations, params = method.equations, community.member.params
+    start = jnp.where(held, 0, equations.states.join(community.member.start))
+    left = jnp.where(community.absent, 0, start)
+    pools = ~community.absent & ~equations.is_abundance & (start == 0)
+    tries = jnp.stack([left, jnp.where(pools, jnp.abs(start).max(), left)])
+    moved = jax.vmap(lambda other: conservation.with_totals(equations, params, start, ~held, other))(tries)
+    kept = jax.vmap(lambda other: conservation.has_totals(equations, params, start, ~held, other))(moved)
+    return jnp.select(list(kept), list(moved), left)
+
+
 def at_start(method: Method, community: Community) -> Presence:
     """A species that starts at zero, and has no inflow, is as absent as one declared so."""
     equations, member = method.equations, community.member
@@ -92,14 +107,17 @@ def at_start(method: Method, community: Community) -> Presence:
     return Presence(sign, live, tempo, history)
 
 
-def flow_over_time(flow: Flow, z: Array, shift: Any = 0.0) -> tuple[Array, Array]:
-    """Steady rates and their turnover at scattered times, or at one time if the rates never read it."""
+def scattered_times(flow: Flow) -> Array:
+    """Over the forcing period, or over many scales if there is none; just one if the rates never read the time."""
     equations = flow.equations
     if equations.forced:
-        times = equations.period(flow.frame.params) * ((np.arange(1, 9) * 0.618033988749) % 1)
-    else:
-        times = np.append(0, 0.37 * 7.3 ** np.arange(-2.0, 9)) if equations.reads_time else np.zeros(1)
-    return jax.vmap(lambda t: flow.steady(z, t))(times + shift)
+        return equations.period(flow.frame.params) * jnp.asarray((np.arange(1, 9) * 0.618033988749) % 1)
+    return jnp.asarray(np.append(0, 0.37 * 7.3 ** np.arange(-2.0, 9)) if equations.reads_time else np.zeros(1))
+
+
+def flow_over_time(flow: Flow, z: Array, shift: Any = 0.0) -> tuple[Array, Array]:
+    """Steady rates and their turnover at scattered times."""
+    return jax.vmap(lambda t: flow.steady(z, t))(scattered_times(flow) + shift)
 
 
 def keeps_time(flow: Flow, z: Array, period: Any) -> Array:

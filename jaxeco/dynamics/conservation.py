@@ -58,7 +58,9 @@ def laws(equations: Equations, params: Leaves, start: Array, live: Bool[Array, "
     # With the combinations of samples held fixed, the projector is a smooth function of the parameters.
     basis = rows.T @ (left * jnp.where(keep, 1 / jnp.where(keep, values, 1), 0))
     onto = basis @ jnp.linalg.solve(basis.T @ basis + jnp.diag(~keep), basis.T)
-    return (jnp.eye(len(start)) - onto) * (live[:, None] & live), scale
+    projector = (jnp.eye(len(start)) - onto) * (live[:, None] & live)
+    # Left in, rounding would act as a tiny rate, and so make a root where a rate only tends to zero.
+    return projector - lax.stop_gradient(jnp.where(jnp.abs(projector) < 1e3 * precision.eps(), projector, 0)), scale
 
 
 def with_totals(equations: Equations, params: Leaves, start: Array, live: Array, other: Array) -> Float[Array, " n"]:
@@ -73,6 +75,11 @@ def with_totals(equations: Equations, params: Leaves, start: Array, live: Array,
         return x * jnp.exp(jnp.sign(x) * jnp.nan_to_num(change / jnp.maximum(jnp.abs(change * (x != 0)).max(), 1)))
 
     return lax.fori_loop(0, 40, improve, jnp.where(live, other, 0))
+
+
+def has_totals(equations: Equations, params: Leaves, start: Array, live: Array, other: Array) -> Array:
+    projector, scale = laws(equations, params, start, live)
+    return jnp.abs(projector @ ((start - other) / scale)).max() <= precision.eps() ** 0.6 * jnp.abs(start / scale).max()
 
 
 def pull(equations: Equations, params: Leaves, start: Float[Array, " n"], live: Array, tempo: Array) -> Pull:

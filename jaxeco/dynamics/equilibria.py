@@ -15,19 +15,23 @@ from jaxeco.dynamics.community import (
     at_start,
     frame_of,
     keeps_time,
+    level,
     starting_chart,
     starting_place,
 )
+from jaxeco.dynamics.signs import stays_positive
 from jaxeco.dynamics.stability import is_complete, spectrum
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Method, code, select
+from jaxeco.model import precision
 from jaxeco.model.status import Status
 
 # Newton from the start; implicit Euler, which lets species die; Newton from where that ended; Newton from
 # starts that are smaller and larger by these factors.
 _FACTORS = np.array([1, 1, 1, 0.1, 10])
 _EULER, _RESUMED = 1, 2
+_ZERO_ROOT = 1e3  # times the rounding of an eigenvalue
 
 
 class Point(NamedTuple):
@@ -40,6 +44,7 @@ class Found(NamedTuple):
     presence: Presence
     chart: Chart
     stable: Array
+    singular: Array  # it may be a point of a line of equilibria
     status: Array
 
 
@@ -61,6 +66,10 @@ def _settle(method: Method, active: Array, community: Community) -> tuple[steady
     nothing = steady.Rest(start, zeros > 0, jnp.asarray(False), zeros, zeros)
     going = lambda c: active & community.member.valid & (c[1] < len(_FACTORS)) & (~c[0].converged | c[0].gone.any())
     rest, _ = while_any(going, attempt, (nothing, code(0)))
+    negative = presence.live & ~equations.is_log & (rest.z < 0)
+    size = jnp.maximum(chart.typical, jnp.abs(equations.decode(rest.z, presence.sign)))
+    positive = stays_positive(equations, flow.frame.params, presence.history.start, size, active & negative.any())
+    rest = rest._replace(converged=rest.converged & ~jnp.any(negative & positive))
     return rest, presence.without(equations, rest.gone), chart._replace(signed=chart.signed | (rest.z < 0))
 
 
@@ -72,24 +81,35 @@ def locate(method: Method, active: Array, community: Community) -> Float[Array, 
 
 def find(method: Method, active: Array, community: Community) -> tuple[Point, Found]:
     rest, presence, chart = _settle(method, active, community)
+    return examine(method, community, rest.z, presence, chart, rest.converged)
+
+
+def examine(
+    method: Method, community: Community, z: Array, presence: Presence, chart: Chart, converged: Array
+) -> tuple[Point, Found]:
+    """The eigenvalues and the status of the point `z`."""
     frame = frame_of(method, community, presence)
-    roots = spectrum(method, frame, chart, rest.z, ~community.absent)
+    roots = spectrum(method, frame, chart, z, ~community.absent)
     status = jnp.where(
-        rest.converged,
+        converged,
         jnp.where(jnp.isfinite(roots.scale), Status.OK, Status.NOT_FINITE),
         Status.NOT_CONVERGED,
     )
     flow = flow_of(method, frame)
     if isinstance(flow, DelayFlow):
         # Where equilibria form a line, an integral over the history picks one, and the rates do not say which.
-        isolated = jnp.all(steady.doubt(flow, chart, rest.z) < 1e-3 * steady.step_sizes(flow, chart, rest.z))
-        complete = is_complete(method, frame, chart, rest.z, ~community.absent, roots)
-        causes = [~rest.converged | ~isolated, jnp.any(flow.lags(rest.z) < 0), ~complete]
+        isolated = jnp.all(steady.doubt(flow, chart, z) < 1e-3 * steady.step_sizes(flow, chart, z))
+        complete = is_complete(method, frame, chart, z, ~community.absent, roots)
+        causes = [~converged | ~isolated, jnp.any(flow.lags(z) < 0), ~complete]
         status = jnp.select(causes, [Status.NOT_CONVERGED, Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], status)
-    status = jnp.where(keeps_time(flow, rest.z, None), status, Status.TIME_DEPENDENT)
+    status = jnp.where(keeps_time(flow, z, None), status, Status.TIME_DEPENDENT)
     status = code(jnp.where(community.member.valid, status, Status.INVALID_INPUT))
-    point = _point(method, rest.z, presence, roots.roots, jnp.where(status == Status.OK, 1, jnp.nan))
-    return point, Found(rest.z, presence, chart, (status == Status.OK) & (roots.leading < -roots.margin), status)
+    point = _point(method, z, presence, roots.roots, jnp.where(status == Status.OK, 1, jnp.nan))
+    # Newton's method nears a line on which a species is zero by shrinking that species, and stops short of it.
+    shrunk = presence.live & (z != 0) & (level(method.equations, z) < chart.peak + np.log(precision.eps()) / 2)
+    singular = jnp.any(jnp.abs(roots.roots) < _ZERO_ROOT * roots.margin) | shrunk.any()
+    stable = (status == Status.OK) & (roots.leading < -roots.margin)
+    return point, Found(z, presence, chart, stable, singular, status)
 
 
 def follow(method: Method, active: Array, community: Community, found: Found) -> Point:

@@ -63,6 +63,7 @@ class Candidate(NamedTuple):
     vanished: Array  # how many entries shrank to nothing without being driven out
     collapsed: Array  # Newton's method shrank a loop onto it
     repels: Array
+    collapsing: Bool[Array, " n"]  # of those `gone`, the ones that the orbit itself has shown to be lost
 
 
 class Search(NamedTuple):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.dynamics import cycles, steady
+from jaxeco.dynamics import collapse, cycles, steady
 from jaxeco.dynamics.community import (
     Chart,
     Community,
@@ -79,7 +79,7 @@ def begin(method: Method, active: Array, community: Community) -> Search:
         section=chart,
         epoch=Epoch(code(-1), z, z, code(0), zero, no, no, no, nowhere),
         loop=Loop(zero, zero, zero, zero + 1, code(0), no),
-        candidate=Candidate(z, nowhere, zero, no, code(0), no, no),
+        candidate=Candidate(z, nowhere, zero, no, code(0), no, no, nowhere),
         last_epoch=code(jnp.where(jnp.isnan(community.elsewhere).all(), _LAST_EPOCH, _LAST_EPOCH_ELSEWHERE)),
         near=zero + 0.1,
         elapsed=zero,
@@ -145,7 +145,12 @@ def seek(method: Method, active: Array, community: Community, search: Search) ->
     if equations.forced:  # a point is then a cycle of no amplitude
         return _no_point(method, search)
     flow = flow_of(method, frame_of(method, community, search.presence))
+    collapsing = jnp.zeros(z.shape, bool)
+    if equations.vanish_together.any():  # they are held where they are, so that their ratios stay
+        collapsing = collapse.lasting(flow, z, search.presence.history.start)
+        flow = flow_of(method, flow.frame._replace(live=flow.frame.live & ~collapsing))
     rest = steady.settle(flow, chart, z, search.presence.tempo, 0.2, False, active)
+    rest = rest._replace(gone=rest.gone & ~collapsing, z=jnp.where(collapsing, z, rest.z))
     if equations.delays is not None:
         rest = select(steady.is_singular(flow, chart, z), _where_it_stands(flow, z), rest)
     vanished = equations.is_abundance & ~rest.gone & (level(equations, rest.z) < level(equations, z) - 15)
@@ -154,9 +159,17 @@ def seek(method: Method, active: Array, community: Community, search: Search) ->
     distance = jnp.maximum(jnp.max(jnp.where(rest.gone | vanished | ~flow.free, 0, rest.path + recent)), lingering)
     direct = (search.epoch.laps <= 1) & jnp.all(~flow.free | (rest.path <= 1.5 * jnp.abs(rest.net) + 0.02))
     candidate = search.candidate._replace(
-        z=rest.z, gone=rest.gone, distance=distance, direct=direct, vanished=code(vanished.sum())
+        z=rest.z,
+        gone=rest.gone | collapsing,
+        distance=distance,
+        direct=direct,
+        vanished=code(vanished.sum()),
+        collapsing=collapsing,
     )
-    promising = rest.converged & (direct | (distance < cycles.COLLAPSED))
+    promising = rest.converged & ((direct & ~collapsing.any()) | (distance < cycles.COLLAPSED))
+    # Implicit Euler steps do not keep the direction in which several states near zero.
+    nearing_zero = rest.gone | vanished | (~equations.is_log & (rest.z == 0) & (z != 0))
+    promising &= jnp.sum(equations.vanish_together & flow.frame.live & nearing_zero) + collapsing.any() <= 1
     if search.place.fresh is not None:
         promising &= ~search.place.fresh
     return select(promising, search._replace(phase=code(Phase.TEST), candidate=candidate), _no_point(method, search))
@@ -167,7 +180,12 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     there = search._replace(place=search.place._replace(x=jnp.broadcast_to(candidate.z, search.place.x.shape)))
     there = bury(method, there, candidate.gone)
     frame = frame_of(method, community, there.presence)
-    roots = spectrum(method, frame, search.chart, candidate.z, search.presence.live)
+    seen = frame._replace(sign=jnp.where(candidate.collapsing, search.presence.sign, frame.sign))
+    roots = spectrum(method, seen, search.chart, candidate.z, search.presence.live & ~candidate.collapsing)
+    exponent = roots.leading
+    if method.equations.vanish_together.any():
+        rates = collapse.growth(flow_of(method, seen._replace(live=search.presence.live)), candidate.z)
+        exponent = jnp.maximum(exponent, jnp.max(jnp.where(candidate.collapsing & (rates < 0), rates, -jnp.inf)))
     arrived = candidate.distance < 100 * frame.rtol
     # On a line of equilibria only the orbit itself knows where it stops.
     flat = 1e3 * roots.margin if method.equations.delays is None else 100 * frame.rtol * roots.scale
@@ -179,7 +197,7 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     doubt = jnp.where(
         on_a_line, 1e3 * frame.rtol * size, steady.doubt(flow_of(method, frame), search.chart, candidate.z)
     )
-    found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=roots.leading), Kind.POINT)
+    found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=exponent), Kind.POINT)
     repels = roots.leading > jnp.where(on_a_line, flat, roots.margin)
     search = search._replace(candidate=candidate._replace(repels=repels))
     return select(attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < 1e-6))))

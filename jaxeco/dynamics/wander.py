@@ -32,6 +32,7 @@ FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
 _EAGER_EPOCHS = 3
 _WORTHWHILE_CONTRACTION = 0.6
 _LAPS_TO_JUDGE = 30
+_TEMPO_RANGE = 100.0  # by how much the tempo may be shorter than the present turnover time
 
 
 class _Anchor(NamedTuple):
@@ -145,8 +146,11 @@ def wander(method: Method, active: Array, community: Community, search: Search) 
     year = method.equations.period(flow.frame.params)
     season = jnp.maximum(cursor.t - years_in(cursor.t, year) * year, 0) if method.equations.forced else zero
     distance = (watch.loop.residual + closure(flow)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))
+    # An almost empty pool turns over in an instant. Such a start must not set the pace for the rest of the search.
+    tempo = jnp.maximum(search.presence.tempo, flow.time_scale(cursor.t, cursor.z) / _TEMPO_RANGE)
     search = search._replace(
         phase=code(Phase.SEEK),
+        presence=search.presence._replace(tempo=tempo),
         place=place._replace(t=jnp.where(epoch.returned, 0, season)),
         chart=search.chart.after(method.equations, epoch.low, epoch.high),
         section=search.chart,

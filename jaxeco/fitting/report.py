@@ -1,10 +1,13 @@
 """A fit in words."""
 
+import json
 import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+from jaxeco.errors import inferred_species
 
 if TYPE_CHECKING:
     from jaxeco.fitting.result import Fit
@@ -39,7 +42,17 @@ def summary(fit: "Fit") -> str:
     quality += [f"{name} {value:.4g}" for name, value in fit.sigma.items()]
     quality += [f"log likelihood {fit.log_likelihood:.2f}", f"AIC {fit.aic:.2f}."]
     facts = [f"Fixed: {', '.join(fixed)}."] * bool(fixed) + [", ".join(quality)]
-    lines = [heading, *_paragraphs(fit.notes, "  "), "", *_table(table), "", *_paragraphs(facts, ""), *_search(fit)]
+    origin = record["provenance"]
+    species = [inferred_species(json.loads(origin["species"]))] if origin.get("species_given") == "no" else []
+    lines = [
+        heading,
+        *_paragraphs([*species, *fit.notes], "  "),
+        "",
+        *_table(table),
+        "",
+        *_paragraphs(facts, ""),
+        *_search(fit),
+    ]
     return "\n".join(lines + [""] * bool(fit.warnings) + _paragraphs(fit.warnings, "Warning: "))
 
 

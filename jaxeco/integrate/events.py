@@ -22,6 +22,8 @@ from jaxeco.model.schedules import slack
 
 # The log of a species that has died. No growth moves it, and its density is exactly zero.
 DEAD = -1e30
+# Within this factor of the smallest number, a state's relative error is no longer controlled.
+_UNDERFLOWING = 1e20
 
 
 class Marks(NamedTuple):
@@ -78,6 +80,8 @@ class Eventful(Flow):
             t, z = self._at_crossing(t, z, dz, dead)
         marks, jumped = Marks(z, dz, dead), jnp.asarray(False)
         z, dying = select(cursor.steps > 0, self._buried(z, dz, dead, falling=True), (z, dead))
+        if (used_up := self._used_up(z)) is not None:
+            z, jumped = jnp.where(used_up, 0, z), used_up.any()
         for effect, time in zip(self.events.effects, times, strict=False):
             now = time <= t + 2 * slack(t)
             z, jumped = jnp.where(now, self.pulsed(effect, t, z), z), jumped | now
@@ -89,6 +93,24 @@ class Eventful(Flow):
         new = t, after.z, select(jumped, rates, cursor.dz), marks._replace(dead=dying)
         t, leaves, rates, marks = select(on, new, (cursor.t, cursor.z, cursor.dz, cursor.marks))
         return self._noted(cursor._replace(t=t, z=leaves, dz=rates, marks=marks), on & jumped)
+
+    def _used_up(self, z: Array) -> Bool[Array, " n"] | None:
+        """The entries that have fallen so low, on their way to zero, that following them further only costs steps.
+
+        Their fall is exponential, and can be far quicker than anything else. Where their values are not reported,
+        they are given up once they are a negligible share of what a pulse brings.
+        """
+        equations = self.equations
+        falling = self.layout.spread(equations.keeps_sign) & ~equations.is_log & equations.restocked
+        if not falling.any():
+            return None
+        least: Array | float = _UNDERFLOWING * precision.tiny()
+        if self.frame.floors is None and self.tally is None:
+            empty = self.layout.split(jnp.zeros_like(z))
+            brought = [self.events.after(each, jnp.zeros(()), empty, self.frame.params) for each in self.events.effects]
+            negligible = precision.eps() ** 1.5 * lax.stop_gradient(jnp.array(brought).max(axis=0))
+            least = jnp.fmax(jnp.where(equations.is_depleted, negligible, 0), least)
+        return falling & (z != 0) & (jnp.abs(z) < least)
 
     def _noted(self, cursor: Cursor, jumped: Array) -> Cursor:
         """For a flow with a memory to take note of a jump."""

@@ -158,14 +158,17 @@ class Flow:
 
     def rate(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:
         x = self.densities(z)
-        return self._complete(x, self.equations.field(t, x, self.frame.params, past))
+        shortfalls = self.equations.shortfalls(z[: self.count], self.sign)
+        return self._complete(x, self.equations.field(t, x, self.frame.params, past, shortfalls=shortfalls))
 
     def _complete(self, x: Leaves, rates: Leaves) -> Leaves:
         if (pull := self.frame.pull) is not None:
             flat = self.layout.join(x)
             term = pull.share(self.equations, flat) * (pull.matrix @ (flat - pull.start))
             rates = tuple(map(jnp.subtract, rates, self.layout.split(term)))
-        rates = tuple(jnp.where(live, rate, 0) for rate, live in zip(rates, self.live, strict=True))
+        lost = self.equations.underflowed(self.layout.join(x))
+        moving = self.live if lost is None else self.layout.split(self.layout.join(self.live) & ~lost)
+        rates = tuple(jnp.where(live, rate, 0) for rate, live in zip(rates, moving, strict=True))
         return rates if self.tally is None else (*rates, self.layout.join(x))
 
     def turnover(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.model import past as lookups
 from jaxeco.model.graph import Graph, Node
+from jaxeco.model.host import Evaluation
 from jaxeco.model.layout import Layout, Leaves
 from jaxeco.model.past import Past
 
@@ -50,6 +51,14 @@ class Delays:
             return jnp.zeros(self._states.size)
         values = self._history.run([s, *p])
         return self._states.join([jnp.asarray(values[node]) for node in self._history.outputs])
+
+    def at_time_zero(self, p: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
+        """What the history gives, for the states that it covers."""
+        if self._history is None:
+            return {}
+        values = Evaluation(dict(zip(self._history.inputs, [0, *p], strict=True)))
+        states = zip(self._states.names, self._history.outputs, self._states.split(self.scripted), strict=True)
+        return {name: values[node] for name, node, scripted in states if scripted.all()}
 
     def excess(self, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " n"]:
         if self._excess is None:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxeco.model.equations import Equations
-from jaxeco.model.graph import LINEAR, Node, ancestors
-from jaxeco.model.past import time_nodes
+from jaxeco.model.graph import LINEAR, Graph, Node, ancestors
+from jaxeco.model.past import past_nodes, time_nodes
 from jaxeco.model.vanishing import Orders
 
 
@@ -28,7 +28,8 @@ def dependence(equations: Equations, absent: np.ndarray) -> Dependence:
 def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
     graph, states, absent = equations.graph, equations.states, np.array(flags)
     found = equations.orders(absent, always=True)
-    zero = lambda node: _is_zero(found, node)
+    # Where states are divided by one another, a product with an absent one need not be zero.
+    zero = lambda node: not equations.has_ratios and _is_zero(found, node)
     read = [
         set() if gone.all() else {node for node in ancestors([rate], stop=zero) if not zero(node)}
         for rate, gone in zip(graph.outputs, states.split(absent), strict=True)
@@ -47,6 +48,36 @@ def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
     if equations.events is not None:
         params |= equations.events.parameters_read()
     return Dependence(params, states.spread(alone) & ~absent & (not equations.pulsed))
+
+
+@lru_cache(maxsize=256)
+def counters(equations: Equations) -> np.ndarray:
+    """The entries that only add up what happens, as cumulative cases do: no rate reads them, not even their own."""
+    graph, effects = equations.graph, [] if equations.events is None else equations.events.effects
+    read = set(graph.nodes)
+    remembered = {node.params["leaf"] for node in past_nodes(graph)}
+
+    def only_adds(effect: Graph, leaf: int) -> bool:
+        own, new = effect.inputs[1 + leaf], effect.outputs[leaf]
+        added = [] if new is own else [arg for arg in new.args if arg is not own]
+        others = [output for i, output in enumerate(effect.outputs) if i != leaf]
+        return (new is own or (new.op == "add" and len(added) == 1)) and own not in ancestors([*added, *others])
+
+    flags = [
+        node not in read and leaf not in remembered and all(only_adds(effect, leaf) for effect in effects)
+        for leaf, node in enumerate(equations.state_nodes)
+    ]
+    derived = np.False_ if equations.delays is None else equations.delays.derived
+    found = equations.states.spread(flags) & ~equations.is_abundance & ~derived
+    return found & ~found.all()
+
+
+def has_passive_species(equations: Equations) -> bool:
+    """Whether some logged state affects no other. It may then grow for ever without making the rest meaningless."""
+    rates = equations.graph.outputs
+    affects = lambda leaf, node: node in ancestors(rate for i, rate in enumerate(rates) if i != leaf)
+    states = enumerate(zip(equations.state_nodes, equations.logged, strict=True))
+    return len(rates) > 1 and any(log and not node.shape and not affects(leaf, node) for leaf, (node, log) in states)
 
 
 def growing_stages(equations: Equations, species: np.ndarray) -> np.ndarray:

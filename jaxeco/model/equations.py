@@ -4,11 +4,12 @@ A state whose rate vanishes with its own density cannot cross zero. It is held a
 stepped in z; `sign` is 0 for one that is exactly zero. Any other state is its own coordinate.
 """
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +22,10 @@ from jaxeco.model.delays import Delays
 from jaxeco.model.events import Events
 from jaxeco.model.exponential import bounded_exp
 from jaxeco.model.graph import Graph, Node, ancestors
+from jaxeco.model.intervals import Bounds
 from jaxeco.model.layout import Layout, Leaves
 from jaxeco.model.past import Past
+from jaxeco.model.singularities import AtZero, guarding_parameters
 from jaxeco.model.switches import Switches
 from jaxeco.model.turnover import turnover
 
@@ -30,7 +33,14 @@ from jaxeco.model.turnover import turnover
 def _traced_once(method: Callable[..., Leaves]) -> Callable[..., Leaves]:
     """A step calls the rates thirteen times, which under `jit` takes one trace."""
     jitted = jax.jit(method, static_argnums=0)
-    return lambda self, t, x, p, past=None: jitted(self, t, x, p) if past is None else method(self, t, x, p, past)
+    return lambda self, t, x, p, past=None, **more: (jitted if past is None else method)(self, t, x, p, past, **more)
+
+
+class Defaults(NamedTuple):
+    """A model's own numbers, which settle what its structure leaves open, such as the sign of an exponent."""
+
+    starts: tuple[np.ndarray, ...]
+    params: tuple[np.ndarray, ...]
 
 
 class Equations:
@@ -41,6 +51,7 @@ class Equations:
         graph: Graph,
         states: Layout,
         params: Layout,
+        defaults: Defaults,
         species: Mapping[str, tuple[str, ...]],
         log: Mapping[str, bool],
         period: float | str | None,
@@ -49,10 +60,11 @@ class Equations:
     ) -> None:
         self.graph, self.states, self.params, self._period = graph, states, params, period
         self.delays, self.period_name = delays, period if isinstance(period, str) else None
-        self.events, count = events, len(states.names)
+        self.events, self._defaults, count = events, defaults, len(states.names)
         self.state_nodes, self.param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
         self._plans = [
-            per_capita.plan(graph, rate, state) for rate, state in zip(graph.outputs, self.state_nodes, strict=True)
+            per_capita.cancelled(graph, rate, state)
+            for rate, state in zip(graph.outputs, self.state_nodes, strict=True)
         ]
         self.keeps_sign = tuple(self._vanishes_with_itself(i) for i in range(count))
         self.groups = [states.mask(entries) for entries in species.values()]
@@ -67,7 +79,19 @@ class Equations:
             described += events.described()
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
         self.transparent = all(graph.transparent for graph in graphs)  # the fingerprint sees everything
-        self._identity = (self.fingerprint, self.transparent or id(self))
+        self.has_ratios = self._has_ratios(defaults.params)
+        self._origin = self.transparent or id(self)
+
+    @cached_property
+    def program_key(self) -> str:
+        """The fingerprint, with what was read from the defaults and shapes a compiled program."""
+        flags = self.keeps_sign, self.has_ratios, self.tells_zero, self.has_slow_limit
+        masks = self.restocked, self.is_depleted, self.vanish_together, self._in_divisors
+        return f"{self.fingerprint}{flags}{[mask.tolist() for mask in masks]}"
+
+    @property
+    def _identity(self) -> tuple[str, int]:
+        return self.program_key, self._origin
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -77,20 +101,41 @@ class Equations:
 
     # Structure
 
+    def _by_node(self, flags: np.ndarray, *, always: bool) -> dict[Node, np.ndarray]:
+        leaves = self.states.split(flags)
+        past = {node: leaves[node.params["leaf"]] for node in lookups.past_nodes(self.graph) if always}
+        return dict(zip(self.state_nodes, leaves, strict=True)) | past
+
+    @cached_property
+    def starts_positive(self) -> np.ndarray:
+        return np.concatenate([start.ravel() >= 0 for start in self._defaults.starts])
+
+    def _assumed(self, near_zero: bool = False) -> vanishing.Assumed:
+        params = {node: x.astype(node.dtype) for node, x in zip(self.param_nodes, self._defaults.params, strict=True)}
+        return vanishing.Assumed(params, self._by_node(self.starts_positive, always=True), near_zero)
+
     def orders(self, zero: np.ndarray, *, always: bool) -> vanishing.Orders:
         """How every value vanishes with the `zero` entries: those of the present, or of the past as well."""
-        leaves = self.states.split(zero)
-        shrinking = dict(zip(self.state_nodes, leaves, strict=True))
-        if always:
-            shrinking |= {node: leaves[node.params["leaf"]] for node in lookups.past_nodes(self.graph)}
-        return vanishing.orders(self.graph, shrinking)
+        return vanishing.orders(self.graph, self._by_node(zero, always=always))
+
+    def orders_at_defaults(self, zero: np.ndarray, *, always: bool, near_zero: bool = False) -> vanishing.Orders:
+        """As `orders`, but for parameters like the defaults, and not for any."""
+        return vanishing.orders(self.graph, self._by_node(zero, always=always), self._assumed(near_zero))
+
+    def limits(self, zero: np.ndarray) -> Bounds:
+        """Bounds on every value at the default parameters, when the `zero` entries of the present are zero."""
+        return vanishing.limits(self._by_node(zero, always=False), self._assumed())
+
+    def at_zero(self, zero: np.ndarray, params: tuple[np.ndarray, ...] | None = None) -> AtZero:
+        values = dict(zip(self.param_nodes, self._defaults.params if params is None else params, strict=True))
+        return AtZero(self.graph, self._by_node(zero, always=True), values)
 
     def _vanishes_with_itself(self, leaf: int) -> bool:
-        """An array whose entries all cancel alike needs only its first one checked."""
-        entries = np.arange(self.states.size)
-        own = entries[self.states.slices[leaf]][: None if self._plans[leaf] is None else 1]
-        rate = self.graph.outputs[leaf]
-        return all(self.orders(entries == entry, always=False)[rate].flat[i] >= 1 for i, entry in enumerate(own))
+        """An array whose entries all cancel as a plain factor needs only its first one checked."""
+        entries, plan, rate = np.arange(self.states.size), self._plans[leaf], self.graph.outputs[leaf]
+        own = entries[self.states.slices[leaf]][: None if plan is None or plan.shortfall is not None else 1]
+        orders = (self.orders_at_defaults(entries == entry, always=False)[rate].flat[i] for i, entry in enumerate(own))
+        return all(order >= 1 - 8 * precision.eps() for order in orders)
 
     def _choose_logs(self, chosen: Mapping[str, bool]) -> tuple[bool, ...]:
         """The stages of one species share a kind of coordinate, so that they can be rare together."""
@@ -113,10 +158,97 @@ class Equations:
         return np.any([self.is_log, *self.groups], axis=0)
 
     @cached_property
-    def has_ratios(self) -> bool:
+    def restocked(self) -> np.ndarray:
+        """Entries that a repeating pulse fills even when they are empty."""
+        return np.zeros(self.states.size, bool) if self.events is None else self.events.restocked(self._defaults.params)
+
+    @cached_property
+    def only_falls(self) -> np.ndarray:
+        """Restocked entries whose rate is never positive, as that of a nutrient in a flask is."""
+        if not self.restocked.any():
+            return self.restocked
+        bounds = self.limits(np.zeros(self.states.size, bool))
+        return self.restocked & np.concatenate([bounds[rate].high.ravel() <= 0 for rate in self.graph.outputs])
+
+    @cached_property
+    def is_depleted(self) -> np.ndarray:
+        """Those of them that fall towards zero, and so are used up between pulses."""
+        return self.only_falls & self.states.spread(self.keeps_sign) & ~self.is_log
+
+    def _has_ratios(self, params: tuple[np.ndarray, ...]) -> bool:
         """Whether vanishing states are divided by one another, so that their ratios matter at any depth."""
-        forced = any(log and not keeps for log, keeps in zip(self.logged, self.keeps_sign, strict=True))
-        return forced or vanishing.divides_by_vanishing(self.graph, self.orders(self.is_log, always=True))
+        if any(log and not keeps for log, keeps in zip(self.logged, self.keeps_sign, strict=True)):
+            return True
+        divides = vanishing.divides_by_vanishing(self.graph, self.orders_at_defaults(self.is_log, always=True))
+        return divides or self.at_zero(self.is_log, params).divides
+
+    @cached_property
+    def can_vanish(self) -> np.ndarray:
+        """The most entries that stay at zero once all of them are there, such as a host and its parasite."""
+        sure = (self.is_abundance | self.states.spread(self.keeps_sign)) & ~self.restocked
+        zero = ~self.restocked if self.delays is None else ~self.restocked & (sure | ~self.delays.derived)
+        while True:
+            found = self.orders_at_defaults(zero, always=True)
+            fed = np.concatenate([found[rate].ravel() <= 0 for rate in self.graph.outputs]) & zero & ~sure
+            if not fed.any():
+                return zero
+            zero = zero & ~fed
+
+    @cached_property
+    def _in_divisors(self) -> np.ndarray:
+        """Those of them that make up a divisor which vanishes with them."""
+        read = ancestors(self.at_zero(self.can_vanish).zero_divisors)
+        return self.can_vanish & self.states.spread([node in read for node in self.state_nodes])
+
+    @property
+    def vanish_together(self) -> np.ndarray:
+        """The entries that can vanish, if the rates divide by zero there; else none."""
+        return self.can_vanish & (self.has_ratios or self._in_divisors.any())
+
+    def underflowed(self, x: Array) -> Array | None:
+        """The entries of a divisor, once all are so small that their ratios would be lost outside logs."""
+        if self.is_log[self._in_divisors].all():
+            return None
+        return self._in_divisors & jnp.all(~self._in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
+
+    def extremes(self, params: Leaves) -> list[tuple[np.ndarray, ...]]:
+        """Sets of parameters that stand for a plain batch wherever a divisor or an exponent may differ in kind from
+        its default: with each at its least, at its greatest, and nearest zero. Empty if none does."""
+        sets, differs = [list(self._defaults.params) for _ in range(3)], False
+        for i in self._guards:
+            values = np.asarray(params[i])
+            if len(values) and (values := values if values.strides[0] else values[:1]).size:
+                for chosen, end in zip(sets, (values.min(0), values.max(0), np.abs(values).min(0)), strict=True):
+                    chosen[i] = end
+                    differs |= bool(np.any(np.sign(end) != np.sign(self._defaults.params[i])))
+        return list(map(tuple, sets)) if differs else []
+
+    @cached_property
+    def _guards(self) -> list[int]:
+        return guarding_parameters(self.graph)
+
+    def suited_to(self, params: Leaves) -> "Equations":
+        """These equations, with ratios kept if a plain batch needs that, as N / (c + N + P) does once c is 0."""
+        if self.has_ratios or not any(self.at_zero(self.is_log, each).divides for each in self.extremes(params)):
+            return self
+        other = copy.copy(self)
+        vars(other).pop("program_key", None)
+        other.has_ratios = True
+        return other
+
+    @cached_property
+    def tells_zero(self) -> bool:
+        """Whether the rates may take an invader at exactly zero for absent, as `where(N > 0, ...)` does."""
+        return self.at_zero(self.is_log).tells_zero
+
+    @cached_property
+    def has_slow_limit(self) -> bool:
+        return self.at_zero(self.is_abundance).has_slow_limit
+
+    @property
+    def is_exact_at_zero(self) -> bool:
+        """Whether the per-capita rates of logs are worked out at zero itself, and not at a low density."""
+        return not (self.has_ratios or self.tells_zero or self._divides)
 
     @cached_property
     def reads_time(self) -> bool:
@@ -164,10 +296,19 @@ class Equations:
             logs = _keep_ratios(flat, self.is_log & (signs != 0), alive)
             z = self.states.split(jnp.where(self.is_log, logs, flat))
             sign = tuple(jnp.where(s == 0, 1, s) for s in sign)
-        return tuple(
-            s * bounded_exp(jnp.clip(leaf, -limit, limit)) if log else leaf
-            for leaf, s, log in zip(z, sign, self.logged, strict=True)
-        )
+
+        def density(log: Array, sign: Array, live: Array) -> Array:
+            x = sign * bounded_exp(jnp.clip(log, -limit, limit))
+            return x + jnp.where(live & (sign == 0), math.exp(-limit), 0) if self.tells_zero else x
+
+        return tuple(density(*own) if log else own[0] for log, *own in zip(self.logged, z, sign, live, strict=True))
+
+    def shortfalls(self, z: Leaves, sign: Leaves) -> Leaves | None:
+        """By how much each log lies below that of its `densities`, if some power needs to know."""
+        if self.has_ratios or all(plan is None or plan.shortfall is None for plan in self._plans):
+            return None
+        below = lambda leaf, s: jnp.where(s == 0, -jnp.inf, jnp.minimum(leaf + precision.log_limit(), 0))
+        return tuple(map(below, z, sign))
 
     def lifted(self, x: Leaves) -> Leaves:
         """Densities held off zero, so that rate / density is the per-capita rate however low they go."""
@@ -178,24 +319,26 @@ class Equations:
         )
 
     @_traced_once
-    def field(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
+    def field(
+        self, t: Array, x: Leaves, p: Leaves, past: Past | None = None, shortfalls: Leaves | None = None
+    ) -> Leaves:
         """The rates of the coordinates: per capita for a log, plain otherwise."""
         values, lifted = lookups.run(self.graph, t, x, p, past), self.lifted(x)
         at_floor = lookups.run(self.graph, t, lifted, p, past) if self._divides else values
 
         def rate(i: int, node: Node) -> Array:
-            carriers = self._plans[i]
+            plan = self._plans[i]
             if not self.logged[i]:
                 return values[node]
-            if carriers is None:
+            if plan is None:
                 return at_floor[node] / lifted[i]
-            return per_capita.quotient(carriers, node, self.state_nodes[i], values)
+            return plan.value(values, None if shortfalls is None else shortfalls[i])
 
         return tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
 
     @property
     def _divides(self) -> bool:
-        return any(log and carriers is None for log, carriers in zip(self.logged, self._plans, strict=True))
+        return any(log and plan is None for log, plan in zip(self.logged, self._plans, strict=True))
 
     @_traced_once
     def turnover(self, t: Array, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:

@@ -11,6 +11,7 @@ from jaxeco.errors import InputError, unknown_name
 from jaxeco.model import precision, vanishing
 from jaxeco.model.domains import NONNEGATIVE, as_numbers
 from jaxeco.model.graph import Graph
+from jaxeco.model.host import Evaluation
 from jaxeco.model.layout import Layout, Leaves
 from jaxeco.model.pulses import Pulse
 from jaxeco.model.schedules import Schedule
@@ -88,6 +89,19 @@ class Events:
 
         changing = [effect for effect in self.effects if effect.outputs[leaf] is not effect.inputs[1 + leaf]]
         return all(order(effect, entry) >= 1 for effect in changing for entry in entries[self._states.slices[leaf]])
+
+    def restocked(self, params: tuple[np.ndarray, ...]) -> Bool[np.ndarray, " n"]:
+        """The entries that a repeating pulse fills when they are empty and all others are not."""
+        states, filled = self._states, np.zeros(self._states.size, bool)
+        for effect, schedule in zip(self.effects, self.schedules, strict=False):
+            for leaf, part in enumerate(states.slices):
+                if schedule.every is None or effect.outputs[leaf] is effect.inputs[1 + leaf]:
+                    continue
+                for entry in range(part.start, part.stop):
+                    values = [0, *states.split(np.arange(states.size) != entry), *params]
+                    after = Evaluation(dict(zip(effect.inputs, values, strict=True)))
+                    filled[entry] |= after[effect.outputs[leaf]].flat[entry - part.start] > 0
+        return filled
 
     def changes(self, name: str) -> bool:
         leaf = self._states.names.index(name)

@@ -1,15 +1,19 @@
 """A traced function as a graph of operations, which the other modules here read in their own ways."""
 
-import hashlib
+import dataclasses
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+
+from jaxeco.model import powers
+from jaxeco.model.fingerprint import program_digest, snapshot
 
 # Operations that only move or add up some of their operands, with the positions of those operands.
 # The remaining operands are indices.
@@ -22,7 +26,10 @@ LINEAR: dict[str, slice] = {
     "dynamic_update_slice": slice(2),
     **dict.fromkeys(["scatter", "scatter-add", "scatter_add"], slice(0, 3, 2)),
 }
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+# Calls that only wrap a program, and where each keeps it.
+_WRAPPERS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 # Jitted functions that compare and round within, but whose results are continuous: `jnp.interp`, and `Series`.
 _CONTINUOUS = ("_interp", "interpolated")
 
@@ -33,6 +40,7 @@ class Node:
 
     op: str
     shape: tuple[int, ...]
+    dtype: np.dtype
     args: tuple["Node", ...] = ()
     primitive: Any = None
     params: dict[str, Any] = field(default_factory=dict)
@@ -45,11 +53,32 @@ class Node:
         return math.prod(self.shape)
 
     def apply(self, *args: Any) -> Any:
+        """The node's value, with the derivatives that suit a density of zero."""
+        if self.dtype.kind == "f":
+            if self.op == "pow":
+                return powers.power(*(jnp.asarray(arg, self.dtype) for arg in args))
+            if self.op == "sqrt":
+                return powers.square_root(*args)
+            if self.op == "max" and any(zero := [arg.equals(0) for arg in self.args]):
+                return jnp.broadcast_to(powers.positive_part(args[zero[0]]), self.shape)
+        return self.bind(*args)
+
+    def bind(self, *args: Any) -> Any:
+        """The node's value by JAX's own operation."""
         out = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
         return out[self.result] if self.primitive.multiple_results else out
 
     def equals(self, number: float) -> bool:
         return self.op == "constant" and bool(np.all(self.value == number))
+
+    def of(self, *args: "Node") -> "Node":
+        """The same operation on other operands, of the same shapes."""
+        return self if args == self.args else dataclasses.replace(self, args=args)
+
+
+def constant(value: Any, dtype: Any = None) -> Node:
+    array = np.asarray(value, dtype)
+    return Node("constant", array.shape, array.dtype, value=array)
 
 
 Values = dict[Node, Any]
@@ -59,9 +88,15 @@ class Graph:
     """The operations that lead from `inputs` to `outputs`, in an order in which they can be run."""
 
     def __init__(self, traced: core.ClosedJaxpr) -> None:
-        self.inputs = [Node("input", aval.shape) for aval in traced.in_avals]
+        traced = snapshot(traced)
+        self.inputs = [Node("input", aval.shape, aval.dtype) for aval in traced.in_avals]
         self._seen: dict[Any, Node] = {}
-        self.outputs = self._inline(traced, self.inputs)
+        # A callback can hold values that no digest sees. The graph is then not `transparent`.
+        self._digest, self.transparent = program_digest(traced)
+        self._set_outputs(self._inline(traced, self.inputs))
+
+    def _set_outputs(self, outputs: list[Node]) -> None:
+        self.outputs = outputs
         # Look-ups come as late as they can, so that all those that do not need one another are made at once.
         depth: dict[Node, int] = {}
         for node in ancestors(self.outputs):
@@ -80,20 +115,18 @@ class Graph:
 
     def digest(self) -> str:
         """A hash of the operations and constants."""
-        number = {node: i for i, node in enumerate([*self.inputs, *self.nodes])}
-        digest = hashlib.sha256(str([number[node] for node in self.outputs]).encode())
-        for node in self.nodes:
-            params = {k: v for k, v in node.params.items() if not callable(v) and "jvp" not in k}
-            digest.update(f"{node.op}{node.shape}{[number[a] for a in node.args]}{params}{node.result}".encode())
-            digest.update(b"" if node.value is None else np.asarray(node.value).tobytes())
-        return digest.hexdigest()
+        return self._digest
 
-    @property
-    def transparent(self) -> bool:
-        """Whether `digest` sees everything: inner loops and callbacks can hold values that it cannot."""
-        return not any(
-            node.op in ("scan", "while", "cond") or "call" in node.op or "custom" in node.op for node in self.nodes
-        )
+    def derive(self, function: Callable[..., Any], *args: Node) -> Node:
+        """The node for a continuous `function` of other nodes."""
+        with jax.core.eval_context():
+            traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(arg.shape, arg.dtype) for arg in args))
+        return self._inline(traced, args, continuous=True)[0]
+
+    def replace(self, old: Node, new: Node) -> None:
+        """Put `new`, which has the same value, wherever `old` is read. It may itself read `old`."""
+        moved = substituted(self.outputs, {old: new})
+        self._set_outputs([moved[node] for node in self.outputs])
 
     def _inline(self, traced: core.ClosedJaxpr, args: Sequence[Node], continuous: bool = False) -> list[Node]:
         jaxpr = traced.jaxpr
@@ -109,21 +142,20 @@ class Graph:
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))
-            if eqn.primitive.name in ("jit", "pjit"):
-                results = self._inline(eqn.params["jaxpr"], operands, continuous or eqn.params["name"] in _CONTINUOUS)
+            if (inner := _wrapped(eqn)) is not None:
+                results = self._inline(inner, operands, continuous or eqn.params.get("name") in _CONTINUOUS)
             else:
                 name, jumps = eqn.primitive.name, not continuous and _can_jump(eqn)
                 results = [
-                    self._add(Node(name, var.aval.shape, operands, eqn.primitive, eqn.params, i, can_jump=jumps))
+                    self._add(Node(name, *_type_of(var), operands, eqn.primitive, eqn.params, i, can_jump=jumps))
                     for i, var in enumerate(eqn.outvars)
                 ]
             nodes.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     def _constant(self, value: Any, dtype: Any = None) -> Node:
-        array = np.asarray(value, dtype)
-        key = (array.dtype, array.shape, array.tobytes())
-        return self._seen.setdefault(key, Node("constant", array.shape, value=array))
+        node = constant(value, dtype)
+        return self._seen.setdefault((node.dtype, node.shape, node.value.tobytes()), node)
 
     def _add(self, node: Node) -> Node:
         """The node, or its twin if the same thing was computed before."""
@@ -136,6 +168,24 @@ class Graph:
         return twin
 
 
+def _type_of(var: Any) -> tuple[tuple[int, ...], np.dtype]:
+    dtype = var.aval.dtype
+    return var.aval.shape, dtype if isinstance(dtype, np.dtype) else np.dtype(object)  # a random key has its own
+
+
+def _wrapped(eqn: Any) -> core.ClosedJaxpr | None:
+    """The program that an operation merely calls. JAX's `relu` is a maximum, apart from its slope at zero."""
+    if eqn.primitive.name == "custom_jvp_call":
+        inner = eqn.params["call_jaxpr"]
+        return inner if inner.jaxpr.debug_info.func_name == "relu" and _is_jax_code(inner) else None
+    inner = eqn.params.get(_WRAPPERS.get(eqn.primitive.name))
+    return core.ClosedJaxpr(inner, ()) if isinstance(inner, core.Jaxpr) else inner
+
+
+def _is_jax_code(program: core.ClosedJaxpr) -> bool:
+    return jax.__path__[0] in program.jaxpr.debug_info.func_src_info
+
+
 def _can_jump(eqn: Any) -> bool:
     truncates = eqn.primitive.name == "convert_element_type" and eqn.params["new_dtype"].kind in "iu"
     return (truncates or eqn.primitive.name in _STEPWISE) and eqn.invars[0].aval.dtype.kind == "f"
@@ -145,7 +195,7 @@ def _without_cancellation(node: Node) -> Node:
     """Turn 1 - exp(x) and log(1 + x) into forms that keep their digits at the x of a deep trough."""
 
     def unary(primitive: Any, arg: Node, params: dict[str, Any]) -> Node:
-        return Node(primitive.name, node.shape, (arg,), primitive, params)
+        return Node(primitive.name, node.shape, node.dtype, (arg,), primitive, params)
 
     if node.op == "sub":
         for one, other in (node.args, node.args[::-1]):
@@ -172,13 +222,19 @@ def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda nod
     return list(done)
 
 
-def constant_value(node: Node) -> np.ndarray | None:
-    """The node's value if it depends on no input."""
-    needed = ancestors([node])
-    if any(other.op in ("input", "past") for other in needed):
-        return None
-    values: Values = {}
-    with jax.core.eval_context():
-        for other in needed:
-            values[other] = other.value if other.op == "constant" else other.apply(*map(values.get, other.args))
-    return np.asarray(values[node])
+def substituted(outputs: Iterable[Node], changes: Mapping[Node, Node]) -> dict[Node, Node]:
+    """For the outputs and all they are made of, the node that results once the `changes` are made."""
+    moved = dict(changes)
+    for node in ancestors(outputs, stop=changes.__contains__):
+        if node not in moved:
+            moved[node] = node.of(*(moved[arg] for arg in node.args))
+    return moved
+
+
+def descendants(nodes: Iterable[Node], sources: Iterable[Node]) -> set[Node]:
+    """The `sources`, and those of the `nodes`, operands first, that depend on them."""
+    found = set(sources)
+    for node in nodes:
+        if not found.isdisjoint(node.args):
+            found.add(node)
+    return found

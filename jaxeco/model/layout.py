@@ -42,8 +42,20 @@ class Layout:
         """Where a whole array, or one entry of it, lies. Empty for an unknown name."""
         if name in self.names:
             return list(range(self.size))[self.slices[self.names.index(name)]]
-        entry = name.replace(" ", "")
+        array, bracket, index = name.partition("[")
+        entry = array.strip() + bracket + index.replace(" ", "")
         return [self.entries.index(entry)] if entry in self.entries else []
+
+    def row(self, name: str) -> list[int]:
+        """Where a row of a matrix lies, such as `N[0]`, or a column, such as `N[:,0]`. Empty for any other name."""
+        array, _, index = name.partition("[")
+        wanted = index.replace(" ", "").removesuffix("]").split(",")
+        positions = self.positions(array) if array in self.names and index.endswith("]") else []
+        shape = self.shapes[self.names.index(array)] if positions else ()
+        fits = lambda own: (
+            len(wanted) <= len(own) and all(a in (":", str(b)) for a, b in zip(wanted, own, strict=False))
+        )
+        return [i for i, own in zip(positions, np.ndindex(shape), strict=False) if fits(own)]
 
     def mask(self, entries: Sequence[str]) -> np.ndarray:
         return np.isin(np.arange(self.size), [i for name in entries for i in self.positions(name)])

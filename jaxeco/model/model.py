@@ -1,5 +1,6 @@
 """`Model`: a rates function with the names, defaults and structure that go with it."""
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -7,20 +8,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.errors import InputError, unknown_name
+from jaxeco.errors import INFERRED, InputError, unknown_name
+from jaxeco.model import species as grouping
+from jaxeco.model.cancellation import remove_cancellation
 from jaxeco.model.delays import Delays
 from jaxeco.model.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
-from jaxeco.model.equations import Equations
+from jaxeco.model.equations import Defaults, Equations
 from jaxeco.model.events import Events
 from jaxeco.model.graph import Graph
 from jaxeco.model.layout import Layout
 from jaxeco.model.past import past_nodes
 from jaxeco.model.pulses import Pulse
 from jaxeco.model.series import Series, series_read
+from jaxeco.model.species import Species
 from jaxeco.model.thresholds import ThresholdStage
 from jaxeco.model.tracing import trace_history, trace_rates
-
-Species = Sequence[str] | Mapping[str, str | Sequence[str]]
 
 _NOT_STAGES = "stages must be a list of je.ThresholdStage; the states of one species are grouped in species="
 
@@ -35,8 +37,9 @@ class Model:
         states: name -> starting value, a number or an array.
         params: name -> default value, a number or an array.
         species: whose coexistence is in question: a list of states, or a dict that groups the stages of
-            each species. The entries of an array state are the species `N[0]`, `N[1]`, ...
-            By default, every state whose rate vanishes with its own density.
+            each species. The entries of an array state are the species `N[0]`, `N[1]`, ..., and a row of a
+            matrix is named in the same way. By default, every state whose rate vanishes with its own density,
+            present and past, unless a repeating pulse fills it.
         history: for a delay model, `history(t, p)` returns a dict of states for times up to the start.
             Any state that it leaves out has always had its starting value.
         stages: the model's `ThresholdStage`s, each of which adds three states.
@@ -94,18 +97,26 @@ class Model:
 
         with series_read() as series:
             graph = trace_rates(rates, self._states, self._params, self.name, [stage._rates for stage in self.stages])
-        groups, events = {} if species is None else self._group(species), self._events(series)
-        declared_groups, delays = groups, self._delays(graph)
-        equations = lambda: Equations(
-            graph, self._states, self._params, declared_groups, self._log, _period(self.period, events), delays, events
+        remove_cancellation(graph)
+        groups = {} if species is None else grouping.declared(species, self._states, self.name)
+        events, delays = self._events(series), self._delays(graph)
+        defaults, period = (
+            Defaults(tuple(self._starts.values()), tuple(self.params.values())),
+            _period(self.period, events),
         )
-        self._equations = equations()
+
+        def equations(groups: grouping.Groups) -> Equations:
+            return Equations(graph, self._states, self._params, defaults, groups, self._log, period, delays, events)
+
+        self._equations, mortal, unlogged = equations(groups), groups, groups
         if species is None:
-            vanishing = zip(self._starts, self._equations.keeps_sign, strict=True)
-            groups = self._group([name for name, keeps in vanishing if keeps])
+            groups, mortal = grouping.inferred(self._equations)
+            is_log = dict(zip(self._states.entries, self._equations.is_log, strict=True))
+            unlogged = {name: entries for name, entries in groups.items() if not is_log[name] and name not in self._log}
         if events is not None and extinction is not None:  # only now are the species known
-            events.set_floors(extinction, groups)
-            self._equations = equations()
+            events.set_floors(extinction, mortal)
+        if extinction is not None or (species is None and unlogged):
+            self._equations = equations(unlogged)
         self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
 
         declared = self._known(domains, "domains", "parameter", {**self.params, **self._starts})
@@ -113,6 +124,18 @@ class Model:
         self._species_declared = species is not None
         for key, value in {**self.params, **self._starts}.items():
             self._domain(key).check(value, f"the {'default' if key in self.params else 'starting value'} of {key!r}")
+        self._warn_if_history_overrides()
+
+    def _warn_if_history_overrides(self) -> None:
+        delays = self._equations.delays
+        given = {} if delays is None else delays.at_time_zero(tuple(self.params.values()))
+        for name, value in given.items():
+            if np.isfinite(value).all() and not np.allclose(value, self.states[name], rtol=1e-6, atol=0):
+                warnings.warn(
+                    f"history gives {name} = {value} at time 0, and overrides the {self.states[name]} in states. "
+                    f"For a jump at the start, pass y0={{{name!r}: ...}} to the question; else make the two agree",
+                    stacklevel=3,
+                )
 
     def _events(self, series: list[Series]) -> Events | None:
         if not (self.pulses or series or self.extinction is not None):
@@ -162,6 +185,13 @@ class Model:
         in_species = self._states.mask([entry for entries in self.species.values() for entry in entries])
         return NONNEGATIVE if self._species_declared and in_species[self._states.slices[leaf]].all() else Domain()
 
+    def _in_domains(self, states: np.ndarray) -> np.ndarray:
+        """For flat states along the last axis. A missing species is outside no domain."""
+        domains = [self._domain(entry.split("[")[0]) for entry in self._states.entries]
+        return np.all(
+            [domain.holds(states[..., i]) | (states[..., i] == 0) for i, domain in enumerate(domains)], axis=0
+        )
+
     def _known(self, given: Any, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{argument} must be a dict by name, not {type(given).__name__}")
@@ -180,31 +210,6 @@ class Model:
             raise InputError(f"the period must be one number, but has shape {value.shape}")
         POSITIVE.check(value, "the period")
         return period if isinstance(period, str) else float(value)
-
-    def _entries(self, names: Any) -> tuple[str, ...]:
-        if isinstance(names, str) or not isinstance(names, Iterable):
-            names = [names]
-        entries: list[str] = []
-        for name in names:
-            if not (positions := self._states.positions(str(name))):
-                raise InputError(f"in species: {unknown_name('state', name, self._states.entries, self.name)}")
-            entries += [self._states.entries[i] for i in positions]
-        return tuple(entries)
-
-    def _group(self, species: Species) -> dict[str, tuple[str, ...]]:
-        if isinstance(species, Mapping):
-            pairs = [(name, self._entries(stages)) for name, stages in species.items()]
-        else:
-            pairs = [(entry, (entry,)) for entry in self._entries(species)]
-        taken: set[str] = set()
-        for name, entries in pairs:
-            if not isinstance(name, str) or not name.strip() or not entries:
-                raise InputError(f"in species: {name!r} needs a name in text and at least one state")
-            for entry in entries:
-                if entry in taken:
-                    raise InputError(f"in species: the state {entry!r} is listed twice; it can belong to one species")
-                taken.add(entry)
-        return dict(pairs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         species = dict(self.species) if self._species_declared else None
@@ -233,7 +238,7 @@ class Model:
             "states": listed(self.states),
             "derived": ", ".join(self._derived) or None,
             "params": listed(self.params),
-            "species": ", ".join(species) or "none",
+            "species": (", ".join(species) or "none") + ("" if self._species_declared else f" {INFERRED}"),
             "in logs": ", ".join(logs) or "none",
             "period": self.period,
             "pulses": ", ".join(map(repr, self.pulses)) or None,

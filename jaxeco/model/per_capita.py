@@ -1,52 +1,199 @@
-"""Cancel a state out of its own rate: from N * g, read off g without dividing."""
+"""Cancel a state out of its own rate: from N * g, make the graph of g, which holds at any density, zero included.
+
+Each entry of the rate is to be divided by the same entry of the state. That demand is passed back through the
+graph as an array of `divisors`, which says for each entry of a value by which entry of the state to divide it.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model.graph import Graph, Node, Values
+from jaxeco.model import host, precision
+from jaxeco.model.graph import LINEAR, Graph, Node, Values, ancestors, constant
+from jaxeco.model.vanishing import ZERO_AT_ZERO
+
+_UNUSED = -1  # among the divisors: nothing reads this entry
+_TERMWISE = {"add", "add_any", "sub", "neg", "convert_element_type"}
+_ACCUMULATING = {"scatter-add", "scatter_add"}
 
 
-def plan(graph: Graph, rate: Node, state: Node) -> dict[Node, tuple[int, ...]] | None:
-    """For each node with `state` as a factor, which operands carry the factor. None if `rate` has none."""
-    carriers: dict[Node, tuple[int, ...]] = {state: ()}
-    for node in graph.nodes:
-        found = _carriers(node, [arg in carriers for arg in node.args], scalar=not state.shape)
-        # An array state cancels entry by entry, so only while the entries stay in their places.
-        if found is not None and (node.op == "constant" or not state.shape or node.shape == state.shape):
-            carriers[node] = found
-    return carriers if rate in carriers else None
+class PerCapita(NamedTuple):
+    """`rate / state`. Besides the graph's nodes it may read `shortfall`: the state's true log less the log of the
+    value that stands for it, which cannot go below 1e-300."""
+
+    node: Node
+    shortfall: Node | None
+
+    def value(self, values: Values, shortfall: Array | None) -> Array:
+        values = dict(values)
+        if self.shortfall is not None:
+            values[self.shortfall] = jnp.zeros(self.shortfall.shape) if shortfall is None else shortfall
+        for node in ancestors([self.node], stop=values.__contains__):
+            if node not in values:
+                values[node] = node.value if node.op == "constant" else node.apply(*map(values.get, node.args))
+        return values[self.node]
 
 
-def _carriers(node: Node, divisible: list[bool], scalar: bool) -> tuple[int, ...] | None:
-    op, everyone = node.op, tuple(range(len(divisible)))
-    sums = {"add", "add_any", "sub", "neg", "convert_element_type"}
-    moves = {"broadcast_in_dim", "concatenate", "reduce_sum", "reshape", "slice", "squeeze", "stack"}
-    if node.equals(0):
-        return ()
-    if op in sums or (scalar and op in moves):
-        return everyone if all(divisible) else None
-    if op == "select_n":
-        return everyone[1:] if all(divisible[1:]) else None
-    if op == "mul" or (scalar and op == "dot_general"):
-        return (divisible.index(True),) if any(divisible) else None
-    if op in ("div", "square") or (op == "integer_pow" and node.params["y"] >= 1):
-        return (0,) if divisible[0] else None
+def cancelled(graph: Graph, rate: Node, state: Node) -> PerCapita | None:
+    """None if the state is not shown to be a factor of its rate."""
+    shortfall, own = Node("input", state.shape, state.dtype), np.arange(state.size).reshape(state.shape)
+    try:
+        for powers in (None, shortfall):  # a plain factor is cheaper than one taken out of a power
+            if (node := _Division(graph, state, powers).quotient(rate, own)) is not None:
+                return PerCapita(node, powers)
+    except RecursionError:  # a sum of hundreds of terms, written one by one
+        pass
     return None
 
 
-def quotient(carriers: dict[Node, tuple[int, ...]], rate: Node, state: Node, values: Values) -> Array:
-    """The value of `rate / state`."""
-    reduced: Values = {}
-    for node, positions in carriers.items():
-        if node is state:
-            reduced[node] = jnp.ones_like(values[state])
-        elif node.op == "constant":
-            reduced[node] = node.value
-        elif node.op in ("square", "integer_pow"):
-            (base,) = node.args
-            reduced[node] = reduced[base] * values[base] ** (node.params.get("y", 2) - 1)
+class _Division:
+    def __init__(self, graph: Graph, state: Node, shortfall: Node | None) -> None:
+        self._graph, self._state, self._shortfall = graph, state, shortfall
+        self._known: dict[tuple[Node, bytes], Node | None] = {}
+
+    def quotient(self, node: Node, divisors: np.ndarray | None) -> Node | None:
+        if divisors is None:
+            return None
+        if np.all(divisors == _UNUSED):
+            return node
+        key = node, divisors.astype(int).tobytes()
+        if key not in self._known:
+            self._known[key] = self._quotient(node, divisors)
+        return self._known[key]
+
+    def _operand(self, node: Node, position: int, divisors: np.ndarray) -> Node | None:
+        """The quotient of one operand, for an operation that works entry by entry or for a matrix product."""
+        arg = node.args[position]
+        if node.op == "dot_general":
+            *operands, result = host.dot_axes(node)
+            places = [result.index(axis) if axis in result else None for axis in operands[position]]
         else:
-            reduced[node] = node.apply(
-                *(reduced[arg] if i in positions else values[arg] for i, arg in enumerate(node.args))
-            )
-    return reduced[rate]
+            places = [axis if length == node.shape[axis] else None for axis, length in enumerate(arg.shape)]
+        return self.quotient(arg, _shared(divisors, places, arg.shape))
+
+    def _with(self, node: Node, positions: range, divisors: np.ndarray) -> Node | None:
+        """The node with the operands at these positions divided."""
+        args = list(node.args)
+        for i in positions:
+            if (part := self._operand(node, i, divisors)) is None:
+                return None
+            args[i] = part
+        return node.of(*args)
+
+    def _quotient(self, node: Node, divisors: np.ndarray) -> Node | None:
+        op, used, count = node.op, divisors != _UNUSED, len(node.args)
+        if node is self._state:
+            own = np.arange(node.size).reshape(node.shape)
+            return constant(np.ones(node.shape), node.dtype) if np.all((divisors == own)[used]) else None
+        if node.dtype.kind != "f":
+            return None
+        if op == "constant":
+            return node if np.all(node.value[used] == 0) else None
+        if op in _TERMWISE or op == "select_n":
+            return self._with(node, range(op == "select_n", count), divisors)
+        if op in ("mul", "dot_general"):
+            return self._with(node, range(1), divisors) or self._with(node, range(1, 2), divisors)
+        if op == "div":
+            return self._with(node, range(1), divisors)
+        if op in LINEAR:
+            return self._of_move(node, divisors)
+        if op in ("max", "min", "abs"):
+            return self._of_extreme(node, divisors)
+        if op in ("square", "integer_pow", "pow", "sqrt", *ZERO_AT_ZERO):
+            inner = self._operand(node, 0, divisors)
+            return None if inner is None else self._of_function(node, inner, divisors)
+        return None
+
+    def _of_function(self, node: Node, inner: Node, divisors: np.ndarray) -> Node | None:
+        """f(a) / N is f(a) / a times the `inner` a / N."""
+        derive, argument = self._graph.derive, node.args[0]
+        if node.op in ZERO_AT_ZERO:
+            return derive(partial(_times_chord, node), inner, argument)
+        if node.op in ("square", "integer_pow"):
+            exponent = node.params.get("y", 2)
+            return derive(lambda inner, a: inner * a ** (exponent - 1), inner, argument) if exponent >= 1 else None
+        if self._shortfall is None:
+            return None
+        exponent = node.args[1] if node.op == "pow" else constant(0.5, node.dtype)
+        power = lambda inner, a, h, shortfall: _times_power(inner, a, h, _spread(shortfall, divisors))
+        return derive(power, inner, argument, exponent, self._shortfall)
+
+    def _of_extreme(self, node: Node, divisors: np.ndarray) -> Node | None:
+        """Dividing by a negative state turns the order of the operands round."""
+        parts = [self._operand(node, i, divisors) for i in range(len(node.args))]
+        if None in parts:
+            return None
+        extreme: Callable[..., Array]
+        if node.op == "max" and any(zero := [arg.equals(0) for arg in node.args]):
+            extreme = lambda *parts: jnp.maximum(parts[zero[0]], 0)
+        else:
+            extreme = node.bind
+
+        def signed(state: Array, *parts: Array) -> Array:
+            sign = jnp.where(_spread(state, divisors) < 0, -1, 1)
+            return jnp.broadcast_to(sign * extreme(*(sign * part for part in parts)), node.shape)
+
+        return self._graph.derive(signed, self._state, *filter(None, parts))
+
+    def _of_move(self, node: Node, divisors: np.ndarray) -> Node | None:
+        args = list(node.args)
+        for i in range(len(args))[LINEAR[node.op]]:
+            if (part := self.quotient(args[i], _sources(node, i, divisors))) is None:
+                return None
+            args[i] = part
+        return node.of(*args)
+
+
+def _times_chord(function: Node, inner: Array, a: Array) -> Array:
+    small = jnp.abs(a) < precision.eps()
+    away = jnp.where(small, 0.5, a)
+    return inner * jnp.where(small, 1, function.apply(away) / away)
+
+
+def _times_power(inner: Array, a: Array, exponent: Array, shortfall: Array) -> Array:
+    excess = jnp.asarray(exponent, a.dtype) - 1
+    # The true density is lower by exp(shortfall), and zero where that is minus infinity.
+    zero = shortfall == -jnp.inf
+    deeper = jnp.exp(excess * jnp.where(zero, 0, shortfall))
+    return inner * jnp.where(zero, 0, a) ** excess * deeper
+
+
+def _spread(entries: Array, divisors: np.ndarray) -> Array:
+    """For each entry of a value, that of its divisor."""
+    return entries if not entries.shape else entries.ravel()[np.maximum(divisors, 0)]
+
+
+def _shared(divisors: np.ndarray, places: list[int | None], shape: tuple[int, ...]) -> np.ndarray | None:
+    """The divisors of an operand whose axes lie at these `places` in the result; None if an entry would need two."""
+    kept = [place for place in places if place is not None]
+    others = tuple(axis for axis in range(divisors.ndim) if axis not in kept)
+    chosen = divisors.max(axis=others, keepdims=True)
+    if np.any((divisors != chosen) & (divisors != _UNUSED)):
+        return None
+    ordered = chosen.squeeze(others).transpose(np.argsort(np.argsort(kept)))
+    return np.broadcast_to(np.expand_dims(ordered, [i for i, place in enumerate(places) if place is None]), shape)
+
+
+def _sources(node: Node, position: int, divisors: np.ndarray) -> np.ndarray | None:
+    """The divisors of one operand of an operation that moves entries or adds them up."""
+    arg = node.args[position]
+    if node.op == "reduce_sum":
+        left = iter(range(len(node.shape)))
+        places = [None if axis in node.params["axes"] else next(left) for axis in range(len(arg.shape))]
+        return _shared(divisors, places, arg.shape)
+    moved = range(len(node.args))[LINEAR[node.op]]
+    operands = [np.zeros(a.shape, a.dtype) if i in moved else host.fixed_value(a) for i, a in enumerate(node.args)]
+    if node.op == "cumsum" or any(operand is None for operand in operands):
+        return None
+    through = lambda values: host.apply(node, [*operands[:position], values, *operands[position + 1 :]])
+    if node.op in _ACCUMULATING and through(np.ones(arg.shape, arg.dtype)).max() > 1:
+        return None
+    origins = np.nan_to_num(through(np.arange(1, arg.size + 1, dtype=arg.dtype).reshape(arg.shape))).astype(int) - 1
+    wanted = (origins >= 0) & (divisors != _UNUSED)
+    sources = np.full(arg.size, _UNUSED)
+    sources[origins[wanted]] = divisors[wanted]
+    return sources.reshape(arg.shape) if np.array_equal(sources[origins[wanted]], divisors[wanted]) else None

@@ -14,6 +14,10 @@ from jaxeco.model.layout import Layout
 from jaxeco.model.past import look_up
 from jaxeco.model.precision import real
 
+# JAX remembers the trace of a function that `cond` or `jit` has seen, with the values that it read then. A context
+# that is new for each model makes it trace again.
+_tracing = jax.make_user_context()
+
 _ADVICE = (
     (
         jax.errors.TracerBoolConversionError,
@@ -133,7 +137,8 @@ def trace_effect(effect: Callable[..., Any], states: Layout, params: Layout, own
 
 
 def graph_of(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Graph:
-    traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
+    with _tracing(object()):
+        traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))
     if any(isinstance(value, jax.core.Tracer) for value in traced.consts):
         raise InputError(
             "the model reads a value that jit, vmap or grad is tracing. Make the Model once, outside the "

@@ -1,81 +1,153 @@
 """Which values of a graph go to zero with some of its inputs, and how fast.
 
-Each entry of each value gets an order: k if it shrinks like e^k when the chosen inputs shrink like e.
-An operation that is not known here gets order 0, "no reason to vanish", which is always safe.
+Each entry of each value gets an order: k if it shrinks like e^k when the chosen inputs shrink like e. An operation
+that is not known here gets order 0, "no reason to vanish". NaN stands for an order that could be anything, and
+spreads to whatever reads it.
 """
 
 from collections.abc import Mapping
 from functools import reduce
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from jax.extend import core
 
-from jaxeco.model.graph import LINEAR, Graph, Node, constant_value
-from jaxeco.model.precision import real
+from jaxeco.model import host
+from jaxeco.model.graph import LINEAR, Graph, Node
+from jaxeco.model.intervals import Bounds, Interval
 
 Orders = dict[Node, np.ndarray]
 
-_EXACT_ZERO = 64.0
-_SLOWLY = 1e-3  # vanishes at an order that only run time knows, as N**theta does
-_SAME_ORDER = {"neg", "abs", "convert_element_type", "stop_gradient"}
-_ZERO_AT_ZERO = {"sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh", "expm1", "log1p", "erf"}
+EXACT_ZERO = 64.0
+ZERO_AT_ZERO = {"sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh", "expm1", "log1p"}  # with slope 1
+_SAME_ORDER = {"neg", "abs", "stop_gradient"}
 _POWERS = {"sqrt": 0.5, "cbrt": 1 / 3, "rsqrt": -0.5, "square": 2.0}
+# A state that is not vanishing is taken to lie between this and its inverse.
+_LEAST_DENSITY = 1e-12
 
 
-def orders(graph: Graph, shrinking: Mapping[Node, np.ndarray]) -> Orders:
+class Assumed(NamedTuple):
+    """What may be taken for granted. Without it, an order holds for any parameters."""
+
+    params: Mapping[Node, np.ndarray]
+    positive: Mapping[Node, np.ndarray]  # the entries of states, present or past, that are above zero
+    near_zero: bool = False  # a `where` takes the branch that it takes as the states vanish, and not either
+
+
+def orders(graph: Graph, shrinking: Mapping[Node, np.ndarray], assumed: Assumed | None = None) -> Orders:
     """The order of every node when the flagged entries of the nodes in `shrinking` go to zero."""
-    found: Orders = {}
-    with jax.core.eval_context():
-        for node in graph.nodes:
-            order = shrinking[node] if node in shrinking else _order(node, [found[a] for a in node.args])
-            found[node] = np.broadcast_to(np.asarray(order, float), node.shape)
-    return found
+    return _Pass(shrinking, assumed).over(graph, shrinking)
 
 
 def divides_by_vanishing(graph: Graph, found: Orders) -> bool:
     return any(np.any(found[node.args[1]] > 0) if node.op == "div" else np.any(found[node] < 0) for node in graph.nodes)
 
 
-def _order(node: Node, args: list[np.ndarray]) -> np.ndarray | float:
-    op = node.op
-    if op == "constant":
-        return np.where(node.value == 0, _EXACT_ZERO, 0.0)
-    if op in ("add", "add_any", "sub", "max", "min", "clamp"):
-        return reduce(np.minimum, args)
-    if op == "select_n":
-        return reduce(np.minimum, args[1:])
-    if op == "mul":
-        return args[0] + args[1]
-    if op == "div":
-        return args[0] - args[1]
-    if op in _SAME_ORDER:
-        return args[0]
-    if op in _ZERO_AT_ZERO:
-        return np.maximum(args[0], 0)
-    if op in _POWERS or op == "integer_pow":
-        return args[0] * (_POWERS.get(op) or node.params["y"])
-    if op == "pow":
-        exponent = constant_value(node.args[1])
-        return np.where(args[0] > 0, _SLOWLY, 0.0) if exponent is None else args[0] * exponent
-    if op in LINEAR or op == "dot_general":
-        return _order_of_sum(node, args)
-    return 0.0
+def limits(shrinking: Mapping[Node, np.ndarray], assumed: Assumed) -> Bounds:
+    """Bounds on every value once the flagged entries have gone to zero."""
+    given = {node: Interval(value, value) for node, value in assumed.params.items()}
+    for node, positive in assumed.positive.items():
+        low, left = np.where(positive, _LEAST_DENSITY, -1 / _LEAST_DENSITY), ~shrinking.get(node, np.False_)
+        ends = (np.broadcast_to(end * left, node.shape).astype(node.dtype) for end in (low, 1 / _LEAST_DENSITY))
+        given[node] = Interval(*ends)
+    return Bounds(given)
+
+
+class _Pass:
+    def __init__(self, shrinking: Mapping[Node, np.ndarray], assumed: Assumed | None) -> None:
+        self._assumed, self._params = assumed, {} if assumed is None else assumed.params
+        self._limits = Bounds({}) if assumed is None else limits(shrinking, assumed)
+
+    def over(self, graph: Graph, given: Mapping[Node, np.ndarray]) -> Orders:
+        found: Orders = {}
+        for node in graph.nodes:
+            order = given[node] if node in given else self._order(node, [found[arg] for arg in node.args])
+            found[node] = np.broadcast_to(np.asarray(order, float), node.shape)
+        return found
+
+    def _order(self, node: Node, args: list[np.ndarray]) -> np.ndarray | float:
+        op = node.op
+        if node.dtype.kind != "f" or op in ("input", "past"):
+            return 0.0
+        if op == "constant":
+            return np.where(node.value == 0, EXACT_ZERO, 0.0)
+        if not any(np.any(arg != 0) for arg in args):
+            return 0.0
+        if op in ("add", "add_any", "sub"):
+            return np.minimum(*args)
+        if op in ("max", "min"):
+            return self._of_extreme(node, *args)
+        if op == "clamp":
+            return reduce(np.minimum, args)
+        if op == "select_n":
+            return self._of_choice(node, args[1:])
+        if op == "mul":
+            return args[0] + args[1]
+        if op == "div":
+            return args[0] - args[1]
+        if op in _SAME_ORDER or op == "convert_element_type":
+            return args[0]
+        if op in ZERO_AT_ZERO or op == "erf":
+            return np.maximum(args[0], 0)
+        if op in _POWERS or op == "integer_pow":
+            return args[0] * (_POWERS.get(op) or node.params["y"])
+        if op == "pow":
+            return self._of_power(node, args[0])
+        if op in LINEAR or op == "dot_general":
+            return _order_of_sum(node, args)
+        if op in ("reduce_max", "reduce_min"):
+            return args[0].min(axis=tuple(node.params["axes"]))
+        if op == "reduce_prod":
+            return args[0].sum(axis=tuple(node.params["axes"]))
+        if op == "cond":
+            return reduce(np.minimum, (_of_branch(branch, node.result, args[1:]) for branch in node.params["branches"]))
+        if op == "exp":  # of minus infinity it is zero, and of infinity worse than any power
+            return np.where(args[0] >= 0, 0.0, np.nan)
+        return 0.0
+
+    def _of_power(self, node: Node, base: np.ndarray) -> np.ndarray:
+        exponent = host.fixed_value(node.args[1], self._params)
+        if exponent is None and self._assumed is not None:  # it changes with the time or a state
+            least = self._limits[node.args[1]].low
+            exponent = np.where((least > 0) & (base > 0), least, np.nan)
+        return np.where(base == 0, 0.0, np.nan if exponent is None else base * exponent)
+
+    def _of_extreme(self, node: Node, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The lower order of the two, unless one of them is known to be the one that is taken."""
+        if self._assumed is None:
+            return np.minimum(first, second)
+        a, b = (self._limits[arg] for arg in node.args)
+        taken = [a.high < b.low, b.high < a.low][:: 1 if node.op == "min" else -1]
+        return np.select(np.broadcast_arrays(*taken), [first, second], np.minimum(first, second))
+
+    def _of_choice(self, node: Node, branches: list[np.ndarray]) -> np.ndarray:
+        either, test = reduce(np.minimum, branches), node.args[0]
+        if self._assumed is None or not self._assumed.near_zero or test.op not in ("lt", "le", "gt", "ge"):
+            return either
+        a, b = (self._limits[arg] for arg in test.args[:: 1 if test.op in ("lt", "le") else -1])
+        return np.select(np.broadcast_arrays(b.high < a.low, a.high < b.low), branches, either)
+
+
+def _of_branch(program: core.ClosedJaxpr, result: int, args: list[np.ndarray]) -> np.ndarray:
+    branch = Graph(program)
+    return _Pass({}, None).over(branch, dict(zip(branch.inputs, args, strict=True)))[branch.outputs[result]]
 
 
 def _order_of_sum(node: Node, args: list[np.ndarray]) -> np.ndarray | float:
     """The lowest order among the terms of each entry, found by running the operation on 0/1 flags."""
     moved = range(len(args))[LINEAR.get(node.op, slice(None))]
-    if all(np.all(args[i] == 0) for i in moved):
-        return 0.0
-    indices = {i: constant_value(arg) for i, arg in enumerate(node.args) if i not in moved}
+    args = [np.where(np.isnan(arg), -np.inf, arg) for arg in args]
+    indices = {i: host.fixed_value(arg) for i, arg in enumerate(node.args) if i not in moved}
     if any(index is None for index in indices.values()):
-        return min(0.0, *(float(args[i].min()) for i in moved))
-
-    def has_term_below(level: float) -> np.ndarray:
-        flags = [indices[i] if i in indices else (arg < level).astype(real()) for i, arg in enumerate(args)]
-        return np.asarray(node.apply(*flags)) != 0
-
-    lowest = min(float(args[i].min(initial=0)) for i in moved)
-    if lowest < 0:
-        return lowest
-    return np.where(has_term_below(_SLOWLY), 0.0, np.where(has_term_below(1), _SLOWLY, 1.0))
+        lowest = np.asarray(min(0.0, *(float(args[i].min()) for i in moved)))
+    else:
+        lowest = np.full(node.shape, EXACT_ZERO)
+        if node.op == "dot_general":
+            terms = [(a + b, [args[0] == a, args[1] == b]) for a in np.unique(args[0]) for b in np.unique(args[1])]
+        else:
+            levels = np.unique(np.concatenate([args[i].ravel() for i in moved]))
+            terms = [(level, [arg == level for arg in args]) for level in levels]
+        for order, flags in terms:
+            operands = [indices[i] if i in indices else flag.astype(node.args[i].dtype) for i, flag in enumerate(flags)]
+            lowest = np.where(host.apply(node, operands) != 0, np.minimum(lowest, order), lowest)
+    return np.where(lowest == -np.inf, np.nan, lowest)

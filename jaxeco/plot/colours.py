@@ -15,6 +15,7 @@ _FIXED = {
     "none": "#E6E6E6",
     "coexistence": "#F0E442",
     "priority": "#882255",
+    "alternative_states": "#AA88CC",
     "undecided": "#000000",
     FAILED: NO_ANSWER,
 }

@@ -34,10 +34,10 @@ def invasion_graph(graph: Any, *, ax: Axes | None = None) -> Axes:
         )
     ax, everyone = axes_or_new(ax), frozenset(graph.species)
     nodes, edges = list(graph.communities), list(graph.edges)
-    if graph.permanent:
+    if everyone in graph.end_states:
         rates = graph.rates.values
         edges += [(each, everyone) for each, row in zip(nodes, rates, strict=True) if (row >= 0).all()]
-        nodes.append(everyone)
+    nodes += [each for each in graph.end_states if each not in nodes]
     rows = {size: [each for each in nodes if len(each) == size] for size in map(len, nodes)}
     places = {each: ((i + 0.5) / len(row), size) for size, row in rows.items() for i, each in enumerate(row)}
     crowded = max(len(graph.label(row[0])) * len(row) for row in rows.values()) > 60
@@ -56,6 +56,7 @@ def invasion_graph(graph: Any, *, ax: Axes | None = None) -> Axes:
     ax.spines[["top", "right", "bottom"]].set_visible(False)
     verdict = {True: "permanent", False: "not permanent", None: "permanence undecided"}[graph.permanent]
     title = f"{'acyclic' if graph.acyclic else 'cyclic'}; {verdict}"
+    title += "; alternative states" * (graph.outcome == "alternative_states")
     ax.set_title(title + ("\nspecies are numbered from 0" if crowded else ""), fontsize="medium")
     entries: list[tuple[Artist, str]] = [
         (Line2D([], [], color=colour, linewidth=width), kind)

@@ -12,7 +12,7 @@ from jaxeco.plot.canvas import add_legend, axes_or_new
 from jaxeco.plot.colours import FAILED, outcome_colours
 from jaxeco.plot.grid import cell_edges, label_axes, on_grid, variable_of
 
-_PHRASES = {"none": "none persists", "priority": "priority effect"}
+_PHRASES = {"none": "none persists", "priority": "priority effect", "alternative_states": "alternative states"}
 
 
 def outcome_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:

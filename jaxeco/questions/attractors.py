@@ -1,18 +1,21 @@
 """`attractor`: what the community does in the long run."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxeco.dynamics import summaries
+from jaxeco.dynamics import counters, summaries
 from jaxeco.dynamics.community import Community
+from jaxeco.dynamics.orbit import Search
 from jaxeco.dynamics.summaries import Summary
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
 from jaxeco.model import Kind, Model, Status
-from jaxeco.model.members import Overrides, array_module, entries_of, gather, without_derivatives
+from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank
@@ -23,6 +26,7 @@ _MEASURE = (
     (Kind.CYCLE, summaries.of_cycle),
     (Kind.APERIODIC, summaries.of_aperiodic),
 )
+_TREND = ((Kind.POINT, counters.on_point), (Kind.CYCLE, counters.on_cycle), (Kind.APERIODIC, counters.on_aperiodic))
 _FOLLOW = (
     (Kind.POINT, summaries.follow_point),
     (Kind.CYCLE, summaries.follow_cycle),
@@ -42,7 +46,8 @@ def attractor(
 ) -> Attractor:
     """The attractor that the starting values lead to: its kind, period, means, extremes and Lyapunov exponent.
 
-    A species that cannot persist comes out as exactly 0.
+    A species that cannot persist comes out as exactly 0. A counter that keeps rising, such as cumulative cases,
+    comes out as infinite and makes the kind `UNBOUNDED`, but leaves the rest of the answer as it is.
 
     Args:
         model: the model.
@@ -59,19 +64,45 @@ def attractor(
         ('CYCLE', 14.35802)
     """
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
-    method, batch = residents.communities(model, members, entries_of(model, absent, "absent"))
-    return attractors_of(model, method, batch, shape)
+    gone = entries_of(model, absent, "absent")
+    return attractors_of(model, *residents.communities(model, members, gone), gone, shape)
 
 
-def attractors_of(model: Model, method: Method, batch: Community, shape: tuple[int, ...]) -> Attractor:
-    (summary, kind), status = with_retries(_ask, method, batch)
+def attractors_of(
+    model: Model, method: Method, batch: Community, gone: np.ndarray, shape: tuple[int, ...]
+) -> Attractor:
+    (summary, kind), status = with_retries(partial(_ask, residents.counted(model, gone)), method, batch)
     period, lyapunov = shaped(summary.period, shape), shaped(summary.lyapunov, shape)
     mean, low, high = (by_state(model._states, values, shape) for values in summary[1:4])
     return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov)
 
 
-def _ask(method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
+def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
     search = residents.find_attractors(method, batch)
+    (summary, kind), status = _summarise(method, batch, search)
+    if not counted.any():
+        return (summary, kind), status
+    xp, masks, ok = array_module(search), repeated(counted, len(status)), status == Status.OK
+    arguments = without_derivatives(batch), search, masks
+    trends = dispatch(_TREND, xp.where(ok, search.kind, Kind.UNDECIDED), method, arguments, np.zeros(masks.shape))
+
+    # A counter that stays bounded has its values from a second search, in which it takes part.
+    bounded = masks & (trends == 0) & ok[:, None]
+    member = batch.member._replace(valid=batch.member.valid & bounded.any(axis=1))
+    again = batch._replace(member=member, absent=batch.absent & ~bounded)
+    (own, _), _ = _summarise(method, again, residents.find_attractors(method, again))
+
+    def with_counters(others: Any, own: Any) -> Any:
+        endless = residents.lacking_derivatives(residents.counts(trends, np.nan), batch)
+        xp = array_module((others, own, endless))
+        return xp.where(bounded, own, xp.where(counted, endless, others))
+
+    mean, low, high = map(with_counters, summary[1:4], own[1:4])
+    kind = xp.where((trends != 0).any(axis=1), Kind.UNBOUNDED, kind).astype("int32")
+    return (summary._replace(mean=mean, low=low, high=high), kind), status
+
+
+def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[Summary, Any], Any]:
     xp, (count, size) = array_module(search), batch.absent.shape
     unbounded = search.pinned.any(axis=1) & (search.status == Status.OK)
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)

@@ -1,19 +1,22 @@
 """`equilibrium`: where the rates vanish, and whether that point is stable."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jaxeco.dynamics import equilibria
+from jaxeco.dynamics import counters, equilibria, resting
 from jaxeco.dynamics.community import Community
-from jaxeco.execution import each, with_derivatives
+from jaxeco.dynamics.equilibria import Found, Point
+from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Model, Status
-from jaxeco.model.members import Member, Overrides, entries_of, gather, without_derivatives
+from jaxeco.model import Model, Status, precision
+from jaxeco.model.members import Member, Overrides, array_module, entries_of, gather, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Equilibrium, by_state, shaped
 
 
@@ -30,6 +33,7 @@ def equilibrium(
     """An equilibrium, stable or not, searched for from the starting values.
 
     One with every species present is preferred. If none is found, species that cannot persist come out as 0.
+    On a line of equilibria it is the one that the start leads to. A counter that keeps rising is infinite.
     The eigenvalues are those of the community without the `absent` species, and leave out the zero that
     each conserved total would add. With delays they are the six rightmost characteristic roots.
 
@@ -54,8 +58,10 @@ def equilibrium(
 def equilibria_of(
     model: Model, members: Member, gone: np.ndarray, shape: tuple[int, ...], elsewhere: np.ndarray | None = None
 ) -> Equilibrium:
-    (point, stable), status = with_retries(_ask, *residents.communities(model, members, gone, elsewhere))
-    count = (~gone).sum() - residents.conserved_totals(model, gone).always
+    counted = residents.counted(model, gone)
+    ask = partial(_ask, counted, _limits(model))
+    (point, stable), status = with_retries(ask, *residents.communities(model, members, gone, elsewhere))
+    count = (~gone & ~counted).sum() - residents.conserved_totals(model, gone | counted).always
     parts = point.eigenvalues[:, : count if model._equations.delays is None else None]
     eigenvalues = shaped(parts[..., 0] + 1j * parts[..., 1], shape)
     return Equilibrium(
@@ -63,7 +69,40 @@ def equilibria_of(
     )
 
 
-def _ask(method: Method, batch: Community) -> tuple[tuple[equilibria.Point, Any], Any]:
-    point, found = each(equilibria.find, method, without_derivatives(batch))
+def _limits(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest value of each entry. An end of its domain may be overstepped by rounding."""
+    low, high = np.array([model._domain(entry.split("[")[0])[:2] for entry in model._states.entries]).T
+    slack = precision.eps() ** 0.7
+    return low - slack * np.abs(low), high + slack * np.abs(high)
+
+
+def _within(limits: tuple[np.ndarray, np.ndarray], point: Point, found: Found) -> tuple[Point, Found]:
+    """A point outside the states' domains is no answer. A species that is missing is outside none."""
+    xp = array_module((point, found))
+    outside = (((point.y < limits[0]) | (point.y > limits[1])) & (point.y != 0)).any(axis=1)
+    status = xp.where(outside, Status.NOT_CONVERGED, found.status).astype("int32")
+    ok = status == Status.OK
+    point = Point(xp.where(ok[:, None], point.y, xp.nan), xp.where(ok[:, None, None], point.eigenvalues, xp.nan))
+    return point, found._replace(status=status, stable=found.stable & ok)
+
+
+def _ask(
+    counted: np.ndarray, limits: tuple[np.ndarray, np.ndarray], method: Method, batch: Community
+) -> tuple[tuple[Point, Any], Any]:
+    plain, count = without_derivatives(batch), len(batch.absent)
+    point, found = _within(limits, *each(equilibria.find, method, plain))
+    xp, masks, totals = array_module(found), repeated(counted, count), blank(count, counted.size)
+    trends = lambda found: each(counters.on_equilibrium, method, plain, found, masks)
+    if method.equations.delays is None:
+        run = (found.status == Status.NOT_CONVERGED) | ((found.status == Status.OK) & found.singular)
+        if counted.any():
+            run |= (found.status == Status.OK) & (trends(found) == 0).all(axis=1)
+        cases, arguments = [(True, resting.where_the_start_leads)], (plain, point, found, masks)
+        point, found, totals = dispatch(cases, run, method, arguments, (point, found, totals))
+        point, found = _within(limits, point, found)
     point = with_derivatives(point, [(Status.OK, equilibria.follow)], found.status, method, batch, found)
+    if counted.any():
+        totals = xp.where((found.status == Status.OK)[:, None], residents.counts(trends(found), totals), xp.nan)
+        totals = residents.lacking_derivatives(totals, batch)
+        point = point._replace(y=array_module((point, totals)).where(counted, totals, point.y))
     return (point, found.stable), found.status

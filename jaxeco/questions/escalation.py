@@ -21,12 +21,13 @@ _SEGMENTS = 128
 
 def first_method(model: Model, members: Member, *, sampled: bool, **choices: Any) -> Method:
     """The cheapest method that may do. `sampled` says that runs will restart from a sampled past."""
-    if model._equations.delays is None:
-        return Method(model._equations, **choices)
-    final = is_traced(without_derivatives(members))
-    return Method(
-        model._equations, memory=_TRACED_MEMORY if final else _FIRST_MEMORY, segments=sampled * _SEGMENTS, **choices
-    )
+    plain, equations = without_derivatives(members), model._equations
+    if not is_traced(plain.params):
+        equations = equations.suited_to(plain.params)
+    if equations.delays is None:
+        return Method(equations, **choices)
+    memory = _TRACED_MEMORY if is_traced(plain) else _FIRST_MEMORY
+    return Method(equations, memory=memory, segments=sampled * _SEGMENTS, **choices)
 
 
 def tolerance(given: Any, default: float) -> Any:

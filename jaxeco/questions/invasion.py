@@ -118,7 +118,7 @@ def _growth(method: Method, batch: Community, search: Search, species: np.ndarra
     codes = xp.where(wanted, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER)
     rest, nothing = (search, repeated(entries, count)), Growth(blank(count), blank(count), search.status)
     growth = dispatch(_MEASURE, codes, own, (without_derivatives(batch), *rest), nothing)
-    return growth, xp.where(growth.status == Status.OK, codes, _NEITHER), own, rest
+    return growth, xp.where(xp.isfinite(growth.rate), codes, _NEITHER), own, rest
 
 
 def with_slopes(method: Method, batch: Community, species: np.ndarray, directions: Any) -> tuple[Growth, np.ndarray]:

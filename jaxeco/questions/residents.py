@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.dynamics import conservation, equilibria, search
@@ -13,7 +14,7 @@ from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each, in_rounds
 from jaxeco.integrate.flow import Method
 from jaxeco.model import Kind, Model, precision
-from jaxeco.model.dependence import dependence
+from jaxeco.model.dependence import counters, dependence
 from jaxeco.model.members import (
     Member,
     array_module,
@@ -24,6 +25,7 @@ from jaxeco.model.members import (
     take,
     without_derivatives,
 )
+from jaxeco.model.products import without_derivative
 from jaxeco.questions.escalation import first_method
 
 RTOL = 1e-9
@@ -62,39 +64,63 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
 
 
 def communities(model: Model, members: Member, absent: np.ndarray, elsewhere: Any = None) -> tuple[Method, Community]:
-    """`absent` is one mask of entries, or one for each member. For `elsewhere`, see `Community`."""
+    """`absent` is one mask of entries, or one for each member. For `elsewhere`, see `Community`.
+
+    Counters are left out too, since they need never settle.
+    """
     if model._equations.pulsed and model._equations.delays is not None:
         raise InputError(f"{model.name} has both delays and pulses, which only simulate and fit can follow")
     count = len(members.valid)
     first, copies = distinct_rows(absent) if absent.ndim == 2 else (np.zeros(1, int), None)
     masks = np.atleast_2d(absent)[first]
-    reads = [dependence(model._equations, mask) for mask in masks]
-    conserves = any(conserved_totals(model, mask).by_default for mask in masks)
-    fields = masks, np.array([each.isolated for each in reads]), np.array([each.params for each in reads])
-    absent, isolated, read = repeated(take(fields, 0), count) if copies is None else take(fields, copies)
+    held = masks | counters(model._equations)
+    conserves = any(conserved_totals(model, mask).by_default for mask in (*masks, *held))
     method = first_method(model, members, sampled=True, conserves=conserves)
+    reads = [dependence(method.equations, mask) for mask in masks]
+    fields = held, np.array([each.isolated for each in reads]), np.array([each.params for each in reads])
+    absent, isolated, read = repeated(take(fields, 0), count) if copies is None else take(fields, copies)
     if elsewhere is None:
         return method, Community(members, absent, isolated, read, blank(count, masks.shape[1]))
     batch = Community(members, absent, isolated, read, elsewhere.astype(precision.real()))
     return method, batch._replace(elsewhere=each(level_elsewhere, method, batch)) if conserves else batch
 
 
-def find_attractors(method: Method, batch: Community) -> Search:
+def counted(model: Model, absent: np.ndarray) -> np.ndarray:
+    """The counters that `communities` leaves out, though they were not asked to be `absent`."""
+    return counters(model._equations) & ~absent
+
+
+def counts(trends: Any, otherwise: Any) -> Any:
+    """Plus or minus infinity for a counter that keeps rising or falling."""
+    xp = array_module((trends, otherwise))
+    return xp.where(trends == 0, otherwise, xp.where(trends > 0, xp.inf, -xp.inf))
+
+
+def lacking_derivatives(values: Any, batch: Community) -> Any:
+    """The same values, with NaN as their derivative in any parameter or starting value."""
+    inputs = [leaf.ravel() for leaf in (*batch.member.params, *batch.member.start) if is_traced(leaf)]
+    return without_derivative(values, jnp.concatenate(inputs)) if inputs else values
+
+
+def find_attractors(method: Method, batch: Community, last_epoch: int | None = None) -> Search:
     """Members that differ only in what the residents never read are searched once."""
     batch = without_derivatives(batch)
     if is_traced(batch) or not len(batch.absent):
-        return _search(method, batch)
+        return _search(method, batch, last_epoch)
     batch = jax.tree.map(np.asarray, batch)
     member = batch.member
     read = [leaf for leaf, flag in zip(member.params, batch.reads.any(axis=0), strict=True) if flag]
     columns = [batch.absent, batch.elsewhere, member.valid, *read]
     start = np.where(batch.absent, 0, flat_start(member))
     first, copies = distinct_rows(start, *(np.asarray(column) for column in columns if column.strides[0]))
-    return take(_search(method, take(batch, first)), copies)
+    return take(_search(method, take(batch, first), last_epoch), copies)
 
 
-def _search(method: Method, batch: Community) -> Search:
-    found = in_rounds(search.STAGES, method, batch, each(search.begin, method, batch))
+def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
+    begun = each(search.begin, method, batch)
+    if last_epoch is not None:
+        begun = begun._replace(last_epoch=0 * begun.last_epoch + last_epoch)
+    found = in_rounds(search.STAGES, method, batch, begun)
     if method.wide and method.equations.delays is None and not is_traced(found) and (found.kind == Kind.CYCLE).any():
         for stage in search.STAGES.values():  # so that the scan's next grid finds them all compiled
             chunks.run(stage, method, (batch, found), np.zeros(0, int), found)

@@ -12,6 +12,7 @@ from jaxeco.dynamics import equilibria
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
 from jaxeco.model import Kind, Model, Status
+from jaxeco.model.dependence import counters
 from jaxeco.model.members import Member, Overrides, entries_of, flat_start, one_member, take
 from jaxeco.questions import residents
 from jaxeco.questions.attractors import attractors_of
@@ -70,7 +71,7 @@ def _taken(result: Any, rows: np.ndarray) -> Any:
 
 
 def _seeds(model: Model, points: np.ndarray) -> np.ndarray:
-    return np.where(model._states.mask(model._derived), np.nan, points)
+    return np.where(model._states.mask(model._derived) | counters(model._equations), np.nan, points)
 
 
 def units_of(model: Model, gone: np.ndarray) -> np.ndarray:
@@ -95,9 +96,7 @@ def steady_states(model: Model, member: Member, gone: np.ndarray, starts: int | 
     def located(seeds: np.ndarray) -> np.ndarray:
         members = take(member, np.zeros(len(seeds), int))
         points = each(equilibria.locate, *residents.communities(model, members, gone, _seeds(model, seeds)))
-        domains = (model._domain(entry.split("[")[0]) for entry in model._states.entries)
-        inside = [domain.holds(column) | (column == 0) for domain, column in zip(domains, points.T, strict=True)]
-        return points[np.all(inside, axis=0)]
+        return points[model._in_domains(points)]
 
     points = located(np.where(zeros, 0, start))
     reached = np.abs(np.concatenate([start, points])).max(axis=0, keepdims=True) * np.where(start < 0, -1, 1)
@@ -164,18 +163,19 @@ def all_attractors(
         elsewhere = np.concatenate([start * np.nan, scattered(model, starts, start, reached)[0]])
         members = take(member, np.zeros(len(elsewhere), int))
         method, batch = residents.communities(model, members, gone, elsewhere)
-        result = attractors_of(model, method, batch, (len(elsewhere),))
+        result = attractors_of(model, method, batch, gone, (len(elsewhere),))
     flat = lambda values: np.concatenate([np.reshape(np.asarray(x), (len(elsewhere), -1)) for x in values.values()], 1)
     status = np.asarray(result.status)
-    labels = label_attractors(np.asarray(result.kind), flat(result.min), flat(result.max))
+    kept = ~residents.counted(model, gone)  # what a counter ends on does not tell attractors apart
+    labels = label_attractors(np.asarray(result.kind), flat(result.min)[:, kept], flat(result.max)[:, kept])
     rows = np.flatnonzero(np.where(labels < 0, np.arange(len(labels)) == 0, labels == np.arange(len(labels))))
     _warn_about(status, len(rows))
     leading = np.where(np.isnan(batch.elsewhere), start, batch.elsewhere)[rows]
     values = by_state(model._states, np.where(gone, 0, leading), (len(rows),))
     given = ByState((name, x) for name, x in values.items() if name not in model._derived)
     share = (labels == rows[:, None]).mean(axis=1)
-    kept = _taken(result, rows)
-    fields = (kept.status, kept.kind, kept.period, kept.mean, kept.min, kept.max, kept.lyapunov)
+    found = _taken(result, rows)
+    fields = (found.status, found.kind, found.period, found.mean, found.min, found.max, found.lyapunov)
     return Attractors(*fields, given, jax.device_put(share))
 
 

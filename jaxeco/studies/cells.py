@@ -7,9 +7,10 @@ import xarray as xr
 
 from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import signs_of
+from jaxeco.execution import chunks
 from jaxeco.model import Kind, Model, Status
 from jaxeco.model.members import Overrides, gather
-from jaxeco.studies import subcommunities
+from jaxeco.studies import end_states, subcommunities
 from jaxeco.studies.provenance import flags
 from jaxeco.studies.subcommunities import MOST_ATTRACTORS, species_of
 
@@ -49,9 +50,19 @@ def blank(model: Model, count: int) -> xr.Dataset:
 
 
 def decide(
-    model: Model, params: Overrides, y0: Overrides, *, rtol: Any, atol: Any, starts: int | None, wide: bool
+    model: Model,
+    params: Overrides,
+    y0: Overrides,
+    *,
+    rtol: Any,
+    atol: Any,
+    starts: int | None,
+    sample: bool,
+    wide: bool,
 ) -> xr.Dataset:
-    """`wide` says that the cells are part of a large scan. Unless `starts` is None, no cell affects another."""
+    """`wide` says that the cells are part of a large scan. No cell affects another, unless `starts` is None
+    or the whole community is run only in a `sample`.
+    """
     members, _ = gather(model, params, y0, rtol=rtol, atol=atol)
     cells = blank(model, len(members.valid))
     subcommunities.check_starts(model, members)
@@ -59,17 +70,18 @@ def decide(
     own = lambda values: np.einsum("ciai->cia", values)
     rate, error = own(rivals.rate), own(rivals.error)
     split = subcommunities.disagree(signs_of(rate, error).swapaxes(1, 2))
-    outcome, cyclic = outcomes.classify(survey.roles, survey.signs)
+    with chunks.part_of(len(members.valid)):
+        verdict = end_states.verdict(model, members, survey, rivals, starts, sample=sample, wide=wide)
     values = {
-        "outcome": outcome,
-        "status": survey.statuses[np.arange(len(outcome)), (survey.statuses != Status.OK).argmax(axis=1)],
+        "outcome": verdict.outcome,
+        "status": verdict.status,
         "invasion_rate": rate[..., 0],
         "invasion_error": error[..., 0],
         "resident_kind": rivals.kind[..., 0],
         "attractors": (rivals.left >= 0).sum(axis=-1),
         "attractor_rate": rate,
         "attractors_disagree": split.any(axis=1) | survey.split.any(axis=1),
-        "cyclic": cyclic,
+        "cyclic": verdict.cyclic,
     }
     for name, value in values.items():
         cells[name].values[:] = value

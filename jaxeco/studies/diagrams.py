@@ -102,8 +102,15 @@ def bifurcations(
         "bifurcation points": _points(found, name, line.value, len(gone)),
         "attractors": attractors.rename_dims(value=name).assign_coords({name: values}),
     }
-    labelled = (part.assign_coords(state=list(model._states.entries)) for part in parts.values())
+    counted = residents.counted(model, gone)
+    labelled = (_without(part, counted).assign_coords(state=list(model._states.entries)) for part in parts.values())
     return Diagram(*(part.assign_attrs(box.origin(s), axis=name) for s, part in zip(parts, labelled, strict=True)))
+
+
+def _without(part: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
+    """Counters are not followed, and so are NaN."""
+    kept = xr.DataArray(~counted, dims="state")
+    return part.assign({name: x.where(kept) for name, x in part.items() if "state" in x.dims and counted.any()})
 
 
 def _equilibria(found: list[Branch], name: str, value_of: Any, size: int) -> xr.Dataset:

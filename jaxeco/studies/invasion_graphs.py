@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import Role, SignGraph, members_of
+from jaxeco.errors import inferred_species
+from jaxeco.execution import chunks
 from jaxeco.model import Model, Status
 from jaxeco.model.members import Overrides, one_member, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
-from jaxeco.studies import subcommunities
+from jaxeco.studies import end_states, subcommunities
+from jaxeco.studies.end_states import Verdict
 from jaxeco.studies.starts import checked_count
 from jaxeco.studies.subcommunities import Survey
 
@@ -29,12 +33,15 @@ class InvasionGraph:
         uninvadable: those that no absent species invades.
         acyclic: whether the edges form no cycle.
         cycle: the communities of one cycle, in order; empty if there is none.
+        outcome: what happens from almost every start, in the words of `scan`, such as `alternative_states`.
         permanent: True if all species persist from any positive start, False if not, None if signs cannot tell.
-        end_states: the communities that nothing invades and that are permanent by themselves.
+        end_states: the communities that nothing invades and that are permanent by themselves. With alternative
+            states, every community that is left on some attractor.
         doubts: in words, whatever keeps the signs from deciding.
     """
 
-    def __init__(self, species: list[str], survey: Survey) -> None:
+    def __init__(self, species: list[str], survey: Survey, verdict: Verdict, *, inferred: bool) -> None:
+        self._inferred = inferred
         self.species, self._survey, self._graph = tuple(species), survey, SignGraph(survey.roles, survey.signs)
         graph = self._graph
         self._order = np.lexsort((graph.vertices, np.bitwise_count(graph.vertices)))
@@ -42,8 +49,11 @@ class InvasionGraph:
         self.communities = self._named(vertices)
         self.unstable = self._named(vertices[survey.roles[vertices] == Role.UNSTABLE])
         self.uninvadable, self.cycle = self._named(graph.uninvadable), self._named(graph.cycle())
-        self.acyclic, self.permanent = not self.cycle, graph.is_permanent(graph.everyone)
-        self.end_states, self.doubts = self._named(graph.end_states()), self._doubts()
+        self.acyclic, self.outcome = not self.cycle, outcomes.names(species)[verdict.outcome]
+        self.permanent, ends = _with_attractors(graph, verdict)
+        self.end_states, self.doubts = self._named(ends), self._doubts()
+        if self.outcome == "undecided" and verdict.status and not self.doubts:
+            self.doubts.append(f"{self.label(species)}: {Status(int(verdict.status)).meaning}")
 
     @cached_property
     def edges(self) -> list[tuple[Species, Species]]:
@@ -89,10 +99,25 @@ class InvasionGraph:
         rows = {
             "communities": listed([self.label(each) for each in self.communities]),
             "acyclic": self.acyclic,
+            "outcome": self.outcome,
             "permanent": "undecided" if self.permanent is None else self.permanent,
             "end_states": listed([self.label(each) for each in self.end_states]) or "none is known",
         } | ({"doubts": listed(self.doubts, "; ")} if self.doubts else {})
-        return "\n".join(["InvasionGraph", *(f"  {name}: {value}" for name, value in rows.items())])
+        heading = ["InvasionGraph"] + [f"  {inferred_species(self.species)}"] * self._inferred
+        return "\n".join([*heading, *(f"  {name}: {value}" for name, value in rows.items())])
+
+
+def _with_attractors(graph: SignGraph, verdict: Verdict) -> tuple[bool | None, list[int]]:
+    """Permanence and the end states, as the signs have them unless the whole community has shown otherwise."""
+    codes, found = outcomes.Codes.of(graph.everyone.bit_length()), np.flatnonzero(verdict.ends).tolist()
+    permanent, ends = graph.is_permanent(graph.everyone), graph.end_states()
+    if verdict.outcome <= codes.everyone and not verdict.unbounded:
+        return verdict.outcome.item() == codes.everyone, found
+    if verdict.outcome == codes.alternative_states:
+        return False, found
+    if verdict.outcome == codes.priority:
+        return False, ends if len(ends) > 1 else found
+    return (None, ends[:-1]) if permanent else (permanent, ends)
 
 
 def invasion_graph(
@@ -123,5 +148,11 @@ def invasion_graph(
     species = subcommunities.species_of(model, "an invasion graph")
     member = one_member(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     subcommunities.check_starts(model, member)
-    survey = subcommunities.whole_survey(model, member, None if starts is None else checked_count(starts))
-    return InvasionGraph(species, take(survey, 0))
+    starts = None if starts is None else checked_count(starts)
+    survey, rivals = subcommunities.whole_survey(model, member, starts)
+    with chunks.part_of(1):
+        verdict = take(end_states.verdict(model, member, survey, rivals, starts, sample=False, wide=False), 0)
+    if verdict.unbounded:
+        survey.roles[0, -1], survey.statuses[0, -1] = Role.UNKNOWN, Status.BLOW_UP
+    one = Survey._make([*take(survey[:-1], 0), survey.exact])
+    return InvasionGraph(species, one, verdict, inferred=not model._species_declared)

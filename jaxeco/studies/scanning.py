@@ -39,15 +39,16 @@ def scan(
     client: Any = None,
     precision: str | None = None,
 ) -> xr.Dataset:
-    """The outcome at every combination of the axes' values, decided by invasion rates.
+    """The outcome at every combination of the axes' values, from invasion rates and the attractors.
 
     Args:
         model: a model with one to twelve species.
         axes: parameter, or one entry of an array parameter -> its values.
         params: fixed values that override the defaults.
         y0: starting values that override the model's.
-        starts: from how many other starts to look for further attractors of each cell's residents. By default
-            a sample of the cells is tried first, and all are only if that finds any.
+        starts: from how many other starts to look for further attractors, of the residents and of the whole
+            community, in every cell. By default a sample of the cells is tried first, and all are only if that
+            finds any.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
         progress: whether to show a progress bar; by default, only in a terminal or a notebook.
@@ -81,7 +82,7 @@ def scan(
         }
         origin = provenance("scan", model, grid.params | grid.y0, grid.axes, rtol, atol)
         origin |= {"precision": precision_name(), "starts": "sampled" if starts is None else starts}
-        options = {"rtol": rtol, "atol": atol, "starts": starts, "wide": grid.size > chunks.FEW}
+        options = {"rtol": rtol, "atol": atol, "starts": starts, "sample": not starts, "wide": grid.size > chunks.FEW}
         # The cells of a block are sampled together, so its length is part of the request.
         length = cells.block_length(model)
         study = Study(

@@ -3,18 +3,44 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxeco.model import Model
+from jaxeco.model.dependence import counters
 from jaxeco.model.domains import whole_number
 
 # Starts reach from a thousandth of a state's usual size to a hundred times it.
 _LOWEST, _HIGHEST = np.log(1e-3), np.log(1e2)
 MOST_STARTS = 10_000
+_RARE = 1e-6  # of a state's usual size, near zero; its square and cube make the extreme ratios there
+_MOST_DIRECTIONS = 8  # of states other than species, which each get starts of their own near zero
 
 
 def checked_count(starts: Any) -> int:
     return whole_number(starts, "starts", 0, MOST_STARTS)
+
+
+def sampled_rows(rows: np.ndarray, values: Float[np.ndarray, "rows k"], count: int) -> np.ndarray:
+    """Rows spread evenly, and those at which the values bend most sharply, as they do where an attractor ends."""
+    if len(rows) <= count:
+        return rows
+    spread = (np.arange(1, count + 1) * 0.618033988749 % 1 * len(rows)).astype(int)
+    with np.errstate(invalid="ignore"):
+        bends = np.nan_to_num(np.abs(np.diff(values, 2, axis=0))).max(axis=1)
+    shuffled = np.random.default_rng(0).permutation(len(bends))  # so that equal bends are taken from all over
+    return rows[np.union1d(spread, 1 + shuffled[np.argsort(-bends[shuffled], kind="stable")[: count // 3]])]
+
+
+def near_zero(
+    model: Model, usual: Float[np.ndarray, "rows n"], species: Bool[np.ndarray, "species n"]
+) -> Float[np.ndarray, "rows count n"]:
+    """Starts from which zero is approached in each direction: all rare alike, and each far rarer or commoner."""
+    can_vanish = model._equations.can_vanish
+    others = np.eye(len(can_vanish), dtype=bool)[can_vanish & ~species.any(axis=0)]
+    units = np.concatenate([species, others[:_MOST_DIRECTIONS]])
+    depths = np.unique(np.concatenate([np.ones_like(units[:1]), 1 + 2 * units, 3 - 2 * units, 2 * ~units]), axis=0)
+    usual = np.where(usual != 0, usual, np.abs(usual).max(axis=1, keepdims=True) * can_vanish)
+    return usual[:, None] * np.where(can_vanish, _RARE**depths, 1)
 
 
 def _shares(count: int, size: int) -> np.ndarray:
@@ -49,4 +75,4 @@ def scattered(
         folded = np.where(high < np.inf, high - np.abs(values), low + np.abs(values))
         spread = np.where(high - low < np.inf, low + (0.001 + 0.998 * shares) * (high - low), folded)
     values = np.where((values > low) & (values < high) & ~(high - low < np.inf), values, spread)
-    return np.where(layout.mask(model._derived), np.nan, values)
+    return np.where(layout.mask(model._derived) | counters(model._equations), np.nan, values)

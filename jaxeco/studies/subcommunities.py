@@ -8,15 +8,17 @@ import numpy as np
 
 from jaxeco.coexistence import lotka_volterra, outcomes
 from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, mask_of, members_of, signs_of
+from jaxeco.dynamics.community import start_with_all_totals
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
 from jaxeco.integrate.flow import Method
 from jaxeco.model import Kind, Model, Status
 from jaxeco.model.degree import is_lotka_volterra
-from jaxeco.model.members import Member, checked, entries_of, flat_start, take
+from jaxeco.model.dependence import counters
+from jaxeco.model.members import Member, checked, distinct_rows, entries_of, flat_start, repeated, take
 from jaxeco.questions import residents
 from jaxeco.questions.invasion import Find, invade
-from jaxeco.studies.starts import checked_count, scattered
+from jaxeco.studies.starts import checked_count, sampled_rows, scattered
 
 MOST_SPECIES = 12  # whose 4095 sub-communities are all solved
 MOST_ATTRACTORS = 4  # kept of one sub-community
@@ -24,7 +26,7 @@ MOST_ATTRACTORS = 4  # kept of one sub-community
 _STARTS, _PROBES = 6, 128
 _DELAYED_STARTS, _DELAYED_PROBES = 2, 4
 # A far start costs ten near ones. So fewer are tried in the long blocks of a fine grid, which has many blocks.
-_LONG_BLOCK, _LONG_BLOCK_PROBES = 4096, 24
+LONG_BLOCK, _LONG_BLOCK_PROBES = 4096, 24
 _PROBE_RTOL = 1e-7  # A probe only tells whether to search. This is fine enough for `_SAME`, and takes half the steps.
 _ROWS_AT_ONCE = 512  # sets are batched together until there are this many pairs of a cell and a set
 _SAME = 1e-4  # the relative difference below which two points, or two periods, are one
@@ -42,6 +44,16 @@ class Visit(NamedTuple):
     period: np.ndarray
 
 
+class _Judged(NamedTuple):
+    """For each row, its entries in the fields of a `Survey` that have these names."""
+
+    roles: np.ndarray
+    rates: np.ndarray
+    signs: np.ndarray
+    statuses: np.ndarray
+    split: np.ndarray
+
+
 class Survey(NamedTuple):
     """By cell and then by set, indexed by its mask."""
 
@@ -50,6 +62,9 @@ class Survey(NamedTuple):
     signs: np.ndarray
     statuses: np.ndarray
     split: np.ndarray  # it has attractors on which some absentee's sign differs
+    uninvadable: np.ndarray  # it is what is left on some attractor that no other species invades
+    tied: np.ndarray  # by cell alone: some attractor may be uninvadable or not, within the error of a rate
+    exact: bool  # it comes from the linear algebra of a Lotka-Volterra model
 
 
 def species_of(model: Model, study: str) -> list[str]:
@@ -64,17 +79,49 @@ def species_of(model: Model, study: str) -> list[str]:
     return species
 
 
-def _entries(model: Model) -> np.ndarray:
+def species_entries(model: Model) -> np.ndarray:
     return np.array([entries_of(model, name, "species") for name in model.species])
 
 
 def check_starts(model: Model, members: Member) -> None:
     start = flat_start(members)
-    for name, own in zip(model.species, _entries(model) & ~model._states.mask(model._derived), strict=True):
+    for name, own in zip(model.species, species_entries(model) & ~model._states.mask(model._derived), strict=True):
         if model.history is None and own.any() and not start[:, own].any(axis=1).all():
             raise InputError(
                 f"the species {name!r} starts at 0, so it can never be a resident; give it a positive start with y0="
             )
+
+
+def is_continuous(model: Model, members: Member, zero: np.ndarray) -> bool:
+    """Whether every member's rates are continuous where these entries are zero."""
+    equations = model._equations
+    return all(equations.at_zero(zero, params).is_continuous for params in [None, *equations.extremes(members.params)])
+
+
+def continuous_at(model: Model, members: Member, states: np.ndarray) -> np.ndarray:
+    """For each of these states, whether the rates are continuous there."""
+    can_vanish = model._equations.can_vanish
+    if not states.size or is_continuous(model, members, can_vanish):
+        return np.ones(states.shape[:-1], bool)
+    zeros = ((states == 0) & can_vanish).reshape(-1, len(can_vanish))
+    first, copies = distinct_rows(zeros)
+    return np.array([is_continuous(model, members, zero) for zero in zeros[first]])[copies].reshape(states.shape[:-1])
+
+
+def repels_all(found: Visit, sets: np.ndarray) -> np.ndarray:
+    """Whether all species outside the `sets` fail to invade. The search has shown that of those it lost."""
+    count = found.rate.shape[-1]
+    return (found.left >= 0) & (mask_of(signs_of(found.rate, found.error) < 0) | sets == (1 << count) - 1)
+
+
+def _with_all_totals(model: Model, members: Member, absent: np.ndarray) -> Member:
+    """A sub-community is a limit of the whole community, and so has the whole of each conserved total."""
+    held = counters(model._equations)
+    if not absent.any() or not residents.conserved_totals(model, held).by_default:
+        return members
+    method, batch = residents.communities(model, members, absent)
+    start = each(start_with_all_totals, method, batch, repeated(held, len(members.valid)))
+    return members._replace(start=model._states.split(start))
 
 
 def visit(
@@ -86,10 +133,10 @@ def visit(
     find: Find = residents.find_attractors,
 ) -> Visit:
     """One row for each member and its set."""
-    entries = _entries(model)
+    entries = species_entries(model)
     missing = ~members_of(sets, len(entries))
     absent = missing[0] @ entries if (sets == sets[0]).all() else missing @ entries
-    method, batch = residents.communities(model, members, absent, elsewhere)
+    method, batch = residents.communities(model, _with_all_totals(model, members, absent), absent, elsewhere)
     invaders = np.flatnonzero(missing.any(axis=0))
     trials, status = invade(dataclasses.replace(method, wide=wide), batch, list(entries[invaders]), find)
     rate, error = np.full((2, *missing.shape), np.nan)
@@ -117,14 +164,18 @@ def attractors(model: Model, members: Member, sets: np.ndarray, starts: int | No
             _keep_new(found, rows, take(others, slice(k, None, count)))
 
     if starts is None:
-        probes = _DELAYED_PROBES if delayed else _PROBES if len(rows) < _LONG_BLOCK else _LONG_BLOCK_PROBES
-        loose: Any = np.maximum(members.rtol, _PROBE_RTOL)
-        rough, probed = members._replace(rtol=loose), Visit(*map(np.copy, found))
-        search(_probes(rows, own.rate[rows], probes), rough, probed)
+        probes = _DELAYED_PROBES if delayed else _PROBES if len(rows) < LONG_BLOCK else _LONG_BLOCK_PROBES
+        rough, probed = roughly(members), Visit(*map(np.copy, found))
+        search(sampled_rows(rows, own.rate[rows], probes), rough, probed)
         if not (probed.left[:, 1] >= 0).any():
             return found
     search(rows, members, found)
     return found
+
+
+def roughly(members: Member) -> Member:
+    loose: Any = np.maximum(members.rtol, _PROBE_RTOL)
+    return members._replace(rtol=loose)
 
 
 def _usual(own: Visit) -> np.ndarray:
@@ -133,20 +184,12 @@ def _usual(own: Visit) -> np.ndarray:
         return np.sign(own.state) * 10 ** np.round(np.log10(np.abs(own.state)))
 
 
-def _probes(rows: np.ndarray, rate: np.ndarray, count: int) -> np.ndarray:
-    """Rows spread evenly, and those at which a rate bends most sharply, as it does where an attractor ends."""
-    if len(rows) <= count:
-        return rows
-    spread = (np.arange(1, count + 1) * 0.618033988749 % 1 * len(rows)).astype(int)
-    bends = np.nan_to_num(np.abs(np.diff(rate, 2, axis=0))).max(axis=1)
-    return rows[np.union1d(spread, 1 + np.argsort(-bends, kind="stable")[: count // 3])]
-
-
 def _keep_new(found: Visit, rows: np.ndarray, other: Visit) -> None:
     known, new = take(found, rows), take(other, np.s_[:, None])
     apart = lambda a, b, floor: np.abs(a - b) > _SAME * (np.abs(a) + np.abs(b)) + floor
     both = lambda kind: (known.kind == kind) & (new.kind == kind)
-    differs = (known.left != new.left) | apart(known.rate, new.rate, 2 * (known.error + new.error)).any(axis=-1)
+    with np.errstate(invalid="ignore"):  # a rate may be infinite
+        differs = (known.left != new.left) | apart(known.rate, new.rate, 2 * (known.error + new.error)).any(axis=-1)
     differs |= both(Kind.CYCLE) & apart(known.period, new.period, 0)
     floor = 1e-9 * np.nan_to_num(np.abs(known.state)).max(axis=-1, keepdims=True)
     differs |= both(Kind.POINT) & apart(known.state, new.state, floor).any(axis=-1)
@@ -161,49 +204,62 @@ def _keep_new(found: Visit, rows: np.ndarray, other: Visit) -> None:
 def survey(model: Model, members: Member, starts: int | None, wide: bool) -> tuple[Survey, Visit]:
     """The sub-communities that decide an outcome; and by cell and species, the attractors of all the others."""
     count = len(model.species)
-    rivals = [(1 << count) - 1 ^ 1 << i for i in range(count)]
     exact = count > 2 and _is_plain_lotka_volterra(model)
-    sets = rivals if exact else outcomes.communities(count)
-    result, found = _follow(model, members, sets, rivals, starts, wide, whole_graph=count > 2 and not exact)
-    by_rival = Visit(*(np.stack(fields, axis=1) for fields in zip(*(found[s] for s in rivals), strict=True)))
+    sets = _rivals(count) if exact else outcomes.communities(count)
+    result, by_rival = _follow(model, members, sets, starts, wide, whole_graph=count > 2 and not exact)
+    if count == 2:  # its signs are not needed, so it may fail; but a species that cannot invade it has a threshold
+        with chunks.part_of(len(members.valid)):
+            empty = visit(model, members, none := np.zeros(len(members.valid), int), wide)
+        _note_uninvadable(model, members, result, np.arange(len(none)), none, take(empty, np.s_[:, None]))
     return _with_exact_rates(model, members, result) if exact else result, by_rival
 
 
-def whole_survey(model: Model, members: Member, starts: int | None) -> Survey:
-    """Every sub-community, and the full pool, which is followed only to see that it stays bounded."""
-    exact = _is_plain_lotka_volterra(model)
-    result, _ = _follow(model, members, [] if exact else range(1 << len(model.species)), [], starts, False, True)
-    if exact:
-        return _with_exact_rates(model, members, result)
-    bounded = result.statuses[:, -1] != Status.BLOW_UP
-    result.roles[bounded, -1], result.statuses[bounded, -1], result.split[:, -1] = Role.NONE, Status.OK, False
-    return result
+def whole_survey(model: Model, members: Member, starts: int | None) -> tuple[Survey, Visit | None]:
+    """As `survey`, but of every sub-community, however few the species."""
+    if _is_plain_lotka_volterra(model):
+        return _with_exact_rates(model, members, _blank_survey(len(members.valid), len(model.species))), None
+    return _follow(model, members, range((1 << len(model.species)) - 1), starts, False, whole_graph=True)
+
+
+def _rivals(count: int) -> list[int]:
+    return [(1 << count) - 1 ^ 1 << i for i in range(count)]
+
+
+def _blank_survey(cells: int, count: int) -> Survey:
+    codes = lambda *more: np.zeros((cells, 1 << count, *more), np.int8)
+    flags = codes() > 0, codes() > 0, np.zeros(cells, bool)
+    return Survey(codes(), codes(count) * np.nan, codes(count), codes(), *flags, exact=False)
 
 
 def _follow(
-    model: Model,
-    members: Member,
-    wanted: Sequence[int],
-    kept: Sequence[int],
-    starts: int | None,
-    wide: bool,
-    whole_graph: bool,
-) -> tuple[Survey, dict[int, Visit]]:
-    """A survey of the `wanted` sets, and the attractors of the `kept` ones."""
+    model: Model, members: Member, wanted: Sequence[int], starts: int | None, wide: bool, *, whole_graph: bool
+) -> tuple[Survey, Visit]:
+    """A survey of the `wanted` sets, and the attractors of those that lack one species."""
     count, cells = len(model.species), len(members.valid)
-    codes = lambda *more: np.zeros((cells, 1 << count, *more), np.int8)
-    result = Survey(codes(), codes(count) * np.nan, codes(count), codes(), codes() > 0)
+    result, rivals = _blank_survey(cells, count), _rivals(count)
     step, visits = max(_ROWS_AT_ONCE // cells, 1) if count > 2 else 1, dict[int, Any]()
     for group in (wanted[i : i + step] for i in range(0, len(wanted), step)):
         cell, sets = np.tile(np.arange(cells), len(group)), np.repeat(group, cells)
         rows = members if len(group) == 1 else take(members, cell)
         with chunks.part_of(cells * max(len(wanted) // 8, 1)):  # a few cells do not repay compiling for vectors
             found = attractors(model, rows, sets, starts, wide)
-            verdicts = _judge(model, rows, sets, found, wide, whole_graph=whole_graph)
-        for field, values in zip(result, verdicts, strict=True):
-            field[cell, sets] = values
-        visits |= {s: take(found, sets == s) for s in group if s in kept}
-    return result, visits
+            judged = _judge(model, rows, sets, found, wide, whole_graph=whole_graph)
+        for name, values in judged._asdict().items():
+            getattr(result, name)[cell, sets] = values
+        _note_uninvadable(model, members, result, cell, sets, found)
+        visits |= {s: take(found, sets == s) for s in group if s in rivals}
+    return result, Visit(*(np.stack(fields, axis=1) for fields in zip(*(visits[s] for s in rivals), strict=True)))
+
+
+def _note_uninvadable(
+    model: Model, members: Member, result: Survey, cell: np.ndarray, sets: np.ndarray, found: Visit
+) -> None:
+    """Where the rates are not continuous, an invasion rate holds for one direction only, and shows nothing."""
+    row, slot = np.nonzero(found.left >= 0)
+    ends = take(found, (row, slot))
+    usable, repels = continuous_at(model, members, ends.state), repels_all(ends, sets[row])
+    result.uninvadable[cell[row[usable & repels]], ends.left[usable & repels]] = True
+    result.tied[cell[row[usable & ~repels & ~(ends.rate > ends.error).any(axis=-1)]]] = True
 
 
 def _is_plain_lotka_volterra(model: Model) -> bool:
@@ -212,14 +268,17 @@ def _is_plain_lotka_volterra(model: Model) -> bool:
 
 def _with_exact_rates(model: Model, members: Member, result: Survey) -> Survey:
     r, a = each(lotka_volterra.coefficients, Method(model._equations), members)
-    order, finite = _entries(model).argmax(axis=1), np.isfinite(a).all(axis=(1, 2)) & np.isfinite(r).all(axis=1)
+    order, finite = species_entries(model).argmax(axis=1), np.isfinite(a).all(axis=(1, 2)) & np.isfinite(r).all(axis=1)
     roles, rates, signs = lotka_volterra.communities(np.nan_to_num(r[:, order]), np.nan_to_num(a[:, order][..., order]))
     roles[~finite] = Role.UNKNOWN
     cause = np.where(finite, Status.BLOW_UP, Status.NOT_FINITE)[:, None]
-    return Survey(roles, rates, signs, np.where(roles == Role.UNKNOWN, cause, result.statuses), result.split)
+    statuses, repels = np.where(roles == Role.UNKNOWN, cause, result.statuses), outcomes.repels_all(signs)
+    invaded = mask_of(signs > 0) & ~np.arange(roles.shape[1]) != 0
+    tied = ((roles != Role.NONE) & ~repels & ~invaded).any(axis=1)
+    return Survey(roles, rates, signs, statuses, result.split, (roles == Role.ATTRACTOR) & repels, tied, exact=True)
 
 
-def _judge(model: Model, members: Member, sets: np.ndarray, found: Visit, wide: bool, *, whole_graph: bool) -> Survey:
+def _judge(model: Model, members: Member, sets: np.ndarray, found: Visit, wide: bool, *, whole_graph: bool) -> _Judged:
     """Each row's part of a survey. For a whole graph, a set counts if any start or equilibrium keeps all of it."""
     complete, answered, rows = found.left == sets[:, None], found.left >= 0, np.arange(len(sets))
     chosen = complete.argmax(axis=1) * whole_graph
@@ -236,7 +295,7 @@ def _judge(model: Model, members: Member, sets: np.ndarray, found: Visit, wide: 
         point = visit(model, take(members, lost), sets[lost], wide, find=residents.find_equilibria)
         point, lost = take((point, lost), point.left == sets[lost])
         roles[lost], rates[lost], own[lost] = Role.UNSTABLE, point.rate, signs_of(point.rate, point.error)
-    return Survey(roles, rates, own, found.status[:, 0], disagree(np.where(alike[:, :, None], signs, 0)).any(axis=-1))
+    return _Judged(roles, rates, own, found.status[:, 0], disagree(np.where(alike[:, :, None], signs, 0)).any(axis=-1))
 
 
 def disagree(signs: np.ndarray) -> Any:

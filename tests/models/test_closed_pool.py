@@ -63,8 +63,8 @@ def test_invasion_rates_are_those_of_the_residents_own_total(invader, rate, slop
 
 
 def test_a_scan_over_the_start_changes_outcome_at_the_closed_forms_totals():
-    S = np.arange(0.225, 4, 0.05)
-    scan = je.scan(pool, {"R": S - 0.2})
+    S = np.arange(0.325, 4, 0.05)
+    scan = je.scan(pool, {"R": S - 0.3})  # the three species hold the rest
     names = np.array(scan.outcome.attrs["flag_meanings"].split())[scan.outcome.values]
     assert names.tolist() == np.select([S < 1.7, S < 2.9], ["N[0]_wins", "coexistence"], "N[1]_wins").tolist()
 

@@ -62,7 +62,7 @@ def test_three_species_give_the_surviving_set(matrix, outcome):
 def test_the_result_says_where_it_came_from():
     attrs = je.scan(consumers, {"d2": [0.3]}, params={"b": 0.5}, rtol=1e-8).attrs
     assert json.loads(attrs["parameters"]) == {"b": 0.5, "d1": 0.04}
-    assert (attrs["rtol"], attrs["format_version"]) == (1e-8, 1)
+    assert (attrs["rtol"], attrs["format_version"]) == (1e-8, 2)
     assert "y.P1 * (f1 - p.d1)" in attrs["model_source"]
 
 

@@ -1,0 +1,37 @@
+"""States that vanish together where the rates divide them by one another, as in ratio-dependent predation.
+
+The rates have no value at that zero, and so no eigenvalues: whether it attracts depends on the direction from which
+the orbit comes. So the orbit is followed until it is far down, and its direction has stopped changing.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.dynamics.community import level
+from jaxeco.integrate.flow import Flow
+from jaxeco.model import precision
+
+_SAME_RATE = 1e-3  # relative: two states that fall alike to within this keep their ratio
+
+
+def growth(flow: Flow, z: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Per capita, whether or not an entry is stepped in logs."""
+    return flow.steady(z)[0] / jnp.where(flow.equations.is_log | (z == 0), 1, z)
+
+
+def lasting(flow: Flow, z: Float[Array, " n"], start: Float[Array, " n"]) -> Bool[Array, " n"]:
+    """The entries, if there are several, that lie far below their `start` and will go on falling."""
+    equations, negligible = flow.equations, np.log(precision.eps())
+    levels, rates = level(equations, z), growth(flow, z)
+    usual = jnp.log(jnp.where(start != 0, jnp.abs(start), jnp.abs(start).max()))
+    deep = equations.vanish_together & flow.frame.live & (levels < usual + 1.5 * negligible)
+    falling = deep & (equations.is_log | (z != 0))
+    if (lost := equations.underflowed(equations.decode(z, flow.frame.sign))) is not None:
+        falling &= ~lost
+
+    # Each pair must keep its ratio, or else be so far apart, and parting, that it no longer matters.
+    gap, parting = levels[:, None] - levels, rates[:, None] - rates
+    keeps = (jnp.abs(parting) <= _SAME_RATE * jnp.abs(rates)) | ((gap * parting > 0) & (jnp.abs(gap) > -negligible / 2))
+    steady = jnp.all(keeps | ~(falling[:, None] & falling)) & jnp.all(~falling | (rates < 0))
+    return deep & steady & (deep.sum() > 1)

@@ -1,0 +1,35 @@
+"""Which states cannot become negative, though nothing declares them to be abundances."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxeco.integrate.control import while_any
+from jaxeco.model.equations import Equations
+from jaxeco.model.layout import Leaves
+
+_SAMPLES = 24
+_SPREAD = 8.0  # e-folds either side of each state's size
+
+
+def stays_positive(
+    equations: Equations, params: Leaves, start: Float[Array, " n"], size: Float[Array, " n"], active: Array
+) -> Bool[Array, " n"]:
+    """The entries that start at or above zero, and whose rate at zero is never negative in a sample of states.
+
+    One that can change sign is sampled with both, which may show that others can too.
+    """
+    layout, random, count = equations.states, np.random.default_rng(0), start.size
+    magnitudes = size * np.exp(_SPREAD * random.uniform(-1, 1, (_SAMPLES, count)))
+    signs = random.choice([-1, 1], (_SAMPLES, count))
+    rates = jax.vmap(lambda x: layout.join(equations.rates(jnp.zeros(()), layout.split(x), params)))
+
+    def narrow(carry: tuple[Array, Array], on: Array) -> tuple[Array, Array]:
+        positive = carry[0]
+        states = jnp.where(positive, magnitudes, signs * magnitudes)
+        crosses = jax.lax.map(lambda i: jnp.any(rates(states.at[:, i].set(0))[:, i] < 0), jnp.arange(count))
+        lost = on & positive & crosses
+        return positive & ~lost, lost.any()
+
+    return while_any(lambda carry: carry[1], narrow, (start >= 0, active))[0]

@@ -1,0 +1,95 @@
+"""Outcomes that invasion signs alone get wrong. Expected values: each model's phase plane, worked out by hand."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxeco as je
+from jaxeco.coexistence import outcomes
+
+
+def words(result):
+    return np.array(result.outcome.flag_meanings.split())[result.outcome.values]
+
+
+def _mutualists(t, y, p):
+    return {"A": y.A * (p.r + 4 * y.B / (1 + y.B) - y.A), "B": y.B * (p.r + 4 * y.A / (1 + y.A) - y.B)}
+
+
+mutualists = je.Model(_mutualists, {"A": 1.0, "B": 1.0}, {"r": -0.2})
+# A = B solves x^2 - (3 + r) x - r = 0, which has positive roots down to r = -1.
+GROWTH, MUTUAL = [-1.02, -0.98, -0.3, 0.2], ["none", "alternative_states", "alternative_states", "coexistence"]
+
+
+def test_mutualists_that_need_each_other_have_alternative_states_wherever_that_is_asked():
+    assert words(result := je.scan(mutualists, {"r": GROWTH}, y0={"A": 1e-3})).tolist() == MUTUAL
+    assert words(je.scan(mutualists, {"r": GROWTH}, starts=0)).tolist() == MUTUAL
+    assert words(je.ensemble(mutualists, {"r": np.array(GROWTH)}, je.measures.outcome())).tolist() == MUTUAL
+    assert "alternative states" in [text.get_text() for text in je.plot.outcome_map(result).get_legend().get_texts()]
+    graph = je.invasion_graph(mutualists)
+    assert (graph.outcome, graph.permanent) == ("alternative_states", False)
+    assert graph.end_states == [frozenset(), frozenset("AB")]
+    assert je.plot.invasion_graph(graph).get_title().endswith("alternative states")
+
+
+def test_a_sample_finds_a_thin_region_beside_a_boundary():
+    r = np.linspace(-0.03, 1, 600)
+    assert (words(je.scan(mutualists, {"r": r})) == np.where(r < 0, "alternative_states", "coexistence")).all()
+
+
+@pytest.mark.slow
+def test_a_predator_on_an_allee_prey_is_decided_everywhere():
+    """The cycle born at d = (1 + A) / 2 soon meets the threshold. Below that, almost every start collapses."""
+    rates = lambda t, y, p: {"N": y.N * (y.N - 0.2) * (1 - y.N) - y.N * y.P, "P": y.P * (y.N - p.d)}
+    result = je.scan(je.Model(rates, {"N": 0.9, "P": 0.02}, {"d": 0.7}), {"d": [0.1, 0.4, 0.59, 0.7, 1.2]})
+    assert words(result).tolist() == ["none"] * 2 + ["alternative_states"] * 3
+
+
+def _ratio_dependent(t, y, p):
+    eaten = p.a * y.N * y.P / (y.N + y.P)
+    return {"N": y.N * (1 - y.N) - eaten, "P": 0.5 * eaten - p.d * y.P}
+
+
+@pytest.mark.slow
+def test_ratio_dependence_is_judged_from_every_direction():
+    """Where predators far outnumber prey, the prey grows at 1 - a and they fall at d. So both die if a > 1 + d."""
+    model = je.Model(_ratio_dependent, {"N": 0.5, "P": 0.1}, {"a": 1.0, "d": 0.2})
+    expected = ["N_wins", "coexistence", "coexistence", "alternative_states", "none", "none"]
+    assert words(je.scan(model, {"a": [0.3, 0.8, 1.19, 1.21, 1.45, 3]}, starts=0)).tolist() == expected
+    assert words(je.scan(model, {"a": [2.1, 2.3]}, params={"d": 1.2})).tolist() == ["N_wins", "alternative_states"]
+    graph = je.invasion_graph(model, {"a": 2.264, "d": 0.231})
+    assert (graph.outcome, graph.permanent, graph.end_states) == ("none", False, [frozenset()])
+
+
+def _frequency_dependent(t, y, p):
+    N = y.S + y.I
+    new = p.beta * y.S * y.I / N
+    return {"S": N - (0.5 + N) * y.S - new, "I": new - (0.5 + N + p.alpha) * y.I}
+
+
+@pytest.mark.slow
+def test_a_parasite_that_takes_its_host_down_does_not_win():
+    model = je.Model(_frequency_dependent, {"S": 0.5, "I": 0.01}, {"beta": 5.0, "alpha": 1.0})
+    beta, alpha = np.linspace(1.1, 8, 8)[:, None], np.linspace(0.13, 3, 8)
+    prevalence = np.maximum(1 - 1 / np.maximum(beta - alpha, 1e-9), 0)
+    expected = np.where((prevalence > 0) & (alpha * prevalence < 0.5), "I_wins", "none")
+    assert (words(je.scan(model, {"beta": beta.ravel(), "alpha": alpha})) == expected).all()
+    assert je.simulate(model, t=np.linspace(0, 2e4, 50)).y["S"][-20:].max() < 1e-250
+
+
+@pytest.mark.slow
+def test_mutualists_that_grow_without_bound_have_no_outcome():
+    rates = lambda t, y, p: {"A": y.A * (p.r + 2 * y.B - y.A), "B": y.B * (p.r + 2 * y.A - y.B)}
+    result = je.scan(je.Model(rates, {"A": 0.1, "B": 0.1}, {"r": 1.0}), {"r": [-1, 1]})
+    assert (words(result).tolist(), result.status.values.tolist()) == (["undecided"] * 2, [je.Status.BLOW_UP] * 2)
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(st.sets(st.frozensets(st.sampled_from("ABC")), min_size=1))
+def test_the_word_follows_from_the_sets_that_are_left(family):
+    ends = np.isin(np.arange(8), [sum(1 << "ABC".index(name) for name in each) for each in family])[None]
+    code = outcomes.reconcile(np.array([outcomes.Codes.of(3).undecided]), ends, np.ones(1, bool), trust_signs=True)
+    nested = any(a < b for a in family for b in family)
+    expected = ends.argmax() if len(family) == 1 else "alternative_states" if nested else "priority"
+    assert expected in (code.item(), outcomes.names("ABC")[code.item()])
