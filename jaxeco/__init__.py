@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from jaxeco import draws, measures, mechanisms, models, plot
     from jaxeco.fitting import fit, load_fit, log_likelihood
     from jaxeco.io import load, save
-    from jaxeco.model import Kind, Model, Pulse, Series, Status, ThresholdStage
     from jaxeco.questions import attractor, equilibrium, invasion_rate, invasion_threshold, simulate
+    from jaxeco.status import Kind, Status
     from jaxeco.studies import scan
     from jaxeco.studies.alternatives import all_attractors, all_equilibria
     from jaxeco.studies.boundaries import boundary
@@ -24,15 +24,16 @@ if TYPE_CHECKING:
     from jaxeco.studies.global_sensitivity import screening, sobol_indices
     from jaxeco.studies.invasion_graphs import invasion_graph
     from jaxeco.studies.sensitivities import sensitivity
+    from jaxeco.system import Model, Pulse, Series, ThresholdStage
 
 # Names load on first use: importing JAX, xarray and matplotlib takes seconds.
 _HOMES = {
-    "Kind": "model",
-    "Model": "model",
-    "Pulse": "model",
-    "Series": "model",
-    "Status": "model",
-    "ThresholdStage": "model",
+    "Kind": "status",
+    "Model": "system",
+    "Pulse": "system",
+    "Series": "system",
+    "Status": "status",
+    "ThresholdStage": "system",
     "attractor": "questions",
     "equilibrium": "questions",
     "invasion_rate": "questions",

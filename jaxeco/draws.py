@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
-from jaxeco.model.domains import as_numbers, checked_seed
 from jaxeco.studies.distributions import Draws, checked_size, distributions_of, drawn
+from jaxeco.system.domains import as_numbers, checked_seed
 
 __all__ = ["grid", "latin_hypercube", "random", "sobol"]
 

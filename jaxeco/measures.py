@@ -14,15 +14,16 @@ import numpy as np
 from jaxeco import questions
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.listening import overheard
-from jaxeco.model import Kind, Model
-from jaxeco.model.domains import POSITIVE, Domain, as_numbers
-from jaxeco.model.members import Overrides, gather, is_traced
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
+from jaxeco.status import Kind
 from jaxeco.studies import cells
 from jaxeco.studies.labelling import Labels, index_dims
 from jaxeco.studies.provenance import flags
 from jaxeco.studies.starts import checked_count
+from jaxeco.system import Model
+from jaxeco.system.domains import POSITIVE, Domain, as_numbers
+from jaxeco.system.members import Overrides, gather, is_traced
 
 __all__ = [
     "attractor",

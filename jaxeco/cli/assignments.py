@@ -9,7 +9,7 @@ from jaxeco.cli.axes import Axis, parse_axis, parse_number
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from jaxeco.model import Model
+    from jaxeco.system import Model
 
 Assignments = dict[str, str | Axis]
 

@@ -189,7 +189,7 @@ def _write_draws(draws: "Draws", path: Path, overwrite: bool) -> None:
 
     from jaxeco.io.atomic import staged
     from jaxeco.io.table import inert
-    from jaxeco.model.layout import Layout
+    from jaxeco.symbolic.layout import Layout
 
     columns = {
         inert(entry): column

@@ -12,7 +12,7 @@ from jaxeco.cli.model_file import run_file
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from jaxeco.model import Model
+    from jaxeco.system import Model
 
 
 class Chosen(NamedTuple):
@@ -34,7 +34,7 @@ def choose(argument: str, assignments: Assignments) -> Chosen:
 
 
 def build(found: Any, argument: str, assignments: Assignments) -> Chosen:
-    from jaxeco.model import Model
+    from jaxeco.system import Model
 
     if isinstance(found, Model):
         return Chosen(found, overrides_for(found, assignments), {}, inspect.getdoc(found.rates) or "")
@@ -62,7 +62,7 @@ def find(argument: str) -> Any:
 
 
 def _find_in_file(path: Path, name: str | None) -> Any:
-    from jaxeco.model import Model
+    from jaxeco.system import Model
 
     module = run_file(path)
     names = vars(module)

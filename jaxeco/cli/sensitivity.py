@@ -23,7 +23,7 @@ from jaxeco.errors import InputError, unknown_name
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxeco.model import Model
+    from jaxeco.system import Model
 
 _WORDS = ("invasion_rate", "equilibrium", "eigenvalue", "period", "lyapunov", "mean", "min", "max")
 _MOST_ROWS = 25
@@ -140,7 +140,7 @@ def _measure(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> Call
 def _summary(dataset: "xr.Dataset", chosen: Chosen) -> Summary:
     import numpy as np
 
-    from jaxeco.model import Status
+    from jaxeco.status import Status
 
     def of(one: "xr.Dataset") -> Summary:
         by_name = lambda key: dict(zip(one["parameter"].values.tolist(), one[key].values.T.tolist(), strict=True))

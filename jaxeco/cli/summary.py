@@ -37,7 +37,7 @@ def species_lines(summary: Summary) -> list[str]:
 
 
 def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> Summary:
-    from jaxeco.model import Status
+    from jaxeco.status import Status
 
     counts = counts_of(dataset["status"]) if "status" in dataset else json.loads(dataset.attrs["statuses"])
     statuses = {Status[word.upper()]: count for word, count in counts.items()}

@@ -13,15 +13,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.coexistence.invasion import Invader, orbit_flow
-from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.orbit import Search
 from jaxeco.integrate import steppers
 from jaxeco.integrate.control import directional, while_any
 from jaxeco.integrate.flow import Cursor, Flow, Method, code, select
 from jaxeco.integrate.loops import running
-from jaxeco.model.layout import Leaves
-from jaxeco.model.status import Kind
+from jaxeco.numerics import linear
+from jaxeco.status import Kind
+from jaxeco.symbolic.layout import Leaves
 
 _TAPE = 2048  # steps; a longer lap is left to forward derivatives
 _NEUTRAL = 1e5  # and so is a cycle whose displacements last about this many laps

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.coexistence import limits
-from jaxeco.dynamics import averages, characteristic, cycles, eigen, steady
+from jaxeco.dynamics import averages, characteristic, cycles, steady
 from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.search import saturates
@@ -24,9 +24,9 @@ from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
 from jaxeco.integrate.loops import run_until
-from jaxeco.model import precision
-from jaxeco.model.products import without_derivative
-from jaxeco.model.status import Kind, Status
+from jaxeco.numerics import eigen, precision
+from jaxeco.numerics.nan_safe import without_derivative
+from jaxeco.status import Kind, Status
 
 # Error control keeps a step's growth below about e^2, so this many cannot lift a trace into significance.
 _STEPS_BETWEEN_RESCALING = 32

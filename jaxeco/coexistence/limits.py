@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import scattered_times
 from jaxeco.integrate.flow import Flow
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 # The densities, as powers of a trace. Absent species lie lower still, by a further power.
 _DEPTHS = np.array([1 / 3, 2 / 3, 1])

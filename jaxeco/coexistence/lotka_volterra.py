@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxeco.coexistence.graphs import Role, members_of, signs_of
 from jaxeco.integrate.flow import Method
-from jaxeco.model import precision
-from jaxeco.model.members import Member
+from jaxeco.numerics import precision
+from jaxeco.system.members import Member
 
 
 def coefficients(method: Method, active: Array, member: Member) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:

@@ -13,10 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxeco.dynamics import eigen, linear
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import TETHER, DelayFlow
-from jaxeco.model import precision
+from jaxeco.numerics import eigen, linear, precision
 
 ROOTS = 6
 _SEEDS = 14

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import level
 from jaxeco.integrate.flow import Flow
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 _SAME_RATE = 1e-3  # relative: two states that fall alike to within this keep their ratio
 

@@ -12,9 +12,9 @@ from jaxeco.dynamics import conservation
 from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Flow, Frame, Method, Place
 from jaxeco.integrate.history import History, history_of
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.members import Member
+from jaxeco.numerics import precision
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Member
 
 
 class Community(NamedTuple):

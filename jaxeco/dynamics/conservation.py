@@ -13,11 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics import linear
 from jaxeco.integrate.flow import Pull
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Leaves
+from jaxeco.numerics import linear, precision
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
 
 
 def _sizes(start: Array) -> Array:

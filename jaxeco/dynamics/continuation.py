@@ -10,14 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
-from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Community, Presence, at_start, frame_of, starting_chart
 from jaxeco.dynamics.stability import spectrum
 from jaxeco.integrate.control import directional, while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Frame, Method, code, select
-from jaxeco.model import precision
-from jaxeco.model.lines import Line
+from jaxeco.numerics import linear, precision
+from jaxeco.system.parameter_range import Line
 
 _MOST_ITERATIONS = 10
 

@@ -10,7 +10,7 @@ from jaxeco.dynamics.summaries import MOST_STEPS
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method
 from jaxeco.integrate.loops import survey_until
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 # On a cycle, a net gain below this share of a counter's range is the error of the steps.
 _BALANCED = 1e-5

@@ -8,14 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeco.dynamics import eigen, steady
+from jaxeco.dynamics import steady
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
-from jaxeco.dynamics.linear import inverse as inverse_of
 from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
-from jaxeco.integrate import polynomial
 from jaxeco.integrate.control import directional, error_ratio, while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method, Place, code, select
+from jaxeco.numerics import eigen, polynomial
+from jaxeco.numerics.linear import inverse as inverse_of
 
 _MOST_ITERATIONS = 60
 # A loop that Newton's method has shrunk below this is taken to be closing in on an equilibrium.

@@ -24,8 +24,8 @@ from jaxeco.dynamics.stability import is_complete, spectrum
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Method, code, select
-from jaxeco.model import precision
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
 
 # Newton from the start; implicit Euler, which lets species die; Newton from where that ended; Newton from
 # starts that are smaller and larger by these factors.

@@ -13,9 +13,9 @@ from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import DelayFlow
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
 from jaxeco.integrate.loops import Passage, run_to_section, survey_until
-from jaxeco.model import precision
-from jaxeco.model.layout import Leaves
-from jaxeco.model.status import Kind, Status
+from jaxeco.numerics import precision
+from jaxeco.status import Kind, Status
+from jaxeco.symbolic.layout import Leaves
 
 
 class Phase(IntEnum):

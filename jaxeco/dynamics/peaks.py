@@ -8,12 +8,12 @@ from jaxtyping import Array, Float
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.summaries import MOST_STEPS, failure
-from jaxeco.integrate import polynomial
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Method, select
 from jaxeco.integrate.loops import running
-from jaxeco.model.status import Kind
+from jaxeco.numerics import polynomial
+from jaxeco.status import Kind
 
 PEAKS = 64
 

@@ -17,8 +17,8 @@ from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Method, code, select
 from jaxeco.integrate.loops import running, survey_until
-from jaxeco.model import precision
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
 
 _MOST_STEPS = 50_000
 _RTOL = 1e-12  # near to rounding, as Newton's method would be

@@ -27,8 +27,8 @@ from jaxeco.dynamics.stability import spectrum
 from jaxeco.dynamics.wander import wander
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Flow, Method, code, select
-from jaxeco.model import precision
-from jaxeco.model.status import Kind, Status
+from jaxeco.numerics import precision
+from jaxeco.status import Kind, Status
 
 _APERIODIC_EPOCH = 5  # 64,000 steps in all
 _LAST_EPOCH = 9  # a million

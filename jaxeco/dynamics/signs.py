@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.integrate.control import while_any
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Leaves
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
 
 _SAMPLES = 24
 _SPREAD = 8.0  # e-folds either side of each state's size

@@ -9,11 +9,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from jaxeco.dynamics import characteristic, conservation, eigen, steady
+from jaxeco.dynamics import characteristic, conservation, steady
 from jaxeco.dynamics.community import Chart
 from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.flow import Frame, Method
-from jaxeco.model import precision
+from jaxeco.numerics import eigen, precision
 
 
 class Spectrum(NamedTuple):

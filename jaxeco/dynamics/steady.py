@@ -12,12 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics import linear
 from jaxeco.dynamics.community import Chart, level
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import DelayFlow
 from jaxeco.integrate.flow import Flow, code, select
-from jaxeco.model import precision
+from jaxeco.numerics import linear, precision
 
 _MOST_ITERATIONS = 100
 

@@ -8,7 +8,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics import averages, cycles, eigen, steady
+from jaxeco.dynamics import averages, cycles, steady
 from jaxeco.dynamics.community import Community, frame_of
 from jaxeco.dynamics.orbit import Search, loop_frame
 from jaxeco.dynamics.stability import spectrum
@@ -16,9 +16,9 @@ from jaxeco.integrate.control import directional
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code
 from jaxeco.integrate.loops import run_until, survey_until
-from jaxeco.model import precision
-from jaxeco.model.products import without_derivative
-from jaxeco.model.status import Status
+from jaxeco.numerics import eigen, precision
+from jaxeco.numerics.nan_safe import without_derivative
+from jaxeco.status import Status
 
 MOST_STEPS = 1 << 20
 _FLOQUET_PIECES = 64

@@ -23,7 +23,7 @@ from jaxeco.integrate.control import while_any
 from jaxeco.integrate.delays import flow_of
 from jaxeco.integrate.flow import Cursor, Flow, Method, code, in_lanes, select
 from jaxeco.integrate.loops import Passage
-from jaxeco.model.status import Kind, Status
+from jaxeco.status import Kind, Status
 
 FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
 # The first epochs hand over to Newton's method as soon as laps stop paying. Later ones run their course,

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model, precision
-from jaxeco.model.members import checked
+from jaxeco.numerics import precision
+from jaxeco.system import Model
+from jaxeco.system.members import checked
 
 
 def precision_name() -> str:

@@ -22,7 +22,7 @@ from jax import lax
 
 from jaxeco.execution import devices, neighbours
 from jaxeco.execution.kept_programs import kept
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 Kernel = Callable[..., Any]  # (method, active, *arguments) -> results, all for one member
 

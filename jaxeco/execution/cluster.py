@@ -17,7 +17,7 @@ import jaxeco
 from jaxeco.errors import InputError
 from jaxeco.execution.arithmetic import precision_name
 from jaxeco.execution.local_code import is_local
-from jaxeco.model import Model
+from jaxeco.system import Model
 
 Jobs = Iterator[tuple[Any, Any]]  # each a key, which stays here, and an input
 

@@ -19,9 +19,9 @@ from jax.custom_derivatives import SymbolicZero
 from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.dispatch import Cases, dispatch
 from jaxeco.integrate.control import directional
-from jaxeco.model import precision
-from jaxeco.model.members import array_module, is_traced, without_derivatives
-from jaxeco.model.products import strict_product
+from jaxeco.numerics import precision
+from jaxeco.numerics.nan_safe import strict_product
+from jaxeco.system.members import array_module, is_traced, without_derivatives
 
 # Up to this many, forward derivatives cost about as much as a shortcut, and leave one kernel less to compile.
 _FEW_INPUTS = 12

@@ -25,7 +25,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxeco.execution.devices import cpu_features
-from jaxeco.model.equations import Equations
+from jaxeco.system.equations import Equations
 
 _PACKAGE = Path(__file__).parent.parent
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.model.members import Member
+from jaxeco.system.members import Member
 
 # With more values than this that vary, no two members of a batch are much alike.
 _MOST_VARYING = 6

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxeco.fitting.priors import Penalty, Prior
 from jaxeco.fitting.shooting import shoot
 from jaxeco.fitting.uncertainty import Estimate
-from jaxeco.model import Status
+from jaxeco.status import Status
 
 # The sd in coordinates of the prior of what has neither a prior nor two bounds: a factor of 100 about the estimate.
 # A flat one would leave no posterior at all wherever a parameter can grow without changing the fit.

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 from jaxeco.fitting.problem import Aid, Local, Problem, of_members
-from jaxeco.model import Status
+from jaxeco.status import Status
 
 # In coordinates, where 1 is a factor of e. Longer steps land on plateaus, from which there is no way back.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0

@@ -18,9 +18,9 @@ from jaxeco.fitting.search import ROUNDS, Optima, search
 from jaxeco.fitting.settings import Settings
 from jaxeco.fitting.starts import MOST_STARTS
 from jaxeco.fitting.uncertainty import Estimate, estimate_at
-from jaxeco.model import Model
-from jaxeco.model.domains import checked_seed, listed, whole_number
-from jaxeco.model.members import Overrides, checked
+from jaxeco.system import Model
+from jaxeco.system.domains import checked_seed, listed, whole_number
+from jaxeco.system.members import Overrides, checked
 
 # A parameter gives up the sign of its guess only for this fall in cost, which chance gives once in a thousand.
 _COMPELLING = 10.8

@@ -10,9 +10,9 @@ from jaxeco.errors import InputError
 from jaxeco.fitting import probing
 from jaxeco.fitting.design import Design
 from jaxeco.fitting.priors import Prior
-from jaxeco.model import Model
-from jaxeco.model.domains import Domain
-from jaxeco.model.layout import Layout
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system import Model
+from jaxeco.system.domains import Domain
 
 # The unit of a value whose guess is zero, and so says nothing of its size. Larger values move in logs.
 _SMALL = 0.01

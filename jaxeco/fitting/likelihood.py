@@ -15,10 +15,10 @@ from jaxeco.fitting.design import Design, design_of
 from jaxeco.fitting.noise import noise_of
 from jaxeco.fitting.observables import Functions, observables_of
 from jaxeco.fitting.settings import with_treatments
-from jaxeco.model import Model
-from jaxeco.model.members import Member, Overrides, apart, array_module, checked, gather, is_traced
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.simulation import simulate
+from jaxeco.system import Model
+from jaxeco.system.members import Member, Overrides, apart, array_module, checked, gather, is_traced
 
 
 def log_likelihood(

@@ -20,8 +20,8 @@ import scipy.special
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.design import Design
-from jaxeco.model.domains import POSITIVE
-from jaxeco.model.members import array_module, is_traced, numbers
+from jaxeco.system.domains import POSITIVE
+from jaxeco.system.members import array_module, is_traced, numbers
 
 FAMILIES = ("lognormal", "normal", "poisson", "negbin")
 _SPELLINGS = {"negativebinomial": "negbin", "gaussian": "normal"}

@@ -11,10 +11,11 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Float
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model, precision
-from jaxeco.model.fingerprint import program_digest, snapshot
-from jaxeco.model.layout import Leaves
-from jaxeco.model.tracing import Named, call_as, required_arguments
+from jaxeco.numerics import precision
+from jaxeco.symbolic.fingerprint import program_digest, snapshot
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.tracing import Named, call_as, required_arguments
+from jaxeco.system import Model
 
 Functions = Mapping[str, Callable[..., Any]] | None
 

@@ -21,7 +21,7 @@ from jaxeco.fitting.problem import Problem
 from jaxeco.fitting.resampling import MOST_DRAWS
 from jaxeco.fitting.uncertainty import Estimate
 from jaxeco.integrate.flow import select
-from jaxeco.model.domains import checked_seed, whole_number
+from jaxeco.system.domains import checked_seed, whole_number
 
 _BLOCK = 25  # steps per compiled call
 # The covariance is measured anew between these shares of the warm-up, if that has enough blocks.

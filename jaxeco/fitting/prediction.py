@@ -8,9 +8,9 @@ import pandas as pd
 
 from jaxeco.errors import InputError
 from jaxeco.fitting.uncertainty import Estimate, tails
-from jaxeco.model.domains import Domain
-from jaxeco.model.members import numbers
 from jaxeco.questions.simulation import MAX_STEPS
+from jaxeco.system.domains import Domain
+from jaxeco.system.members import numbers
 
 MOST_TIMES = 20_000
 _FEWEST_POINTS, _MOST_POINTS = 200, 2000  # of a curve that is to look smooth

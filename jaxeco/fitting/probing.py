@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model.equations import Equations
+from jaxeco.system.equations import Equations
 
 _POINTS = 64
 _NUDGE = 1e-4

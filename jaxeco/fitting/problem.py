@@ -19,8 +19,10 @@ from jaxeco.fitting.steering import Guide, knots_of
 from jaxeco.fitting.unknowns import Unknowns
 from jaxeco.integrate.flow import Method
 from jaxeco.integrate.trajectory import Run
-from jaxeco.model import Model, Status, precision
-from jaxeco.model.members import gather
+from jaxeco.numerics import precision
+from jaxeco.status import Status
+from jaxeco.system import Model
+from jaxeco.system.members import gather
 
 # Residuals within this many tolerances of the solver are its own noise, and not worth reducing.
 _SOLVER_NOISE = 100.0

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxeco.fitting.descent import descend
 from jaxeco.fitting.uncertainty import Estimate
-from jaxeco.model.domains import listed
+from jaxeco.system.domains import listed
 
 # Each step aims to raise the root of the cost's rise, which counts standard errors, by this much.
 _STRIDE = 0.3

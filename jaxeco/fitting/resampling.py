@@ -9,7 +9,7 @@ from jaxeco.execution.progress import progress_bar
 from jaxeco.fitting.descent import descend
 from jaxeco.fitting.draws import Draws
 from jaxeco.fitting.uncertainty import Estimate
-from jaxeco.model.domains import checked_seed, whole_number
+from jaxeco.system.domains import checked_seed, whole_number
 
 MOST_DRAWS = 100_000
 _BATCH = 128  # refits between reports of progress

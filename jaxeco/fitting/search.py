@@ -12,8 +12,8 @@ from jaxeco.fitting import starts as starting
 from jaxeco.fitting.descent import Found, descend, roll
 from jaxeco.fitting.noise import noise_of
 from jaxeco.fitting.problem import Aid, Problem, of_members
-from jaxeco.model import Status
 from jaxeco.questions.escalation import stronger_method, tolerance
+from jaxeco.status import Status
 
 STAGES = 4  # in which the aid is withdrawn
 _MOST_HOPS = 4  # batches of new starts about the best so far

@@ -9,8 +9,8 @@ from jaxeco.errors import InputError
 from jaxeco.fitting import probing
 from jaxeco.fitting.problem import Problem
 from jaxeco.fitting.unknowns import base_values
-from jaxeco.model.domains import Domain
-from jaxeco.model.members import numbers
+from jaxeco.system.domains import Domain
+from jaxeco.system.members import numbers
 
 MOST_STARTS = 4096
 # How far starts lie from a guess, and from an optimum, as logs of factors. Each start draws one.

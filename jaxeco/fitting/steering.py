@@ -17,10 +17,10 @@ from scipy.interpolate import PchipInterpolator
 
 from jaxeco.fitting.design import Design
 from jaxeco.fitting.observables import Observable
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Leaves
-from jaxeco.model.past import Past
+from jaxeco.numerics import precision
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import Past
+from jaxeco.system.equations import Equations
 
 # Up to this many times, comparing with all of them is quicker than bisection.
 _FEW_TIMES = 128

@@ -16,8 +16,9 @@ from jaxeco.fitting.search import escalated
 from jaxeco.fitting.settings import Settings
 from jaxeco.fitting.uncertainty import Estimate, estimate_at
 from jaxeco.io import load
-from jaxeco.model import Model, Status
-from jaxeco.model.members import checked
+from jaxeco.status import Status
+from jaxeco.system import Model
+from jaxeco.system.members import checked
 
 # The same model, stepped by another release or machine, gives fitted values within this many tolerances of the solver.
 _DRIFT = 1000.0

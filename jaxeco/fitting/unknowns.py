@@ -12,10 +12,10 @@ from jaxeco.fitting.design import Design
 from jaxeco.fitting.guesses import Clues, Guess
 from jaxeco.fitting.priors import Prior, parse_prior
 from jaxeco.fitting.settings import Settings
-from jaxeco.model import Model
-from jaxeco.model.domains import listed, parse_domain
-from jaxeco.model.layout import Layout
-from jaxeco.model.members import array_module, gather
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system import Model
+from jaxeco.system.domains import listed, parse_domain
+from jaxeco.system.members import array_module, gather
 
 MOST_UNKNOWNS = 300
 

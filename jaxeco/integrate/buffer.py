@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.integrate import polynomial
+from jaxeco.numerics import polynomial
 
 _LATEST = 16  # pieces; a power of two
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 # The name of the `vmap` axis over the directions of a forward derivative.
 DIRECTIONS = "jaxeco_directions"

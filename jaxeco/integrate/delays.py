@@ -10,17 +10,17 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxeco.integrate import polynomial, steppers
+from jaxeco.integrate import steppers
 from jaxeco.integrate.buffer import Buffer, Piece
 from jaxeco.integrate.control import error_ratio, while_any
 from jaxeco.integrate.events import Eventful
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, Trial, code, select
 from jaxeco.integrate.kinks import Kinks
-from jaxeco.model import precision
-from jaxeco.model.layout import Leaves
-from jaxeco.model.past import Past
-from jaxeco.model.products import gained
-from jaxeco.model.status import Status
+from jaxeco.numerics import polynomial, precision
+from jaxeco.numerics.nan_safe import gained
+from jaxeco.status import Status
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import Past
 
 _MOST_PASSES = 12  # over a step that is longer than a delay, and so reads itself
 # The interpolant's error is judged by how far its slope is from the rates at this point of the step. A

@@ -15,10 +15,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.integrate.extinction import Margin, share_to_take
 from jaxeco.integrate.flow import Cursor, Flow, Place, Trial, select
-from jaxeco.model import precision
-from jaxeco.model.events import Events
-from jaxeco.model.graph import Graph
-from jaxeco.model.schedules import slack
+from jaxeco.numerics import precision
+from jaxeco.symbolic.graph import Graph
+from jaxeco.system.events import Events
+from jaxeco.system.schedules import slack
 
 # The log of a species that has died. No growth moves it, and its density is exactly zero.
 DEAD = -1e30

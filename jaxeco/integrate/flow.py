@@ -12,13 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxeco.integrate import jumps, steppers
 from jaxeco.integrate.control import error_ratio, step_factor
 from jaxeco.integrate.history import History
-from jaxeco.model import past as lookups
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import Values
-from jaxeco.model.layout import Leaves
-from jaxeco.model.past import Past
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
+from jaxeco.symbolic import past as lookups
+from jaxeco.symbolic.graph import Values
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import Past
+from jaxeco.system.equations import Equations
 
 # Above this many operations, compiling thirteen copies of the rates takes longer than it is likely to save.
 _LARGEST_UNROLLED = 250

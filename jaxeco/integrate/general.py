@@ -12,8 +12,8 @@ from jaxtyping import Array
 from jaxeco.integrate import solvers, steppers
 from jaxeco.integrate.flow import Cursor, Flow, Method, Trial, code
 from jaxeco.integrate.trajectory import Path, Run, begin, path_of
-from jaxeco.model import precision
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
 
 _RESULTS = diffrax.RESULTS
 

@@ -8,10 +8,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.integrate.control import error_ratio, while_any
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Leaves
-from jaxeco.model.members import Member
+from jaxeco.numerics import precision
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Member
 
 _MOST_ITERATIONS = 300
 

@@ -16,9 +16,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxeco.integrate.control import while_any
-from jaxeco.model import precision
-from jaxeco.model.layout import Leaves
-from jaxeco.model.products import gained
+from jaxeco.numerics import precision
+from jaxeco.numerics.nan_safe import gained
+from jaxeco.symbolic.layout import Leaves
 
 if TYPE_CHECKING:
     from jaxeco.integrate.flow import Cursor, Flow, Trial

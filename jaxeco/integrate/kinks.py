@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 _CAPACITY = 64
 # A look-up whose pace is not that of the clock is approached in a few ever shorter steps, each this much of

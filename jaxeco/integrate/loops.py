@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.integrate import polynomial
 from jaxeco.integrate.control import while_any
 from jaxeco.integrate.flow import Cursor, Flow, code, select
-from jaxeco.model.layout import Leaves
-from jaxeco.model.status import Status
+from jaxeco.numerics import polynomial
+from jaxeco.status import Status
+from jaxeco.symbolic.layout import Leaves
 
 Section = Callable[[Leaves, Leaves], Array]
 

@@ -10,9 +10,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxeco.integrate import polynomial
 from jaxeco.integrate.steppers import Rate, Step
-from jaxeco.model import precision
+from jaxeco.numerics import polynomial, precision
 
 
 def is_implicit(solver: Any) -> bool:

@@ -14,10 +14,10 @@ from jaxeco.integrate.events import DEAD
 from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes
 from jaxeco.integrate.history import history_of
 from jaxeco.integrate.loops import running
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.members import Member
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Member
 
 # Steps between looks at a run's pace.
 _STRETCH = 4096

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.mechanisms.species import Pair
-from jaxeco.model import Model
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Layout, Leaves
-from jaxeco.model.members import Member, entries_of
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.results import Invasion
+from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.system import Model
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Member, entries_of
 
 # Names that no model of a user's is likely to have.
 _COPY, _PROBE, _FACTOR, _CONVERT = "copy:", "probe:", "factor:", "into:"

@@ -17,14 +17,15 @@ from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_fai
 from jaxeco.mechanisms.sampling import OnOrbit, Parts
 from jaxeco.mechanisms.species import compared, require_smooth
 from jaxeco.mechanisms.terms import COVARIANCE, NONLINEARITY, term_names, total_of
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.domains import NONNEGATIVE, as_numbers, listed
-from jaxeco.model.members import Overrides, array_module, entries_of, gather, without_derivatives
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.invasion import invader_entries
 from jaxeco.questions.residents import RTOL, blank, communities, find_attractors
 from jaxeco.questions.results import Invasion, shaped
+from jaxeco.status import Kind, Status
+from jaxeco.system import Model
+from jaxeco.system.domains import NONNEGATIVE, as_numbers, listed
+from jaxeco.system.members import Overrides, array_module, entries_of, gather, without_derivatives
 
 Residents = str | Iterable[str] | Mapping[str, float] | None
 

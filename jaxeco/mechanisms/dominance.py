@@ -11,15 +11,17 @@ from jaxeco.errors import InputError
 from jaxeco.execution.listening import overheard
 from jaxeco.mechanisms.results import ByName, Dominance, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import compared
-from jaxeco.model import Model, Status, precision
-from jaxeco.model.domains import listed
-from jaxeco.model.members import Member, Overrides, array_module, entries_of, gather, without_derivatives
-from jaxeco.model.tracing import Named, call_as, required_arguments
+from jaxeco.numerics import precision
 from jaxeco.questions import attractor
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade
 from jaxeco.questions.residents import RTOL, communities
 from jaxeco.questions.results import shaped
+from jaxeco.status import Status
+from jaxeco.symbolic.tracing import Named, call_as, required_arguments
+from jaxeco.system import Model
+from jaxeco.system.domains import listed
+from jaxeco.system.members import Member, Overrides, array_module, entries_of, gather, without_derivatives
 
 # Every species invades every other.
 MOST_SPECIES = 100

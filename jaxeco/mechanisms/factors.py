@@ -10,14 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.mechanisms.inputs import ENVIRONMENT, inputs_of
-from jaxeco.model import Model, precision
-from jaxeco.model.dependence import growing_stages
-from jaxeco.model.domains import listed
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import Graph
-from jaxeco.model.layout import Leaves
-from jaxeco.model.members import entries_of
-from jaxeco.model.tracing import Named, call_as, graph_of, required_arguments
+from jaxeco.numerics import precision
+from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.tracing import Named, call_as, graph_of, required_arguments
+from jaxeco.system import Model
+from jaxeco.system.dependence import growing_stages
+from jaxeco.system.domains import listed
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import entries_of
 
 Factors = Mapping[str, str | Iterable[str] | Callable[..., Any]]
 

@@ -10,14 +10,15 @@ from jaxtyping import Array, Float
 from jaxeco.errors import InputError
 from jaxeco.mechanisms.results import Growth, by_name, flat, only_where
 from jaxeco.mechanisms.species import single_density
-from jaxeco.model import Model, Status
-from jaxeco.model.domains import Domain
-from jaxeco.model.equations import Equations
-from jaxeco.model.layout import Leaves
-from jaxeco.model.members import Overrides, array_module, gather, numbers
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import shaped
+from jaxeco.status import Status
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system import Model
+from jaxeco.system.domains import Domain
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Overrides, array_module, gather, numbers
 
 
 def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides = None, t: Any = 0.0) -> Growth:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model import past as lookups
-from jaxeco.model import precision
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import Graph, Node, Values, ancestors
-from jaxeco.model.layout import Leaves
+from jaxeco.numerics import precision
+from jaxeco.symbolic import past as lookups
+from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
 
 ENVIRONMENT = -1  # in place of a state's position
 

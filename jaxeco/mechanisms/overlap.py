@@ -9,20 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics import linear
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution import each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
 from jaxeco.mechanisms.results import Overlap, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.layout import Leaves
-from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.numerics import linear
 from jaxeco.questions import attractor, invasion_rate
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import shaped
+from jaxeco.status import Kind, Status
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 
 
 @overheard

@@ -29,9 +29,10 @@ from jaxeco.integrate.loops import running
 from jaxeco.mechanisms import terms
 from jaxeco.mechanisms.factors import Plan
 from jaxeco.mechanisms.inputs import inputs_of
-from jaxeco.model import Kind, Status, precision
-from jaxeco.model.layout import Leaves
-from jaxeco.model.products import without_derivative
+from jaxeco.numerics import precision
+from jaxeco.numerics.nan_safe import without_derivative
+from jaxeco.status import Kind, Status
+from jaxeco.symbolic.layout import Leaves
 
 # A covariance costs the square of the samples. These give each step of a usual lap a panel of its own.
 _PANELS, _NODES = 128, 8

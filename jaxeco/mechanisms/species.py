@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model
-from jaxeco.model.domains import listed
-from jaxeco.model.members import entries_of
 from jaxeco.questions.residents import conserved_totals
+from jaxeco.system import Model
+from jaxeco.system.domains import listed
+from jaxeco.system.members import entries_of
 
 
 def require_smooth(model: Model) -> None:

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.mechanisms.factors import Plan
-from jaxeco.model.layout import Leaves
+from jaxeco.symbolic.layout import Leaves
 
 NONLINEARITY, COVARIANCE = "nonlinearity in ", "covariance of "
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import Model
+from jaxeco.system import Model
 
 
 def basic(t: Any, y: Any, p: Any) -> dict[str, Any]:

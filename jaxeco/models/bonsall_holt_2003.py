@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model, ThresholdStage
+from jaxeco.system import Model, ThresholdStage
 
 _CONSUMER = {
     "lambda": 2.0,

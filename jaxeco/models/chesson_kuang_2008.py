@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model
 from jaxeco.models.sizes import count, niches
+from jaxeco.system import Model
 
 
 def with_other_prey(t: Any, y: Any, p: Any) -> dict[str, Any]:

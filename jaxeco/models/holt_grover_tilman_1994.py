@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import Model
 from jaxeco.models.sizes import count
+from jaxeco.system import Model
 
 
 def apparent(t: Any, y: Any, p: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import Model
+from jaxeco.system import Model
 
 LN2 = math.log(2)
 

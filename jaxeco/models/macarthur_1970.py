@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.model import Model
 from jaxeco.models.sizes import count, niches
+from jaxeco.system import Model
 
 
 def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:

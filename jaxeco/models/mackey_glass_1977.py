@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxeco.model import Model
+from jaxeco.system import Model
 
 
 def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxeco.model import Model
+from jaxeco.system import Model
 
 
 def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:

@@ -12,10 +12,10 @@ from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.io.layout import numbers_in
-from jaxeco.model.domains import as_numbers
 from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
 from jaxeco.plot.members import Groups, grouped, label_groups, members_of
+from jaxeco.system.domains import as_numbers
 
 _OPACITY = 0.2
 # More bands than this hide one another.

@@ -9,9 +9,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxeco.errors import InputError
 from jaxeco.mechanisms.results import Decomposition, Differences, Overlap
-from jaxeco.model import Status
 from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES, outcome_colours
+from jaxeco.status import Status
 
 # The fitness ratio runs at least from a third to three, which shows the wedge's shape.
 _LEAST_RANGE = 3.0

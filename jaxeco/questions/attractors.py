@@ -14,12 +14,13 @@ from jaxeco.dynamics.summaries import Summary
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Attractor, by_state, shaped
+from jaxeco.status import Kind, Status
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 
 _MEASURE = (
     (Kind.POINT, summaries.of_point),

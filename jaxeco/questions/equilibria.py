@@ -12,12 +12,14 @@ from jaxeco.dynamics.equilibria import Found, Point
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Model, Status, precision
-from jaxeco.model.members import Member, Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.numerics import precision
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Equilibrium, by_state, shaped
+from jaxeco.status import Status
+from jaxeco.system import Model
+from jaxeco.system.members import Member, Overrides, array_module, entries_of, gather, repeated, without_derivatives
 
 
 @overheard

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Model, precision
-from jaxeco.model.members import Member, is_traced, take, without_derivatives
-from jaxeco.model.status import Status
+from jaxeco.numerics import precision
+from jaxeco.status import Status
+from jaxeco.system import Model
+from jaxeco.system.members import Member, is_traced, take, without_derivatives
 
 # Steps that a delay model's buffer holds: at first, where no retry is possible, and at most.
 _FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 10, 1 << 11, 1 << 16

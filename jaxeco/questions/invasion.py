@@ -17,13 +17,14 @@ from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.derivatives import Along
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.dependence import growing_stages
-from jaxeco.model.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Invasion, shaped
+from jaxeco.status import Kind, Status
+from jaxeco.system import Model
+from jaxeco.system.dependence import growing_stages
+from jaxeco.system.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
 
 _POINT, _ORBIT, _NEITHER = range(3)
 _MEASURE = ((_POINT, invasion.on_point), (_ORBIT, invasion.on_orbit))

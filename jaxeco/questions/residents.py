@@ -13,9 +13,13 @@ from jaxeco.dynamics.orbit import Search
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each, in_rounds
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Kind, Model, precision
-from jaxeco.model.dependence import counters, dependence
-from jaxeco.model.members import (
+from jaxeco.numerics import precision
+from jaxeco.numerics.nan_safe import without_derivative
+from jaxeco.questions.escalation import first_method
+from jaxeco.status import Kind
+from jaxeco.system import Model
+from jaxeco.system.dependence import counters, dependence
+from jaxeco.system.members import (
     Member,
     array_module,
     distinct_rows,
@@ -25,8 +29,6 @@ from jaxeco.model.members import (
     take,
     without_derivatives,
 )
-from jaxeco.model.products import without_derivative
-from jaxeco.questions.escalation import first_method
 
 RTOL = 1e-9
 

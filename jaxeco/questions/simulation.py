@@ -14,13 +14,14 @@ from jaxeco.execution.listening import overheard
 from jaxeco.execution.memory import require_memory
 from jaxeco.integrate.flow import Method
 from jaxeco.integrate.trajectory import Path, Run, trajectory
-from jaxeco.model import Model, Status
-from jaxeco.model.domains import Domain, whole_number
-from jaxeco.model.layout import Layout
-from jaxeco.model.members import Overrides, gather, is_traced, numbers, repeated, without_derivatives
 from jaxeco.questions.escalation import first_method, tolerance, with_retries
 from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Trajectory, by_state, shaped
+from jaxeco.status import Status
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system import Model
+from jaxeco.system.domains import Domain, whole_number
+from jaxeco.system.members import Overrides, gather, is_traced, numbers, repeated, without_derivatives
 
 RTOL = 1e-8
 MAX_STEPS = 1_000_000

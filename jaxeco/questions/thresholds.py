@@ -12,10 +12,17 @@ from jaxeco.coexistence.invasion import Growth
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.control import while_any
-from jaxeco.model import Model, Status, precision
-from jaxeco.model.domains import as_numbers
-from jaxeco.model.lines import Line
-from jaxeco.model.members import (
+from jaxeco.numerics import precision
+from jaxeco.numerics.nan_safe import strict_product
+from jaxeco.questions import residents
+from jaxeco.questions.escalation import tolerance
+from jaxeco.questions.invasion import invade, invader_entries
+from jaxeco.questions.results import Threshold, shaped
+from jaxeco.spacing import is_wide
+from jaxeco.status import Status
+from jaxeco.system import Model
+from jaxeco.system.domains import as_numbers
+from jaxeco.system.members import (
     Member,
     Overrides,
     array_module,
@@ -25,12 +32,7 @@ from jaxeco.model.members import (
     take,
     without_derivatives,
 )
-from jaxeco.model.products import strict_product
-from jaxeco.questions import residents
-from jaxeco.questions.escalation import tolerance
-from jaxeco.questions.invasion import invade, invader_entries
-from jaxeco.questions.results import Threshold, shaped
-from jaxeco.spacing import is_wide
+from jaxeco.system.parameter_range import Line
 
 # The range is walked in this many strides. They are a little off the round numbers, where models are degenerate.
 _STRIDES = 32.0137

@@ -11,16 +11,17 @@ from jaxeco.coexistence.graphs import members_of
 from jaxeco.dynamics import equilibria
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.dependence import counters
-from jaxeco.model.members import Member, Overrides, entries_of, flat_start, one_member, take
 from jaxeco.questions import residents
 from jaxeco.questions.attractors import attractors_of
 from jaxeco.questions.equilibria import equilibria_of
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade
 from jaxeco.questions.results import Attractors, ByState, Equilibrium, by_state
+from jaxeco.status import Kind, Status
 from jaxeco.studies.starts import checked_count, scattered
+from jaxeco.system import Model
+from jaxeco.system.dependence import counters
+from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member, take
 
 _MOST_UNITS = 12  # every subset of which is tried
 _SAME_POINT = 1e-6

@@ -9,14 +9,15 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.execution import chunks
-from jaxeco.model import Model, Status
-from jaxeco.model.lines import Line
-from jaxeco.model.members import Overrides, entries_of
 from jaxeco.questions import residents
 from jaxeco.questions.invasion import invade, invader_entries, with_slopes
+from jaxeco.status import Status
 from jaxeco.studies import level_curves
 from jaxeco.studies.boxes import Box
 from jaxeco.studies.level_curves import Sample, Zero
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, entries_of
+from jaxeco.system.parameter_range import Line
 
 # Changes of sign are sought on a grid with this many lines on each of two axes, or on a single one.
 _LINES = {2: (17, 64), 1: (65, 4096)}

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model
-from jaxeco.model.lines import Line
-from jaxeco.model.members import Member, Overrides, checked, one_member, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.spacing import is_logarithmic, is_wide
 from jaxeco.studies.grids import Grid
 from jaxeco.studies.provenance import provenance
+from jaxeco.system import Model
+from jaxeco.system.members import Member, Overrides, checked, one_member, take
+from jaxeco.system.parameter_range import Line
 
 
 class Box:

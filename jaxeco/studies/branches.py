@@ -8,11 +8,12 @@ from scipy.optimize import brentq
 
 from jaxeco.dynamics import continuation
 from jaxeco.execution import each
-from jaxeco.model import Model, precision
-from jaxeco.model.lines import Line
-from jaxeco.model.members import Member, flat_start, repeated, take
+from jaxeco.numerics import precision
 from jaxeco.questions import residents
 from jaxeco.studies.alternatives import steady_states, units_of
+from jaxeco.system import Model
+from jaxeco.system.members import Member, flat_start, repeated, take
+from jaxeco.system.parameter_range import Line
 
 # Steps are measured with the parameter's range, and each state's own size, as 1.
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.02, 1e-7, 3000

@@ -8,11 +8,12 @@ import xarray as xr
 from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import signs_of
 from jaxeco.execution import chunks
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.members import Overrides, gather
+from jaxeco.status import Kind, Status
 from jaxeco.studies import end_states, subcommunities
 from jaxeco.studies.provenance import flags
 from jaxeco.studies.subcommunities import MOST_ATTRACTORS, species_of
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, gather
 
 # Cells in hand at once, for a model of a few states: enough that the few slow members of a round fill chunks.
 _BLOCK_ENTRIES = 1 << 15

@@ -13,16 +13,17 @@ from jaxeco.dynamics.peaks import PEAKS, Extremes
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, dispatch
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.members import Member, Overrides, entries_of, flat_start, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import with_retries
 from jaxeco.questions.residents import blank
+from jaxeco.status import Kind, Status
 from jaxeco.studies.alternatives import label_attractors
 from jaxeco.studies.boxes import Box
 from jaxeco.studies.branches import Branch, branches
 from jaxeco.studies.provenance import flags
 from jaxeco.studies.starts import checked_count, scattered
+from jaxeco.system import Model
+from jaxeco.system.members import Member, Overrides, entries_of, flat_start, take
 
 _VALUES = 101  # at which attractors are found, if only the ends of the range are given
 _MOST_RUNS = 100_000

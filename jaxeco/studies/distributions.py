@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
-from jaxeco.model.domains import Domain, as_numbers
+from jaxeco.system.domains import Domain, as_numbers
 
 _FORMS = '(low, high), (low, high, "log") or a SciPy distribution such as scipy.stats.norm(1, 0.1)'
 # A sampler may give exactly 0, whose quantile is infinite in an unbounded distribution.

@@ -17,13 +17,14 @@ from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.orbit import Search
 from jaxeco.execution import each
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Model, Status
-from jaxeco.model.dependence import counters, has_passive_species
-from jaxeco.model.members import Member, flat_start, take
 from jaxeco.questions import residents
+from jaxeco.status import Status
 from jaxeco.studies import subcommunities
 from jaxeco.studies.starts import near_zero, sampled_rows, scattered
 from jaxeco.studies.subcommunities import Survey, Visit, species_entries
+from jaxeco.system import Model
+from jaxeco.system.dependence import counters, has_passive_species
+from jaxeco.system.members import Member, flat_start, take
 
 # How many cells of a block make the sample, and how many scattered starts each gets. Delays cost far more.
 _SAMPLE, _LONG_BLOCK_SAMPLE, _DELAYED_SAMPLE = 64, 12, 2

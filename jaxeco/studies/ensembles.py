@@ -16,8 +16,7 @@ from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
 from jaxeco.io.stores import check_out
-from jaxeco.model import Model, Status
-from jaxeco.model.members import Overrides, gather
+from jaxeco.status import Status
 from jaxeco.studies import labelling
 from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.joint_answers import first_failure
@@ -25,6 +24,8 @@ from jaxeco.studies.measuring import Measure, Reading, Trial, tried
 from jaxeco.studies.member_tables import Members, members_of
 from jaxeco.studies.provenance import provenance, request, source_of
 from jaxeco.studies.running import Arrays, Study, complete
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, gather
 
 # An ensemble is cut into this many chunks or more, unless they would be too short to keep the cores busy.
 _FEWEST_CHUNKS, _SHORTEST = 16, 256

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from jaxeco.execution.local_code import is_local
-from jaxeco.model import Model
 from jaxeco.studies.bytecode import Bytecode
+from jaxeco.system import Model
 
 _UNSEEN = " without "
 _PICKLE_PROTOCOL = 4  # the last in which arrays are not handed over as buffers

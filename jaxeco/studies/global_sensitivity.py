@@ -15,13 +15,14 @@ from scipy import stats
 
 from jaxeco.errors import InputError
 from jaxeco.io.layout import numbers_in
-from jaxeco.model import Model, Status
-from jaxeco.model.domains import checked_seed
 from jaxeco.shares import by_word, counts_of
+from jaxeco.status import Status
 from jaxeco.studies.distributions import Distribution, checked_size, distributions_of, drawn
 from jaxeco.studies.ensembles import FailedMembers, ensemble, listed
 from jaxeco.studies.measuring import Measure
 from jaxeco.studies.slopes import SLOPES, WithSlopes
+from jaxeco.system import Model
+from jaxeco.system.domains import checked_seed
 
 # Intervals come from the spread between this many runs of the sequence, each of which is evenly spread itself.
 # A bootstrap would treat the points as random, and give intervals several times too wide.

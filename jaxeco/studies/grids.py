@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model
-from jaxeco.model.domains import as_numbers
-from jaxeco.model.members import Overrides, gather
+from jaxeco.system import Model
+from jaxeco.system.domains import as_numbers
+from jaxeco.system.members import Overrides, gather
 
 
 class Grid:

@@ -11,14 +11,15 @@ from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import Role, SignGraph, members_of
 from jaxeco.errors import inferred_species
 from jaxeco.execution import chunks
-from jaxeco.model import Model, Status
-from jaxeco.model.members import Overrides, one_member, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
+from jaxeco.status import Status
 from jaxeco.studies import end_states, subcommunities
 from jaxeco.studies.end_states import Verdict
 from jaxeco.studies.starts import checked_count
 from jaxeco.studies.subcommunities import Survey
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, one_member, take
 
 Species = frozenset[str]
 

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from jaxeco.execution.listening import Call
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.members import Settings, apart, array_module, without_derivatives
+from jaxeco.status import Kind, Status
+from jaxeco.system import Model
+from jaxeco.system.members import Settings, apart, array_module, without_derivatives
 
 
 def completed(call: Call, tolerances: Mapping[str, Any]) -> Call:

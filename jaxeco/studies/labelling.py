@@ -8,10 +8,11 @@ import xarray as xr
 
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
-from jaxeco.model import Model, Status
+from jaxeco.status import Status
 from jaxeco.studies.measuring import Trial
 from jaxeco.studies.member_tables import Members
 from jaxeco.studies.provenance import flags
+from jaxeco.system import Model
 
 _ADVICE = "have the measure return summaries, such as a mean or the last value, or use fewer members or times"
 

@@ -16,10 +16,10 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import Call, Listener, listening
-from jaxeco.model.members import is_traced, repeated, without_derivatives
 from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.hidden_axis import Batch, padded, unpadded
 from jaxeco.studies.joint_answers import answer_jointly, by_member, completed, first_failure
+from jaxeco.system.members import is_traced, repeated, without_derivatives
 
 Values = dict[str, Any]
 Function = Callable[[Values], Values]

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model import Model, Status
-from jaxeco.model.graph import Graph
-from jaxeco.model.members import Settings, array_module, is_traced
+from jaxeco.status import Status
 from jaxeco.studies import mapping
 from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.mapping import Heard, Values
+from jaxeco.symbolic.graph import Graph
+from jaxeco.system import Model
+from jaxeco.system.members import Settings, array_module, is_traced
 
 Measure = Callable[[Model, Any], Any]
 

@@ -12,8 +12,9 @@ import pandas as pd
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.memory import require_memory
 from jaxeco.io.sheets import read_sheet
-from jaxeco.model import Model, precision
-from jaxeco.model.domains import as_numbers
+from jaxeco.numerics import precision
+from jaxeco.system import Model
+from jaxeco.system.domains import as_numbers
 
 # Columns of numbers that only tell a table's rows apart. Any other unknown name may be a misspelt parameter.
 _ROW_NAMES = re.compile(r"id|index|member|row|run|set|chain|draw|unnamed\b.*", re.IGNORECASE)

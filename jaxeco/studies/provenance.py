@@ -15,8 +15,8 @@ import numpy as np
 import jaxeco
 from jaxeco.io.stores import UNRECOGNISABLE
 from jaxeco.io.version import NEWEST_FORMAT
-from jaxeco.model import Model
 from jaxeco.studies.fingerprints import digest, unseen, untraced
+from jaxeco.system import Model
 
 FORMAT_VERSION = NEWEST_FORMAT
 

@@ -13,8 +13,6 @@ from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
 from jaxeco.execution.memory import require_memory
 from jaxeco.io.stores import check_out
-from jaxeco.model import Model
-from jaxeco.model.members import Overrides
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.studies import cells
@@ -22,6 +20,8 @@ from jaxeco.studies.grids import Grid
 from jaxeco.studies.provenance import provenance, request
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.studies.starts import checked_count
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides
 
 
 def scan(

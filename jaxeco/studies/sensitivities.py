@@ -13,13 +13,15 @@ import xarray as xr
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.listening import Call
 from jaxeco.execution.memory import require_memory
-from jaxeco.model import Model, Status, precision
-from jaxeco.model.layout import Layout
-from jaxeco.model.members import Overrides, gather, is_traced, without_derivatives
+from jaxeco.numerics import precision
+from jaxeco.status import Status
 from jaxeco.studies import mapping
 from jaxeco.studies.joint_answers import first_failure
 from jaxeco.studies.measuring import Measure, Reading
 from jaxeco.studies.provenance import flags, provenance, source_of
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides, gather, is_traced, without_derivatives
 
 # A derivative that changes by this share, when the values move by the root of the rounding error, has a jump.
 _JUMP = 0.1

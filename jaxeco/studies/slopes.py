@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxeco.model import Model
-from jaxeco.model.members import Settings
 from jaxeco.studies.labelling import Labels, labels_of
 from jaxeco.studies.measuring import Measure, named
 from jaxeco.studies.provenance import source_of
+from jaxeco.system import Model
+from jaxeco.system.members import Settings
 
 SLOPES = "slopes_of_"
 

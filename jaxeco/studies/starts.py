@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxeco.model import Model
-from jaxeco.model.dependence import counters
-from jaxeco.model.domains import whole_number
+from jaxeco.system import Model
+from jaxeco.system.dependence import counters
+from jaxeco.system.domains import whole_number
 
 # Starts reach from a thousandth of a state's usual size to a hundred times it.
 _LOWEST, _HIGHEST = np.log(1e-3), np.log(1e2)

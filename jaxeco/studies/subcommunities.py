@@ -12,13 +12,14 @@ from jaxeco.dynamics.community import start_with_all_totals
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
 from jaxeco.integrate.flow import Method
-from jaxeco.model import Kind, Model, Status
-from jaxeco.model.degree import is_lotka_volterra
-from jaxeco.model.dependence import counters
-from jaxeco.model.members import Member, checked, distinct_rows, entries_of, flat_start, repeated, take
 from jaxeco.questions import residents
 from jaxeco.questions.invasion import Find, invade
+from jaxeco.status import Kind, Status
 from jaxeco.studies.starts import checked_count, sampled_rows, scattered
+from jaxeco.system import Model
+from jaxeco.system.degree import is_lotka_volterra
+from jaxeco.system.dependence import counters
+from jaxeco.system.members import Member, checked, distinct_rows, entries_of, flat_start, repeated, take
 
 MOST_SPECIES = 12  # whose 4095 sub-communities are all solved
 MOST_ATTRACTORS = 4  # kept of one sub-community

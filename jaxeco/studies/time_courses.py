@@ -9,12 +9,13 @@ import xarray as xr
 
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
-from jaxeco.model import Model, Status
-from jaxeco.model.members import Overrides
 from jaxeco.questions import simulation
 from jaxeco.questions.escalation import tolerance
+from jaxeco.status import Status
 from jaxeco.studies.grids import Grid
 from jaxeco.studies.provenance import flags, provenance
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides
 
 
 def simulate_grid(

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxeco.dynamics import eigen, linear
+from jaxeco.numerics import eigen, linear
 
 qr_eigenvalues, solve = jax.jit(eigen.qr_eigenvalues), jax.jit(linear.solve)
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxeco as je
 from jaxeco.execution import chunks, neighbours
-from jaxeco.model.members import gather
+from jaxeco.system.members import gather
 from tests.examples import consumers, logistic
 
 

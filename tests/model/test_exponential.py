@@ -3,7 +3,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxeco.model.exponential import bounded_exp
+from jaxeco.numerics.exponential import bounded_exp
 
 compiled = jax.jit(bounded_exp)
 

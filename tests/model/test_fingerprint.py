@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 from jax.extend import core
 
-from jaxeco.model.fingerprint import program_digest, snapshot
+from jaxeco.symbolic.fingerprint import program_digest, snapshot
 
 X = np.array([0.3, 0.7])
 

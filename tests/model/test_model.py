@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from jaxeco.model.dependence import dependence
+from jaxeco.system.dependence import dependence
 from tests.examples import chemostat, competition, consumers, staged, van_der_pol
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from jaxeco.model.dependence import counters, dependence
+from jaxeco.system.dependence import counters, dependence
 
 PARAMS = {"a": 2.0, "h": 1.5, "c": 0.7}
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from jaxeco.model.degree import is_lotka_volterra
+from jaxeco.system.degree import is_lotka_volterra
 from tests.examples import budworm, competition, consumers, logistic, rock_paper_scissors
 
 NOT_PERMANENT = [[1, 0.5, 0.4], [0.5, 1, 1.2], [0.3, 0.6, 1]]

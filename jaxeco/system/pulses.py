@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.model.domains import POSITIVE, Domain, as_numbers
-from jaxeco.model.schedules import Schedule
-from jaxeco.model.tracing import required_arguments
+from jaxeco.symbolic.tracing import required_arguments
+from jaxeco.system.domains import POSITIVE, Domain, as_numbers
+from jaxeco.system.schedules import Schedule
 
 
 class Pulse:

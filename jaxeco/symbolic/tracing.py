@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model.graph import Graph
-from jaxeco.model.layout import Layout
-from jaxeco.model.past import look_up
-from jaxeco.model.precision import real
+from jaxeco.numerics.precision import real
+from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.layout import Layout
+from jaxeco.symbolic.past import look_up
 
 # JAX remembers the trace of a function that `cond` or `jit` has seen, with the values that it read then. A context
 # that is new for each model makes it trace again.

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxeco.errors import InputError
-from jaxeco.model.domains import POSITIVE, Domain, as_numbers
-from jaxeco.model.schedules import Schedule
+from jaxeco.system.domains import POSITIVE, Domain, as_numbers
+from jaxeco.system.schedules import Schedule
 
 _read: ContextVar[list["Series"] | None] = ContextVar("read", default=None)
 

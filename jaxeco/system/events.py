@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import precision, vanishing
-from jaxeco.model.domains import NONNEGATIVE, as_numbers
-from jaxeco.model.graph import Graph
-from jaxeco.model.host import Evaluation
-from jaxeco.model.layout import Layout, Leaves
-from jaxeco.model.pulses import Pulse
-from jaxeco.model.schedules import Schedule
-from jaxeco.model.series import Series
-from jaxeco.model.tracing import trace_effect
+from jaxeco.numerics import precision
+from jaxeco.symbolic import vanishing
+from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.host import Evaluation
+from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.symbolic.tracing import trace_effect
+from jaxeco.system.domains import NONNEGATIVE, as_numbers
+from jaxeco.system.pulses import Pulse
+from jaxeco.system.schedules import Schedule
+from jaxeco.system.series import Series
 
 
 class Events:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.model import precision
-from jaxeco.model.graph import Graph, Node, Values, ancestors
+from jaxeco.numerics import precision
+from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
 
 
 class Switches:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import ancestors
-from jaxeco.model.layout import Layout
+from jaxeco.symbolic.graph import ancestors
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system.equations import Equations
 
 Species = Sequence[str] | Mapping[str, str | Sequence[str]]
 Groups = dict[str, tuple[str, ...]]  # each species' entries

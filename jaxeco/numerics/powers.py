@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from jaxeco.model.products import strict_product
+from jaxeco.numerics.nan_safe import strict_product
 
 
 @jax.custom_jvp

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from jaxeco.errors import InputError
-from jaxeco.model.tracing import required_arguments
+from jaxeco.symbolic.tracing import required_arguments
 
 # Gauss-Legendre panels over the stage. These meet the cycles of Bonsall & Holt (2003) to about 1e-9.
 _PANELS, _NODES = 12, 8

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import precision
-from jaxeco.model.domains import NONNEGATIVE, Domain, as_numbers
-from jaxeco.model.layout import Layout, Leaves
-from jaxeco.model.model import Model
+from jaxeco.numerics import precision
+from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.system.domains import NONNEGATIVE, Domain, as_numbers
+from jaxeco.system.model import Model
 
 Overrides = Mapping[str, Any] | None
 

@@ -9,20 +9,20 @@ import jax
 import numpy as np
 
 from jaxeco.errors import INFERRED, InputError, unknown_name
-from jaxeco.model import species as grouping
-from jaxeco.model.cancellation import remove_cancellation
-from jaxeco.model.delays import Delays
-from jaxeco.model.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
-from jaxeco.model.equations import Defaults, Equations
-from jaxeco.model.events import Events
-from jaxeco.model.graph import Graph
-from jaxeco.model.layout import Layout
-from jaxeco.model.past import past_nodes
-from jaxeco.model.pulses import Pulse
-from jaxeco.model.series import Series, series_read
-from jaxeco.model.species import Species
-from jaxeco.model.thresholds import ThresholdStage
-from jaxeco.model.tracing import trace_history, trace_rates
+from jaxeco.symbolic.cancellation import remove_cancellation
+from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.layout import Layout
+from jaxeco.symbolic.past import past_nodes
+from jaxeco.symbolic.tracing import trace_history, trace_rates
+from jaxeco.system import species as grouping
+from jaxeco.system.delays import Delays
+from jaxeco.system.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
+from jaxeco.system.equations import Defaults, Equations
+from jaxeco.system.events import Events
+from jaxeco.system.pulses import Pulse
+from jaxeco.system.series import Series, series_read
+from jaxeco.system.species import Species
+from jaxeco.system.threshold_stage import ThresholdStage
 
 _NOT_STAGES = "stages must be a list of je.ThresholdStage; the states of one species are grouped in species="
 

@@ -16,18 +16,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model import past as lookups
-from jaxeco.model import per_capita, precision, vanishing
-from jaxeco.model.delays import Delays
-from jaxeco.model.events import Events
-from jaxeco.model.exponential import bounded_exp
-from jaxeco.model.graph import Graph, Node, ancestors
-from jaxeco.model.intervals import Bounds
-from jaxeco.model.layout import Layout, Leaves
-from jaxeco.model.past import Past
-from jaxeco.model.singularities import AtZero, guarding_parameters
-from jaxeco.model.switches import Switches
-from jaxeco.model.turnover import turnover
+from jaxeco.numerics import precision
+from jaxeco.numerics.exponential import bounded_exp
+from jaxeco.symbolic import past as lookups
+from jaxeco.symbolic import per_capita, vanishing
+from jaxeco.symbolic.graph import Graph, Node, ancestors
+from jaxeco.symbolic.intervals import Bounds
+from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.symbolic.past import Past
+from jaxeco.symbolic.singularities import AtZero, guarding_parameters
+from jaxeco.symbolic.switches import Switches
+from jaxeco.symbolic.turnover import turnover
+from jaxeco.system.delays import Delays
+from jaxeco.system.events import Events
 
 
 def _traced_once(method: Callable[..., Leaves]) -> Callable[..., Leaves]:

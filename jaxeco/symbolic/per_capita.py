@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model import host, precision
-from jaxeco.model.graph import LINEAR, Graph, Node, Values, ancestors, constant
-from jaxeco.model.vanishing import ZERO_AT_ZERO
+from jaxeco.numerics import precision
+from jaxeco.symbolic import host
+from jaxeco.symbolic.graph import LINEAR, Graph, Node, Values, ancestors, constant
+from jaxeco.symbolic.vanishing import ZERO_AT_ZERO
 
 _UNUSED = -1  # among the divisors: nothing reads this entry
 _TERMWISE = {"add", "add_any", "sub", "neg", "convert_element_type"}

@@ -10,9 +10,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import Array
 
-from jaxeco.model import precision
-from jaxeco.model.graph import Graph, Node, Values
-from jaxeco.model.layout import Layout, Leaves
+from jaxeco.numerics import precision
+from jaxeco.symbolic.graph import Graph, Node, Values
+from jaxeco.symbolic.layout import Layout, Leaves
 
 # Gives the densities at a vector of times: that axis first, then each state's own. The number is the
 # position of the first of those times among all of the model's look-ups.

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.model import past as lookups
-from jaxeco.model.graph import Graph, Node
-from jaxeco.model.host import Evaluation
-from jaxeco.model.layout import Layout, Leaves
-from jaxeco.model.past import Past
+from jaxeco.symbolic import past as lookups
+from jaxeco.symbolic.graph import Graph, Node
+from jaxeco.symbolic.host import Evaluation
+from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.symbolic.past import Past
 
 
 class Delays:

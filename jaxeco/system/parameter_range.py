@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.model import precision
-from jaxeco.model.members import Member, array_module, gather
-from jaxeco.model.model import Model
+from jaxeco.numerics import precision
+from jaxeco.system.members import Member, array_module, gather
+from jaxeco.system.model import Model
 
 
 class Line(NamedTuple):

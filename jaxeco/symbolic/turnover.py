@@ -5,7 +5,7 @@ It is the natural yardstick for "this rate is zero to rounding", and it has the 
 
 import jax.numpy as jnp
 
-from jaxeco.model.graph import LINEAR, Graph, Values
+from jaxeco.symbolic.graph import LINEAR, Graph, Values
 
 
 def turnover(graph: Graph, values: Values) -> Values:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.model import precision
+from jaxeco.numerics import precision
 
 
 def slack(t: Any) -> Array:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import LINEAR, Graph, Node, ancestors
-from jaxeco.model.past import past_nodes, time_nodes
-from jaxeco.model.vanishing import Orders
+from jaxeco.symbolic.graph import LINEAR, Graph, Node, ancestors
+from jaxeco.symbolic.past import past_nodes, time_nodes
+from jaxeco.symbolic.vanishing import Orders
+from jaxeco.system.equations import Equations
 
 
 class Dependence(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.model.graph import Graph, Node, Values, ancestors
+from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "cos", "exp", "expm1", "log", "log1p", "sin", "sqrt", "tanh")},

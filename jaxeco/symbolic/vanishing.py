@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jaxeco.model import host
-from jaxeco.model.graph import LINEAR, Graph, Node
-from jaxeco.model.intervals import Bounds, Interval
+from jaxeco.symbolic import host
+from jaxeco.symbolic.graph import LINEAR, Graph, Node
+from jaxeco.symbolic.intervals import Bounds, Interval
 
 Orders = dict[Node, np.ndarray]
 

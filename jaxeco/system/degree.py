@@ -2,8 +2,8 @@
 
 import math
 
-from jaxeco.model.equations import Equations
-from jaxeco.model.graph import LINEAR, Node
+from jaxeco.symbolic.graph import LINEAR, Node
+from jaxeco.system.equations import Equations
 
 _KEEPING = {*LINEAR, "add", "add_any", "sub", "neg", "convert_element_type", "select_n"}
 

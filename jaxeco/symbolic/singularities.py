@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxeco.model.graph import COMPARISONS, Graph, Node, ancestors, descendants
-from jaxeco.model.host import at_arbitrary_values
-from jaxeco.model.past import past_nodes
+from jaxeco.symbolic.graph import COMPARISONS, Graph, Node, ancestors, descendants
+from jaxeco.symbolic.host import at_arbitrary_values
+from jaxeco.symbolic.past import past_nodes
 
 # Operations that hold a program of their own, or call outside code.
 _OPAQUE = ("cond", "scan", "while", "callback", "custom")

@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from jaxeco.model import powers
-from jaxeco.model.fingerprint import program_digest, snapshot
+from jaxeco.numerics import powers
+from jaxeco.symbolic.fingerprint import program_digest, snapshot
 
 # Operations that only move or add up some of their operands, with the positions of those operands.
 # The remaining operands are indices.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.model import host
-from jaxeco.model.graph import LINEAR, Node, ancestors
+from jaxeco.symbolic import host
+from jaxeco.symbolic.graph import LINEAR, Node, ancestors
 
 _RISING = {"add", "add_any", "max", "min", "clamp", "exp", "expm1", "log", "log1p", "sqrt", "tanh", "logistic", "atan"}
 # Finite, so that a product with zero is zero.

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.model import precision, vanishing
-from jaxeco.model.graph import LINEAR, Graph, Node, ancestors, constant, descendants, substituted
-from jaxeco.model.host import Evaluation, at_arbitrary_values
-from jaxeco.model.past import past_nodes
+from jaxeco.numerics import precision
+from jaxeco.symbolic import vanishing
+from jaxeco.symbolic.graph import LINEAR, Graph, Node, ancestors, constant, descendants, substituted
+from jaxeco.symbolic.host import Evaluation, at_arbitrary_values
+from jaxeco.symbolic.past import past_nodes
 
 # Smooth functions of one argument. Those of the first kind change on the scale of that argument, and the rest on 1.
 _SCALE_FREE = {"log", "sqrt", "rsqrt", "cbrt", "pow", "integer_pow", "square"}

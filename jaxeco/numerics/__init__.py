@@ -1,0 +1,1 @@
+"""Plain numerical methods, which know nothing of models."""
