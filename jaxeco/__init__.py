@@ -13,9 +13,9 @@ runtime.configure()
 if TYPE_CHECKING:
     from jaxeco import draws, measures, mechanisms, models, plot
     from jaxeco.fitting import fit, load_fit, log_likelihood
-    from jaxeco.io import load, save
     from jaxeco.questions import attractor, equilibrium, invasion_rate, invasion_threshold, simulate
     from jaxeco.status import Kind, Status
+    from jaxeco.storage import load, save
     from jaxeco.studies import scan
     from jaxeco.studies.alternatives import all_attractors, all_equilibria
     from jaxeco.studies.boundaries import boundary
@@ -52,8 +52,8 @@ _HOMES = {
     "fit": "fitting",
     "load_fit": "fitting",
     "log_likelihood": "fitting",
-    "load": "io",
-    "save": "io",
+    "load": "storage",
+    "save": "storage",
 }
 
 __all__ = [

@@ -110,7 +110,7 @@ def command(model: str, words: tuple[str, ...], **options: Any) -> None:
 
 
 def _check_files(data: Path, out: Path | None, picture: Path | None, draws: Path | None, overwrite: bool) -> None:
-    from jaxeco.io.atomic import check_target
+    from jaxeco.storage.atomic import check_target
 
     paths = [path.expanduser().resolve() for path in (data, out, draws) if path is not None]
     if len(set(paths)) < len(paths):
@@ -187,8 +187,8 @@ def _draw(fit: "Fit", method: str, seed: int) -> "Draws":
 def _write_draws(draws: "Draws", path: Path, overwrite: bool) -> None:
     import pandas as pd
 
-    from jaxeco.io.atomic import staged
-    from jaxeco.io.table import inert
+    from jaxeco.storage.atomic import staged
+    from jaxeco.storage.csv_table import inert
     from jaxeco.symbolic.layout import Layout
 
     columns = {

@@ -15,9 +15,9 @@ _DPI = 300  # What journals ask for.
 
 def check_outputs(out: Path | None, picture: Path | None, overwrite: bool, *, resumable: bool = False) -> None:
     """With `resumable`, `out` may be the store of an earlier run, which the study then compares with this one."""
-    from jaxeco.io.atomic import check_target
-    from jaxeco.io.results import format_of
-    from jaxeco.io.stores import check_out
+    from jaxeco.storage.atomic import check_target
+    from jaxeco.storage.results import format_of
+    from jaxeco.storage.stores import check_out
 
     if resumable:
         check_out(out, overwrite=overwrite, flag="--overwrite")
@@ -33,8 +33,8 @@ def write_picture(draw: Callable[["Axes"], object], path: Path, overwrite: bool)
     import matplotlib
     from matplotlib.figure import Figure
 
-    from jaxeco.io.atomic import staged
     from jaxeco.plot.canvas import FIGURE
+    from jaxeco.storage.atomic import staged
 
     figure = Figure(**FIGURE)
     draw(figure.add_subplot())

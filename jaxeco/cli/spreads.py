@@ -18,7 +18,7 @@ def spreads(dataset: "xr.Dataset") -> Summary:
     import numpy as np
     import xarray as xr
 
-    from jaxeco.io.layout import numbers_in
+    from jaxeco.storage.csv_layout import numbers_in
 
     answered = dataset["status"].values == 0
     last = dataset.isel(time=[-1]) if "time" in dataset.dims else dataset

@@ -9,11 +9,11 @@ from jaxeco.fitting.observables import Observable
 from jaxeco.fitting.problem import Problem
 from jaxeco.fitting.settings import Settings, with_treatments
 from jaxeco.fitting.unknowns import unknowns_of
-from jaxeco.io.counts import Counts, read_counts
 from jaxeco.questions.escalation import first_method, tolerance
 from jaxeco.questions.simulation import check_series
 from jaxeco.system import Model
 from jaxeco.system.members import gather
+from jaxeco.tables.counts import Counts, read_counts
 
 RTOL = 1e-9
 # Steps allowed at first, beyond one per output. A run that needs more moves much faster than it was sampled.

@@ -9,11 +9,11 @@ import pandas as pd
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.observables import Observable
-from jaxeco.io.counts import Counts
-from jaxeco.io.names import find, listing
 from jaxeco.system import Model
 from jaxeco.system.domains import Domain
 from jaxeco.system.members import entries_of, numbers
+from jaxeco.tables.counts import Counts
+from jaxeco.tables.names import find, listing
 
 MOST_OBSERVATIONS = 50_000
 # Times are padded to a multiple of this, so that series of similar length share a compiled program.

@@ -10,8 +10,8 @@ from jaxeco.fitting.result import Fit
 from jaxeco.fitting.search import Optima
 from jaxeco.fitting.settings import Settings
 from jaxeco.fitting.uncertainty import Estimate
-from jaxeco.io.counts import Counts
 from jaxeco.studies.provenance import provenance
+from jaxeco.tables.counts import Counts
 
 
 def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: Settings, seed: int) -> Fit:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxeco.io.counts import Counts
+from jaxeco.tables.counts import Counts
 
 if TYPE_CHECKING:
     from jaxeco.fitting.result import Fit

@@ -12,7 +12,7 @@ from jaxeco.fitting import prediction, profiles, records, report, resampling
 from jaxeco.fitting.draws import Draws
 from jaxeco.fitting.posterior import sample_posterior
 from jaxeco.fitting.uncertainty import Estimate
-from jaxeco.io import save
+from jaxeco.storage import save
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxeco.io.counts import Counts
+from jaxeco.tables.counts import Counts
 
 
 class Settings(NamedTuple):

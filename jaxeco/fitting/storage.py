@@ -15,8 +15,8 @@ from jaxeco.fitting.result import Fit
 from jaxeco.fitting.search import escalated
 from jaxeco.fitting.settings import Settings
 from jaxeco.fitting.uncertainty import Estimate, estimate_at
-from jaxeco.io import load
 from jaxeco.status import Status
+from jaxeco.storage import load
 from jaxeco.system import Model
 from jaxeco.system.members import checked
 

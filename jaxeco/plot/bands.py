@@ -11,10 +11,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.layout import numbers_in
 from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
 from jaxeco.plot.members import Groups, grouped, label_groups, members_of
+from jaxeco.storage.csv_layout import numbers_in
 from jaxeco.system.domains import as_numbers
 
 _OPACITY = 0.2

@@ -15,8 +15,8 @@ from jaxeco.errors import InputError
 from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
-from jaxeco.io.stores import check_out
 from jaxeco.status import Status
+from jaxeco.storage.stores import check_out
 from jaxeco.studies import labelling
 from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.joint_answers import first_failure

@@ -14,9 +14,9 @@ import xarray as xr
 from scipy import stats
 
 from jaxeco.errors import InputError
-from jaxeco.io.layout import numbers_in
 from jaxeco.shares import by_word, counts_of
 from jaxeco.status import Status
+from jaxeco.storage.csv_layout import numbers_in
 from jaxeco.studies.distributions import Distribution, checked_size, distributions_of, drawn
 from jaxeco.studies.ensembles import FailedMembers, ensemble, listed
 from jaxeco.studies.measuring import Measure

@@ -11,10 +11,10 @@ import pandas as pd
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.memory import require_memory
-from jaxeco.io.sheets import read_sheet
 from jaxeco.numerics import precision
 from jaxeco.system import Model
 from jaxeco.system.domains import as_numbers
+from jaxeco.tables.sheets import read_sheet
 
 # Columns of numbers that only tell a table's rows apart. Any other unknown name may be a misspelt parameter.
 _ROW_NAMES = re.compile(r"id|index|member|row|run|set|chain|draw|unnamed\b.*", re.IGNORECASE)

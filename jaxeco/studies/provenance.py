@@ -13,8 +13,8 @@ import jaxlib
 import numpy as np
 
 import jaxeco
-from jaxeco.io.stores import UNRECOGNISABLE
-from jaxeco.io.version import NEWEST_FORMAT
+from jaxeco.storage.stores import UNRECOGNISABLE
+from jaxeco.storage.version import NEWEST_FORMAT
 from jaxeco.studies.fingerprints import digest, unseen, untraced
 from jaxeco.system import Model
 

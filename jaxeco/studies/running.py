@@ -11,7 +11,7 @@ import xarray as xr
 from jaxeco.execution.cluster import results_of
 from jaxeco.execution.progress import progress_bar
 from jaxeco.interrupts import insistent_interrupts
-from jaxeco.io.stores import Request, finished, keeping
+from jaxeco.storage.stores import Request, finished, keeping
 
 Arrays = dict[str, np.ndarray]
 

@@ -12,9 +12,9 @@ from jaxeco.execution import chunks
 from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
 from jaxeco.execution.memory import require_memory
-from jaxeco.io.stores import check_out
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
+from jaxeco.storage.stores import check_out
 from jaxeco.studies import cells
 from jaxeco.studies.grids import Grid
 from jaxeco.studies.provenance import provenance, request

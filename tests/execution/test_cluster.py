@@ -13,7 +13,7 @@ from click.testing import CliRunner
 import jaxeco as je
 from jaxeco.cli import cache, main
 from jaxeco.execution import cluster as sending
-from jaxeco.io.unfinished import Unfinished
+from jaxeco.storage.checkpoints import Unfinished
 
 distributed = pytest.importorskip("distributed")
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from experiments import real_counts
 from jaxeco.errors import InputError
-from jaxeco.io.counts import read_counts
+from jaxeco.tables.counts import read_counts
 
 PAIR = ["prey", "predator"]
 TIDY = [(0, "predator", 4), (0, "prey", 30), (1, "prey", 47.5), (3, "predator", 0), (3, "prey", 70)]

@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from jaxeco import InputError, load, save
-from jaxeco.io import results, version
-from jaxeco.io.atomic import staged
+from jaxeco.storage import results, version
+from jaxeco.storage.atomic import staged
 
 every_format = pytest.mark.parametrize("suffix", [".csv", ".nc", ".zarr"])
 

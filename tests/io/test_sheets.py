@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxeco.errors import InputError
-from jaxeco.io import cells
-from jaxeco.io.sheets import read_sheet
+from jaxeco.tables import cells
+from jaxeco.tables.sheets import read_sheet
 
 CLEAN = "day,prey,Räuber\n0,1234.5,4\n1,47.25,\n2,0,9.5\n"
 VALUES = [[0, 1, 2], [1234.5, 47.25, 0], [4, np.nan, 9.5]]

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxeco as je
-from jaxeco.io.unfinished import Unfinished
+from jaxeco.storage.checkpoints import Unfinished
 from jaxeco.studies import cells
 from tests.examples import logistic
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import InputError
-from jaxeco.io.cells import clean, spell
-from jaxeco.io.names import fold, listing, words
-from jaxeco.io.numerals import is_number, reading
-from jaxeco.io.sheets import Sheet
+from jaxeco.tables.cells import clean, spell
+from jaxeco.tables.names import fold, listing, words
+from jaxeco.tables.numerals import is_number, reading
+from jaxeco.tables.sheets import Sheet
 
 ONLY_EXPERIMENT = "all"
 _DESIGN_NAMES = frozenset(

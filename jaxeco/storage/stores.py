@@ -14,11 +14,11 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.io import arrays
-from jaxeco.io.atomic import check_target
-from jaxeco.io.lock import sole_writer
-from jaxeco.io.results import as_path, format_of, load, save
-from jaxeco.io.unfinished import Request, Unfinished
+from jaxeco.storage import netcdf_zarr
+from jaxeco.storage.atomic import check_target
+from jaxeco.storage.checkpoints import Request, Unfinished
+from jaxeco.storage.lock import sole_writer
+from jaxeco.storage.results import as_path, format_of, load, save
 
 __all__ = ["UNRECOGNISABLE", "Request", "check_out", "finished", "keeping"]
 
@@ -63,7 +63,7 @@ class _Store(Keeper):
         self._run, self._request, self._members = Unfinished(path), request, members
         record = self._run.record()
         self._resumed = record is not None and _same(record["request"], request)
-        earlier = record["request"] if record else arrays.request_of(path)
+        earlier = record["request"] if record else netcdf_zarr.request_of(path)
         if not (overwrite or self._resumed) and (record or _holds_result(path)):
             raise InputError(_refusal(path, earlier, request, unfinished=record is not None))
         if UNRECOGNISABLE in request:
@@ -83,7 +83,7 @@ class _Store(Keeper):
         """The chunks stay until the end, so that all this can be done again after a kill at any point."""
         store, whole = self._run.store, self._run.folder / "whole"
         shutil.rmtree(whole, ignore_errors=True)
-        arrays.write_zarr(result, whole, self._request)
+        netcdf_zarr.write_zarr(result, whole, self._request)
         for path in filter(Path.is_file, whole.rglob("*")):
             with path.open("rb+") as file:
                 os.fsync(file.fileno())
@@ -104,7 +104,7 @@ def check_out(out: Any, *, overwrite: bool, flag: str = "overwrite=True") -> Pat
         return None
     path = as_path(out)
     format_of(path)
-    ours = _is_store(path) and (Unfinished(path).folder.is_dir() or arrays.request_of(path) is not None)
+    ours = _is_store(path) and (Unfinished(path).folder.is_dir() or netcdf_zarr.request_of(path) is not None)
     if not (_is_store(path) and path.is_dir() and not any(path.iterdir())):  # as a kill in the first instant leaves it
         check_target(path, overwrite=overwrite or ours, flag=flag)
     return path
@@ -112,7 +112,7 @@ def check_out(out: Any, *, overwrite: bool, flag: str = "overwrite=True") -> Pat
 
 def finished(out: Any, request: Request) -> xr.Dataset | None:
     """The result, if an earlier run of the same request reached its end in the store `out`."""
-    if out is None or not _is_store(path := as_path(out)) or not _same(arrays.request_of(path), _plain(request)):
+    if out is None or not _is_store(path := as_path(out)) or not _same(netcdf_zarr.request_of(path), _plain(request)):
         return None
     if (folder := Unfinished(path).folder).exists():  # as a kill in the last instant leaves it
         with sole_writer(path):

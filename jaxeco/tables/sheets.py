@@ -12,12 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.cells import MAX_BYTES, Cell, Row, check_size, clean, is_missing, spell
-from jaxeco.io.delimited import read_delimited
-from jaxeco.io.headers import find_table
-from jaxeco.io.names import find, listing
-from jaxeco.io.numerals import is_number, read_numbers, shown_marks
-from jaxeco.io.workbooks import read_workbook
+from jaxeco.tables.cells import MAX_BYTES, Cell, Row, check_size, clean, is_missing, spell
+from jaxeco.tables.delimited import read_delimited
+from jaxeco.tables.headers import find_table
+from jaxeco.tables.names import find, listing
+from jaxeco.tables.numerals import is_number, read_numbers, shown_marks
+from jaxeco.tables.workbooks import read_workbook
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray | Mapping[str, object]
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 
 from jaxeco.errors import InputError
-from jaxeco.io.cells import Row, check_size, clean, is_value, is_word
+from jaxeco.tables.cells import Row, check_size, clean, is_value, is_word
 
 # In order of trust: commas and spaces also stand inside numbers.
 _SEPARATORS = "\t;|, "

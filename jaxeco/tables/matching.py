@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.names import AMOUNTS, find, fold, listing, without_unit, words
-from jaxeco.io.sheets import Sheet
+from jaxeco.tables.names import AMOUNTS, find, fold, listing, without_unit, words
+from jaxeco.tables.sheets import Sheet
 
 SPECIES_NAMES = frozenset({"species", "sp", "spp", "taxon", "organism", "strain"})
 _LABEL_NAMES = SPECIES_NAMES | {"variable", "observable", "state", "stage", "name"}

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.io.lock import UNFINISHED
+from jaxeco.storage.lock import UNFINISHED
 
 Request = dict[str, Any]  # plain JSON
 

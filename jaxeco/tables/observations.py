@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import InputError
-from jaxeco.io.designs import refuse_typos
-from jaxeco.io.matching import Series
-from jaxeco.io.names import counted, listing
-from jaxeco.io.sheets import Sheet
-from jaxeco.io.times import read_times
+from jaxeco.tables.designs import refuse_typos
+from jaxeco.tables.matching import Series
+from jaxeco.tables.names import counted, listing
+from jaxeco.tables.sheets import Sheet
+from jaxeco.tables.times import read_times
 
 # What loggers and older programs write for a missing value.
 _CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.designs import design_columns, name_experiments, select_rows
-from jaxeco.io.matching import SPECIES_NAMES, Series, match_series
-from jaxeco.io.monocultures import split_monocultures
-from jaxeco.io.names import counted, fold, listing
-from jaxeco.io.observations import gather, labelled_rows
-from jaxeco.io.sheets import Sheet, Table, read_sheet
-from jaxeco.io.times import find_time_columns
+from jaxeco.tables.designs import design_columns, name_experiments, select_rows
+from jaxeco.tables.matching import SPECIES_NAMES, Series, match_series
+from jaxeco.tables.monocultures import split_monocultures
+from jaxeco.tables.names import counted, fold, listing
+from jaxeco.tables.observations import gather, labelled_rows
+from jaxeco.tables.sheets import Sheet, Table, read_sheet
+from jaxeco.tables.times import find_time_columns
 
 
 @dataclass(frozen=True, eq=False)

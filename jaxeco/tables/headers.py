@@ -6,8 +6,8 @@ from itertools import groupby, pairwise
 from statistics import median_low
 
 from jaxeco.errors import InputError
-from jaxeco.io.cells import Cell, Row, is_missing, is_value, is_word, spell
-from jaxeco.io.names import counted, find, fold, listing
+from jaxeco.tables.cells import Cell, Row, is_missing, is_value, is_word, spell
+from jaxeco.tables.names import counted, find, fold, listing
 
 _UNIT = re.compile(r"^[(\[]|[/#%]|^(days|years|hours|weeks|d|h|yr|ind\.?|individuals|thousands|units?)$", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?((?P<total>totals?|sum)|mean|average|median|sd|se|min|max):?", re.IGNORECASE)

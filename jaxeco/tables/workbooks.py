@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.cells import Row, check_size, clean, is_value
-from jaxeco.io.names import fold
+from jaxeco.tables.cells import Row, check_size, clean, is_value
+from jaxeco.tables.names import fold
 
 
 def read_workbook(raw: bytes, source: str, sheet: str | int | None) -> dict[str, list[Row]]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxeco.errors import InputError
-from jaxeco.io.version import check_version
+from jaxeco.storage.version import check_version
 
 PROVENANCE = "provenance"
 COLUMN_NAME = re.compile(rf"{PROVENANCE}(_\d+)?", re.IGNORECASE)

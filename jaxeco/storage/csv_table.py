@@ -16,8 +16,8 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.io.layout import Columns, Layout, flag_words, from_columns, row_count, to_columns
-from jaxeco.io.provenance_cells import COLUMN_NAME, LONGEST_CELL, PROVENANCE, provenance_columns, read_provenance
+from jaxeco.storage.csv_layout import Columns, Layout, flag_words, from_columns, row_count, to_columns
+from jaxeco.storage.provenance_cells import COLUMN_NAME, LONGEST_CELL, PROVENANCE, provenance_columns, read_provenance
 
 # A spreadsheet runs `-inf` as a formula, and with anything before it pandas reads text. This overflows to the same.
 _MINUS_INFINITY = " -1e999"

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.io.cells import Cell, is_missing, spell
+from jaxeco.tables.cells import Cell, is_missing, spell
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _GRAMMARS = {

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from jaxeco.errors import InputError
-from jaxeco.io.lock import UNFINISHED, check_no_writer
+from jaxeco.storage.lock import UNFINISHED, check_no_writer
 
 _ZARR_NODES = ("zarr.json", ".zgroup", ".zarray")
 _ZARR_EXTRAS = (".zattrs", ".zmetadata", ".DS_Store")

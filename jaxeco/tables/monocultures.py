@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from jaxeco.io.designs import ONLY_EXPERIMENT
-from jaxeco.io.names import listing, words
-from jaxeco.io.sheets import Sheet
+from jaxeco.tables.designs import ONLY_EXPERIMENT
+from jaxeco.tables.names import listing, words
+from jaxeco.tables.sheets import Sheet
 
 _ALONE = frozenset({"monoculture", "monocultures", "mono", "alone", "separately"})
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.io import arrays, table
-from jaxeco.io.atomic import staged
-from jaxeco.io.version import as_saved, as_written, check_version
+from jaxeco.storage import csv_table, netcdf_zarr
+from jaxeco.storage.atomic import staged
+from jaxeco.storage.version import as_saved, as_written, check_version
 
 
 class Format(NamedTuple):
@@ -19,9 +19,9 @@ class Format(NamedTuple):
 
 
 _FORMATS = {
-    ".csv": Format(table.write_csv, table.read_csv),
-    ".nc": Format(arrays.write_netcdf, arrays.read_netcdf),
-    ".zarr": Format(arrays.write_zarr, arrays.read_zarr),
+    ".csv": Format(csv_table.write_csv, csv_table.read_csv),
+    ".nc": Format(netcdf_zarr.write_netcdf, netcdf_zarr.read_netcdf),
+    ".zarr": Format(netcdf_zarr.write_zarr, netcdf_zarr.read_zarr),
 }
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.io.stored_names import as_named, storable
-from jaxeco.io.unfinished import Request, Unfinished
-from jaxeco.io.version import check_version
+from jaxeco.storage.checkpoints import Request, Unfinished
+from jaxeco.storage.stored_names import as_named, storable
+from jaxeco.storage.version import check_version
 
 # Zarr lists variables in no fixed order, and their order sets that of a table's columns and of a legend.
 _ORDER = "jaxeco_variable_order"

@@ -9,10 +9,10 @@ import pandas as pd
 from dateutil import parser
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.io.cells import Cell, is_missing, is_value, spell
-from jaxeco.io.names import listing, without_unit, words
-from jaxeco.io.numerals import is_number
-from jaxeco.io.sheets import Sheet
+from jaxeco.tables.cells import Cell, is_missing, is_value, spell
+from jaxeco.tables.names import listing, without_unit, words
+from jaxeco.tables.numerals import is_number
+from jaxeco.tables.sheets import Sheet
 
 _UNITS = {"year", "yr", "month", "week", "day", "hour", "hr", "minute", "second", "generation"}
 _TIME_NAMES = (
