@@ -12,18 +12,18 @@ runtime.configure()
 
 if TYPE_CHECKING:
     from jaxeco import draws, measures, mechanisms, models, plot
+    from jaxeco.ensembles.ensemble import ensemble
+    from jaxeco.ensembles.global_sensitivity import screening, sobol_indices
+    from jaxeco.ensembles.sensitivities import sensitivity
     from jaxeco.fitting import fit, load_fit, log_likelihood
     from jaxeco.questions import attractor, equilibrium, invasion_rate, invasion_threshold, simulate
     from jaxeco.status import Kind, Status
     from jaxeco.storage import load, save
     from jaxeco.studies import scan
-    from jaxeco.studies.alternatives import all_attractors, all_equilibria
-    from jaxeco.studies.boundaries import boundary
-    from jaxeco.studies.diagrams import bifurcations
-    from jaxeco.studies.ensembles import ensemble
-    from jaxeco.studies.global_sensitivity import screening, sobol_indices
-    from jaxeco.studies.invasion_graphs import invasion_graph
-    from jaxeco.studies.sensitivities import sensitivity
+    from jaxeco.studies.communities.alternatives import all_attractors, all_equilibria
+    from jaxeco.studies.communities.invasion_graphs import invasion_graph
+    from jaxeco.studies.curves.boundaries import boundary
+    from jaxeco.studies.curves.diagrams import bifurcations
     from jaxeco.system import Model, Pulse, Series, ThresholdStage
 
 # Names load on first use: importing JAX, xarray and matplotlib takes seconds.
@@ -39,16 +39,16 @@ _HOMES = {
     "invasion_rate": "questions",
     "invasion_threshold": "questions",
     "simulate": "questions",
-    "all_attractors": "studies.alternatives",
-    "all_equilibria": "studies.alternatives",
-    "bifurcations": "studies.diagrams",
-    "boundary": "studies.boundaries",
-    "invasion_graph": "studies.invasion_graphs",
-    "sensitivity": "studies.sensitivities",
+    "all_attractors": "studies.communities.alternatives",
+    "all_equilibria": "studies.communities.alternatives",
+    "bifurcations": "studies.curves.diagrams",
+    "boundary": "studies.curves.boundaries",
+    "invasion_graph": "studies.communities.invasion_graphs",
+    "sensitivity": "ensembles.sensitivities",
     "scan": "studies",
-    "ensemble": "studies.ensembles",
-    "sobol_indices": "studies.global_sensitivity",
-    "screening": "studies.global_sensitivity",
+    "ensemble": "ensembles.ensemble",
+    "sobol_indices": "ensembles.global_sensitivity",
+    "screening": "ensembles.global_sensitivity",
     "fit": "fitting",
     "load_fit": "fitting",
     "log_likelihood": "fitting",

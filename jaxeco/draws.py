@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxeco.ensembles.distributions import Draws, checked_size, distributions_of, drawn
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
-from jaxeco.studies.distributions import Draws, checked_size, distributions_of, drawn
 from jaxeco.system.domains import as_numbers, checked_seed
 
 __all__ = ["grid", "latin_hypercube", "random", "sobol"]

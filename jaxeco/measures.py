@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco import questions
+from jaxeco.ensembles.labelling import Labels, index_dims
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.listening import overheard
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Kind
-from jaxeco.studies import cells
-from jaxeco.studies.labelling import Labels, index_dims
+from jaxeco.studies.communities import cells
+from jaxeco.studies.communities.starts import checked_count
 from jaxeco.studies.provenance import flags
-from jaxeco.studies.starts import checked_count
 from jaxeco.system import Model
 from jaxeco.system.domains import POSITIVE, Domain, as_numbers
 from jaxeco.system.members import Overrides, gather, is_traced

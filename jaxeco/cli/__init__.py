@@ -9,7 +9,7 @@ import gc
 import click
 
 from jaxeco import __version__
-from jaxeco.cli import ensemble, fit, models, plot, scan, sensitivity, simulate
+from jaxeco.cli.commands import ensemble, fit, models, plot, scan, sensitivity, simulate
 from jaxeco.cli.exits import Commands
 
 __all__ = ["main"]

@@ -11,8 +11,8 @@ from jaxeco.cli.axes import parse_number
 from jaxeco.errors import InputError
 
 if TYPE_CHECKING:
-    from jaxeco.cli.lookup import Chosen
-    from jaxeco.studies.member_tables import Members
+    from jaxeco.cli.model_argument import Chosen
+    from jaxeco.ensembles.member_tables import Members
 
 SAMPLERS = {"sobol": "sobol", "lhs": "latin_hypercube", "random": "random"}
 MEMBERS = 1024
@@ -43,7 +43,7 @@ def parse_words(words: Iterable[str]) -> tuple[Assignments, dict[str, Any]]:
 
 
 def members_for(chosen: "Chosen", ranges: dict[str, Any], sources: Sources) -> "Members":
-    from jaxeco.studies.member_tables import crossed, members_of
+    from jaxeco.ensembles.member_tables import crossed, members_of
 
     model, (params, y0, axes) = chosen.model, chosen.overrides
     n, seed = sources.n or MEMBERS, sources.seed or 0

@@ -2,6 +2,6 @@
 
 from jaxeco.fitting.estimation import fit
 from jaxeco.fitting.likelihood import log_likelihood
-from jaxeco.fitting.storage import load_fit
+from jaxeco.fitting.saved import load_fit
 
 __all__ = ["fit", "load_fit", "log_likelihood"]

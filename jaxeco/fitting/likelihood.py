@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxeco.errors import InputError
-from jaxeco.fitting.assembly import RTOL, counts_of
-from jaxeco.fitting.design import Design, design_of
-from jaxeco.fitting.noise import noise_of
-from jaxeco.fitting.observables import Functions, observables_of
-from jaxeco.fitting.settings import with_treatments
+from jaxeco.fitting.problem.assembly import RTOL, counts_of
+from jaxeco.fitting.problem.design import Design, design_of
+from jaxeco.fitting.problem.noise import noise_of
+from jaxeco.fitting.problem.observables import Functions, observables_of
+from jaxeco.fitting.problem.settings import with_treatments
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.simulation import simulate
 from jaxeco.system import Model

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxeco.fitting import diagnostics, prediction, records
+from jaxeco.fitting import records
+from jaxeco.fitting.optimise.multistart import Optima
+from jaxeco.fitting.problem.settings import Settings
 from jaxeco.fitting.result import Fit
-from jaxeco.fitting.search import Optima
-from jaxeco.fitting.settings import Settings
-from jaxeco.fitting.uncertainty import Estimate
+from jaxeco.fitting.uncertainty import bands, diagnostics
+from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.studies.provenance import provenance
 from jaxeco.tables.counts import Counts
 
@@ -49,7 +50,7 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: Setting
         correlation=pd.DataFrame(estimate.correlation, index, list(index)),
         residuals=_residuals(estimate),
         optima=table,
-        _curves=prediction.curves(estimate, None, 0.95),
+        _curves=bands.curves(estimate, None, 0.95),
         _record=record,
         _estimate=estimate,
     )

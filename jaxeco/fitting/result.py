@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.fitting import prediction, profiles, records, report, resampling
-from jaxeco.fitting.draws import Draws
-from jaxeco.fitting.posterior import sample_posterior
-from jaxeco.fitting.uncertainty import Estimate
+from jaxeco.fitting import records, report
+from jaxeco.fitting.uncertainty import bands, profiles, resampling
+from jaxeco.fitting.uncertainty.covariance import Estimate
+from jaxeco.fitting.uncertainty.draws import Draws
+from jaxeco.fitting.uncertainty.posterior import sample_posterior
 from jaxeco.storage import save
 
 
@@ -63,7 +64,7 @@ class Fit:
         """
         if t is None and level == 0.95:
             return self._curves.copy()
-        return prediction.curves(self._live("predict"), t, level)
+        return bands.curves(self._live("predict"), t, level)
 
     def profile(self, names: Any = None, *, level: float = 0.95) -> profiles.Profiles:
         """Profile likelihoods of some free values, by default all, and the intervals that they give."""

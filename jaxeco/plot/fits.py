@@ -17,8 +17,8 @@ from jaxeco.plot.canvas import add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
 
 if TYPE_CHECKING:
-    from jaxeco.fitting.profiles import Profiles
     from jaxeco.fitting.result import Fit
+    from jaxeco.fitting.uncertainty.profiles import Profiles
 
 _MARKERS = "os^Dv"
 _CURVE_ALPHA, _OBSERVATION_ALPHA = 0.3, 0.1

@@ -14,7 +14,7 @@ import xarray as xr
 
 import jaxeco as je
 from jaxeco.storage.checkpoints import Unfinished
-from jaxeco.studies import cells
+from jaxeco.studies.communities import cells
 from tests.examples import logistic
 
 ROOT = Path(je.__file__).parents[1]

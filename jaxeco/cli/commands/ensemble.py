@@ -1,0 +1,133 @@
+"""`jaxeco ensemble`: any measure over many sets of parameters, and what its variance is due to."""
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import click
+
+import jaxeco
+from jaxeco.cli import cache, spreads
+from jaxeco.cli.assignments import axes_in
+from jaxeco.cli.axes import check_size
+from jaxeco.cli.commands.plot import draw_ensemble
+from jaxeco.cli.measures import FLAGS, measures_for
+from jaxeco.cli.members import MEMBERS, SAMPLERS, Sources, check_sources, members_for, parse_words
+from jaxeco.cli.model_argument import choose
+from jaxeco.cli.options import MODEL_HELP, Count, large_run_options, study_options
+from jaxeco.cli.outputs import check_outputs, write_picture
+from jaxeco.cli.summary import report, summarise
+from jaxeco.errors import InputError
+
+HELP = f"""Measure MODEL for many sets of parameters and starting values.
+
+{MODEL_HELP.rstrip()}
+  K=50:2500         draws it uniformly; add :log for log-uniform
+  'K=norm(900,50)'  draws it from that distribution of scipy.stats
+
+\b
+--measure may be repeated:
+  outcome             who persists; the default
+  final               each state at the end of --t; the default with --t
+  trajectory          each state at every time of --t
+  means_and_extremes  over the times from --after on
+  survivors           who is above --threshold at the end
+  time_below          when each species first falls below --threshold
+  attractor           its kind, period, means and extremes
+  invasion_rates      of each species into the others
+  file.py:name        your own function of (model, params)
+
+\b
+  jaxeco ensemble hsu_hubbell_waltman K=50:2500 a1=10:490 --n 4096 --plot shares.png
+  jaxeco ensemble hsu_hubbell_waltman K=300:900 a1=100:300 --t 20 --indices sobol
+"""
+
+_PATH = click.Path(path_type=Path, readable=False)
+_STUDIES = {"sobol": "sobol_indices", "screening": "screening"}
+
+
+@click.command("ensemble", help=HELP, short_help="Measure a model for many sets of parameters.")
+@click.option("--n", "-n", type=Count(), help=f"How many to draw, as in 5000 or 1e6.  [default: {MEMBERS}]")
+@click.option("--sample", type=click.Choice(list(SAMPLERS)), help="How to draw from ranges.  [default: sobol]")
+@click.option("--seed", type=click.IntRange(0), help="The same seed gives the same draws.  [default: 0]")
+@click.option("--draws", "table", type=_PATH, metavar="FILE", help="A table with a row per member.")
+@click.option("--fit", type=_PATH, metavar="FILE", help="A saved fit, from whose standard errors to draw.")
+@click.option("--experiment", metavar="NAME", help="With --fit: whose starting values and treatment to use.")
+@click.option("--measure", "wanted", multiple=True, metavar="NAME", help="What to record of each member.")
+@click.option("--t", metavar="END|START:END:COUNT", help="Output times.  [default: 100]")
+@click.option("--after", type=float, metavar="TIME", help="Leave out the times before this.")
+@click.option("--threshold", type=float, help="The abundance that counts as alive.  [default: 1e-6]")
+@click.option("--absent", multiple=True, metavar="SPECIES", help="For attractor: a species to leave out.")
+@click.option("--invader", "invaders", multiple=True, metavar="SPECIES", help="For invasion_rates: only this one.")
+@click.option("--starts", type=click.IntRange(0), metavar="N", help="For outcome: starts that seek other attractors.")
+@click.option("--indices", type=click.Choice(list(_STUDIES)), help="Say what share of the variance each range causes.")
+@click.option("--runs", type=_PATH, metavar="FILE", help="With --indices: save the members too; a .zarr resumes.")
+@study_options
+@large_run_options
+@click.option("--chunk-size", type=Count(), help="Members that are saved, or sent to a worker, at a time.")
+def command(
+    model: str,
+    words: tuple[str, ...],
+    out: Path | None,
+    picture: Path | None,
+    as_json: bool,
+    wanted: tuple[str, ...],
+    indices: str | None,
+    runs: Path | None,
+    **options: Any,
+) -> None:
+    sources = Sources(*(options.pop(name) for name in Sources._fields))
+    measure_options, overwrite = {name: options.pop(name) for name in FLAGS}, options["overwrite"]
+    assignments, ranges = parse_words(words)
+    check_sources(bool(axes_in(assignments)), ranges, sources)
+    _check_indices(indices, runs, out, bool(ranges) and not axes_in(assignments) and sources.sample is None)
+    check_size(axes_in(assignments), numbers_each=2)
+    check_outputs(out, picture, overwrite, resumable=indices is None)
+    check_outputs(runs, None, overwrite, resumable=True)
+    cache.keep_compiled_programs()
+    with redirect_stdout(sys.stderr), _plain_warnings():  # A model's own prints must not end up in the summary.
+        chosen = choose(model, assignments)
+        measures, (params, y0, axes) = measures_for(wanted, measure_options), chosen.overrides
+        options |= {"params": params, "y0": y0}
+        if indices is None:
+            dataset = jaxeco.ensemble(chosen.model, members_for(chosen, ranges, sources), measures, out=out, **options)
+        else:
+            options |= {key: value for key, value in sources._asdict().items() if value is not None}
+            dataset = getattr(jaxeco, _STUDIES[indices])(chosen.model, ranges, measures, runs=runs, **options)
+    if indices is not None and out is not None:
+        jaxeco.save(dataset, out, overwrite=overwrite)
+    summary = summarise(dataset, axes) | {"draws": json.loads(dataset.attrs["draws"])}
+    summary |= spreads.indices(dataset) if indices else spreads.spreads(dataset)
+    lines = [f"  {name}: {text}" for name, text in summary["draws"].items() if name not in axes]
+    lines += spreads.index_lines(summary) if indices else spreads.spread_lines(summary)
+    written = [out, runs]
+    try:
+        if picture is not None and summary["answered"]:
+            draw = jaxeco.plot.indices if indices else draw_ensemble
+            write_picture(lambda ax: draw(dataset, ax=ax), picture, overwrite)
+            written.append(picture)
+    finally:  # A result that cannot be drawn is still worth its summary.
+        report(summary, lines, written, unit="member", as_json=as_json)
+
+
+def _check_indices(indices: str | None, runs: Path | None, out: Path | None, only_ranges: bool) -> None:
+    if indices is None and runs is not None:
+        raise InputError("--runs is for --indices; an ensemble is saved with --out")
+    if indices is not None and not only_ranges:
+        raise InputError("--indices draws its own members from ranges such as K=50:2500; drop any axis or --sample")
+    if runs is not None and out is not None and runs.resolve() == out.resolve():
+        raise InputError(f"--runs and --out are both {out}; give each its own name")
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    from jaxeco.ensembles.ensemble import FailedMembers
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FailedMembers)  # The summary says the same.
+        warnings.showwarning = lambda message, *place, **more: click.echo(f"Warning: {message}", err=True)
+        yield

@@ -1,0 +1,231 @@
+"""`jaxeco fit`: parameters from a table of counts."""
+
+import inspect
+import re
+import sys
+import warnings
+from collections.abc import Iterable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import jaxeco
+from jaxeco.cli import cache
+from jaxeco.cli.assignments import parse_assignments
+from jaxeco.cli.axes import parse_number
+from jaxeco.cli.exits import FAILED
+from jaxeco.cli.model_argument import Chosen, build, find
+from jaxeco.cli.options import study_options
+from jaxeco.cli.outputs import check_outputs, write_picture
+from jaxeco.cli.summary import Summary, print_json
+from jaxeco.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxeco.fitting.result import Fit
+    from jaxeco.fitting.uncertainty.draws import Draws
+    from jaxeco.fitting.uncertainty.profiles import Profiles
+
+HELP = """Fit MODEL to the counts in DATA, a CSV, TSV or xlsx file.
+
+MODEL is a name from `jaxeco models`, or file.py, or file.py:name. By default every parameter and starting value is
+estimated, by least squares on the logs of the counts.
+
+\b
+  prey=Hare         matches a state to a column, where their names differ
+  K=1100            gives a guess, or the value of what is not free
+
+\b
+  jaxeco fit lotka_volterra counts.csv prey=Hare predator=Lynx --plot fit.png
+"""
+
+_NUMBERS = re.compile(r"[-+]?(\.?\d[-+.,:\deE]*(:log)?|nan|inf)", re.IGNORECASE)
+# Options that list names take them with commas, which also stand within A[0,1].
+_COMMA = re.compile(r",(?![^\[]*\])")
+
+
+class _WithData(click.Command):
+    def collect_usage_pieces(self, ctx: click.Context) -> list[str]:
+        """DATA is the first of the words that every study takes."""
+        return ["[OPTIONS]", "MODEL", "DATA", "[NAME=VALUE]..."]
+
+
+@click.command("fit", cls=_WithData, help=HELP, short_help="Fit a model to counts.")
+@study_options
+@click.option("--free", multiple=True, metavar="NAMES", help="Estimate only these, as in r,K,prey.")
+@click.option("--fixed", "--fix", multiple=True, metavar="NAMES", help="Do not estimate these.")
+@click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Either end may be left empty.")
+@click.option("--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="As in 'r=normal(1, 0.5)'.")
+@click.option("--errors", default="lognormal", metavar="KIND", help="lognormal (default), normal, poisson or negbin.")
+@click.option("--sigma", metavar="NUMBER|each", help="The size of the errors, or estimate one for each series.")
+@click.option("--observe", multiple=True, metavar="STATE=COLUMN", help="For a column whose name is a number.")
+@click.option("--time", metavar="COLUMN", help="The column of times.")
+@click.option("--by", multiple=True, metavar="COLUMN", help="A column that tells experiments apart; '' pools all.")
+@click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
+@click.option("--sheet", help="The sheet of a workbook, by name or number.")
+@click.option("--separate", multiple=True, metavar="NAMES", help="Parameters to estimate for each experiment.")
+@click.option("--shared", multiple=True, metavar="NAMES", help="States that start alike in all experiments.")
+@click.option("--absent", multiple=True, metavar="NAMES", help="Species left out of every experiment; '' for none.")
+@click.option("--t0", type=float, help="The time of the starting values.  [default: the first count]")
+@click.option("--starts", type=int, default=64, show_default=True, help="How many starts to search from.")
+@click.option("--seed", type=int, default=0, show_default=True, help="The same seed gives the same fit.")
+@click.option("--profile", is_flag=True, help="Add profile likelihoods and their intervals.")
+@click.option("--draws", type=click.Path(path_type=Path), metavar="FILE", help="Save 1000 draws for `ensemble`.")
+@click.option(
+    "--draws-from",
+    type=click.Choice(["stderr", "bootstrap", "posterior"]),
+    default="bootstrap",
+    show_default=True,
+    help="How to make them.",
+)
+def command(model: str, words: tuple[str, ...], **options: Any) -> None:
+    out, picture, overwrite, as_json, profile, draws, method = (
+        options.pop(name) for name in ("out", "picture", "overwrite", "as_json", "profile", "draws", "draws_from")
+    )
+    if not words or ("=" in words[0] and not Path(words[0]).exists()):
+        raise InputError("give the file of counts after the model: jaxeco fit MODEL DATA [NAME=VALUE]...")
+    data, arguments = Path(words[0]).expanduser(), _arguments(options)
+    _check_files(data, out, picture, draws, overwrite)
+    cache.keep_compiled_programs()
+    # A model's own prints must not end up in the summary.
+    with redirect_stdout(sys.stderr), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        chosen, columns = _choose(model, words[1:])
+        params, y0, _ = chosen.overrides
+        fit = jaxeco.fit(
+            chosen.model, data, params=params, y0=y0, **arguments | {"observe": arguments["observe"] | columns}
+        )
+        if out is not None:
+            fit.save(out, overwrite=overwrite)
+        profiles = fit.profile() if profile else None
+        if picture is not None:
+            write_picture(
+                lambda ax: jaxeco.plot.fit_overview(fit, profiles, figure=ax.get_figure(root=True)), picture, overwrite
+            )
+        if draws is not None:
+            _write_draws(_draw(fit, method, options["seed"]), draws, overwrite)
+    later = [text for w in caught if w.category is UserWarning and (text := str(w.message)) not in fit.warnings]
+    _report(fit, profiles, later, [str(path) for path in (out, picture, draws) if path is not None], as_json)
+
+
+def _check_files(data: Path, out: Path | None, picture: Path | None, draws: Path | None, overwrite: bool) -> None:
+    from jaxeco.storage.atomic import check_target
+
+    paths = [path.expanduser().resolve() for path in (data, out, draws) if path is not None]
+    if len(set(paths)) < len(paths):
+        raise InputError("the data, --out and --draws must be different files")
+    check_outputs(out, picture, overwrite)
+    if draws is not None:
+        if draws.suffix.lower() != ".csv":
+            raise InputError(f"--draws writes a table; end {draws} in .csv")
+        check_target(draws, overwrite=overwrite, flag="--overwrite")
+
+
+def _pairs(words: Iterable[str], form: str) -> list[tuple[str, str]]:
+    pairs = [(name.strip(), text.strip()) for name, _, text in (word.partition("=") for word in words)]
+    for word, pair in zip(words, pairs, strict=True):
+        if not all(pair):
+            raise InputError(f"{word!r} is not {form}; put no space around the =")
+    return pairs
+
+
+def _by_name(words: Iterable[str], form: str) -> dict[str, str]:
+    names = [name for name, _ in _pairs(words, form)]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{twice[0]} is given twice")
+    return dict(_pairs(words, form))
+
+
+def _bounds(name: str, text: str) -> tuple[float | None, ...]:
+    if len(ends := text.split(":")) != 2:
+        raise InputError(f"--bounds {name}={text}: write NAME=LOW:HIGH, leaving out an end that has no bound")
+    return tuple(parse_number(end, f"{name}={text}") if end.strip() else None for end in ends)
+
+
+def _arguments(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of `fit`."""
+    arguments, where = dict(options), dict[str, list[str]]()
+    for key in ("free", "fixed", "separate", "shared", "absent"):
+        names = [name.strip() for text in options[key] for name in _COMMA.split(text) if name.strip()]
+        arguments[key] = names if options[key] else None
+    for column, value in _pairs(options["where"], "COLUMN=VALUE"):
+        where.setdefault(column, []).append(value)
+    sigma, sheet = options["sigma"], options["sheet"]
+    return arguments | {
+        "bounds": {name: _bounds(name, text) for name, text in _by_name(options["bounds"], "NAME=LOW:HIGH").items()},
+        "priors": _by_name(options["priors"], "NAME=PRIOR"),
+        "observe": _by_name(options["observe"], "STATE=COLUMN"),
+        "sigma": sigma if sigma in (None, "each") else parse_number(sigma, f"--sigma {sigma}"),
+        "by": list(filter(None, options["by"])) if options["by"] else None,
+        "where": where,
+        "sheet": int(sheet) if sheet and sheet.isdecimal() else sheet,
+    }
+
+
+def _choose(argument: str, words: tuple[str, ...]) -> tuple[Chosen, dict[str, str]]:
+    """The model with its guesses, and the columns: the words that are neither numbers nor options of the model."""
+    found, pairs = find(argument), _pairs(words, "STATE=COLUMN or NAME=VALUE")
+    keywords = list(inspect.signature(found).parameters) if callable(found) else []
+    values = [name in keywords or bool(_NUMBERS.fullmatch(text)) for name, text in pairs]
+    chosen = build(found, argument, parse_assignments(w for w, value in zip(words, values, strict=True) if value))
+    columns = _by_name([w for w, value in zip(words, values, strict=True) if not value], "STATE=COLUMN")
+    if axes := list(chosen.overrides.axes):
+        raise InputError(f"{axes[0]} takes one guess, not an axis; to limit it, use --bounds {axes[0]}=LOW:HIGH")
+    for name, text in columns.items():
+        if name.partition("[")[0] in chosen.model.params:
+            raise InputError(f"{name}={text}: {name} is a parameter, so its guess must be a number")
+    return chosen, columns
+
+
+def _draw(fit: "Fit", method: str, seed: int) -> "Draws":
+    if method == "posterior":
+        return fit.posterior(250, seed=seed)
+    return fit.bootstrap(seed=seed) if method == "bootstrap" else fit.sample(seed=seed)
+
+
+def _write_draws(draws: "Draws", path: Path, overwrite: bool) -> None:
+    import pandas as pd
+
+    from jaxeco.storage.atomic import staged
+    from jaxeco.storage.csv_table import inert
+    from jaxeco.symbolic.layout import Layout
+
+    columns = {
+        inert(entry): column
+        for name, values in draws.items()
+        for entry, column in zip(
+            Layout((name,), (values.shape[1:],)).entries, values.reshape(len(values), -1).T, strict=True
+        )
+    }
+    with staged(path, overwrite=overwrite) as scratch:
+        pd.DataFrame(columns).to_csv(scratch, index=False, lineterminator="\n")
+
+
+def _summary(fit: "Fit") -> Summary:
+    plain = "converged", "params", "y0", "stderr", "sum_of_squares", "errors", "sigma", "log_likelihood", "aic"
+    record = fit._record
+    return {
+        "study": "fit",
+        "model": record["provenance"]["model"],
+        **{name: getattr(fit, name) for name in (*plain, "experiments")},
+        "observations": len(fit.residuals),
+        "matched": record["counts"]["matched"],
+        "estimates": fit.estimates.to_dict("index"),
+        "correlation": fit.correlation.to_dict("index"),
+        **{name: record[name] for name in ("seed", "starts", "failed_starts")},
+        "optima": fit.optima.to_dict("records"),
+        "notes": fit.notes,
+    }
+
+
+def _report(fit: "Fit", profiles: "Profiles | None", later: list[str], files: list[str], as_json: bool) -> None:
+    if as_json:
+        more = {} if profiles is None else {"profile": profiles.intervals.to_dict("index")}
+        print_json(_summary(fit) | more | {"warnings": fit.warnings + later, "files": files})
+    else:
+        parts = [fit.summary(), *([] if profiles is None else [str(profiles)]), *(f"Warning: {text}" for text in later)]
+        click.echo("\n\n".join([*parts, "\n".join(f"Wrote {path}" for path in files)]).rstrip())
+    if not fit.converged:
+        click.echo("Error: the fit did not converge", err=True)
+        click.get_current_context().exit(FAILED)

@@ -1,0 +1,81 @@
+"""`jaxeco models`: list the catalogue, or describe one model."""
+
+import inspect
+import sys
+from contextlib import redirect_stdout
+from typing import Any
+
+import click
+
+from jaxeco.cli.assignments import parse_assignments
+from jaxeco.cli.model_argument import catalogue, choose
+from jaxeco.cli.summary import Summary, print_json
+from jaxeco.errors import INFERRED, InputError
+
+
+@click.command("models", short_help="List the catalogue, or describe one model.")
+@click.argument("model", required=False)
+@click.argument("words", nargs=-1, metavar="[OPTION=VALUE]...")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
+    """List the catalogue, or give the equations, defaults and species of MODEL.
+
+    MODEL is a name in the catalogue, or file.py[:name].
+
+    \b
+      jaxeco models armstrong_mcgehee variant=type3
+    """
+    if model is None:
+        listing = {name: (inspect.getdoc(make) or "").partition("\n")[0] for name, make in catalogue().items()}
+        if as_json:
+            print_json(listing)
+        else:
+            width = max(map(len, listing))
+            click.echo("\n".join(f"{name:{width}}  {line}" for name, line in listing.items()))
+            click.echo("\n`jaxeco models NAME` gives a model's equations and defaults.")
+        return
+    with redirect_stdout(sys.stderr):
+        chosen = choose(model, parse_assignments(words))
+    if values := [name for group in chosen.overrides for name in group]:
+        raise InputError(f"this command shows defaults; set {values[0]} in `jaxeco simulate` or `jaxeco scan`")
+    summary = {
+        "model": chosen.model.name,
+        "description": chosen.description,
+        "options": chosen.options,
+        "starting_values": dict(chosen.model.states),
+        "parameters": dict(chosen.model.params),
+        "species": dict(chosen.model.species),
+        "species_given": chosen.model._species_declared,
+        "period": chosen.model.period,
+    }
+    if as_json:
+        print_json(summary)
+    else:
+        click.echo("\n\n".join(filter(None, _paragraphs(summary))))
+
+
+def _paragraphs(summary: Summary) -> list[str]:
+    paragraphs = [summary["model"], summary["description"]]
+    for key in ("options", "starting_values", "parameters"):
+        width = max(map(len, summary[key]), default=0)
+        if lines := [f"  {name:{width}} = {_spelt(value)}" for name, value in summary[key].items()]:
+            paragraphs.append("\n".join([key.replace("_", " ").capitalize() + ":", *lines]))
+    species = [
+        name if tuple(states) == (name,) else f"{name} ({', '.join(states)})"
+        for name, states in summary["species"].items()
+    ]
+    paragraphs.append(
+        f"Species: {', '.join(species) or 'none declared'}" + f" {INFERRED}" * (not summary["species_given"])
+    )
+    if summary["period"] is not None:
+        paragraphs.append(f"Period of forcing: {summary['period']}")
+    return paragraphs
+
+
+def _spelt(value: Any) -> str:
+    import numpy as np
+
+    if not isinstance(value, np.ndarray):
+        return str(value)
+    text = np.array2string(value, separator=", ", threshold=50, formatter={"float_kind": "{:.10g}".format})
+    return " ".join(text.split())

@@ -1,0 +1,82 @@
+"""Where a search begins: about the guess, about the guess in the data's units, and about the best so far."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxeco.errors import InputError
+from jaxeco.fitting.problem import probing
+from jaxeco.fitting.problem.cost import Problem
+from jaxeco.fitting.problem.unknowns import base_values
+from jaxeco.system.domains import Domain
+from jaxeco.system.members import numbers
+
+MOST_STARTS = 4096
+# How far starts lie from a guess, and from an optimum, as logs of factors. Each start draws one.
+_WIDTHS, _HOPS = np.log([3.0, 10.0, 10.0, 100.0]), np.log([1.3, 2.0, 5.0])
+# In a hop, an unknown is drawn afresh if it bends the cost less than this, and otherwise with this chance.
+_IDLE, _AFRESH = 0.1, 0.1
+# A first count is seldom further than this from the true starting value, in logs.
+_COUNTED_WIDTH = 0.2
+# Data within this factor of the model's own starting values are taken to be in the model's units.
+_SAME_UNITS = np.log(5.0)
+
+
+def _latin(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """A Latin hypercube from -1 to 1."""
+    strata = rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T
+    return 2 * (strata + rng.random((count, size))) / count - 1
+
+
+def centres(problem: Problem) -> np.ndarray:
+    """The guess, and if the data are of another size than the model's states, its defaults in the data's units."""
+    model, design, unknowns = problem.model, problem.design, problem.unknowns
+    defaults = base_values(model, design, None, None)[0].max(axis=0)
+    own, logs = defaults[model._params.size :], np.full(model._states.size, np.nan)
+    for o, observable in enumerate(design.observables):
+        values, entries = design.values[design.observable == o], list(observable.entries)
+        if (size := np.abs(own[entries]).sum()) and values.any():
+            logs[entries] = np.log(np.abs(values).mean() / size)
+    if not (np.abs(logs) > _SAME_UNITS).any():
+        return unknowns.guess[None]
+    change = probing.change_of_units(model._equations, design.times[0, 0], defaults, logs)
+    converted = (defaults * np.exp(np.clip(change, -60, 60)))[unknowns.entries]
+    fitting = converted * unknowns.coordinates.values(unknowns.guess) > 0
+    return np.stack([unknowns.guess, np.where(fitting, unknowns.coordinates.of(converted), unknowns.guess)])
+
+
+def scatter(problem: Problem, about: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Starts about each of these centres. Observed states start near their first counts."""
+    box, counted = problem.unknowns.coordinates, problem.unknowns.counted
+    centre, width = about[rng.integers(len(about), size=count)], rng.choice(_WIDTHS, (count, 1))
+    centre, width = np.where(np.isnan(counted), centre, counted), np.where(np.isnan(counted), width, _COUNTED_WIDTH)
+    # Zero is no guess at a size, so such a value is tried over a wider range.
+    width = np.where(~box.logged & np.isnan(counted), np.maximum(1.5 * width, 3), width)
+    low, high = box.inside(centre - width), box.inside(centre + width)
+    return (low + high + (high - low) * _latin(rng, count, centre.shape[1])) / 2
+
+
+def hops(problem: Problem, about: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Starts about these optima. An unknown that has run off to where it no longer matters is drawn afresh."""
+    chosen = rng.integers(len(about), size=count)
+    moved = about[chosen] + rng.choice(_HOPS, (count, 1)) * _latin(rng, count, about.shape[1])
+    idle = problem.local(about).idle(_IDLE)[chosen]
+    fresh = scatter(problem, centres(problem), count, rng)
+    return problem.unknowns.coordinates.inside(np.where(idle | (rng.random(moved.shape) < _AFRESH), fresh, moved))
+
+
+def given_starts(problem: Problem, starts: Mapping[str, Any]) -> np.ndarray:
+    """The user's own starts. What they leave out starts at its guess."""
+    unknowns = problem.unknowns
+    columns = {name: numbers(values, f"the starts of {name!r}", Domain()) for name, values in starts.items()}
+    counts = {len(values) if values.ndim else 0 for values in columns.values()}
+    if len(counts) != 1 or not 0 < (count := counts.pop()) <= MOST_STARTS:
+        raise InputError(f"starts must give each name an equally long list of 1 to {MOST_STARTS} values")
+    values = np.tile(unknowns.coordinates.values(unknowns.guess), (count, 1))
+    for name, column in columns.items():
+        places, column = unknowns.named(name, "starts"), column.reshape(count, -1)
+        if column.shape[1] not in (1, len(places)):
+            raise InputError(f"each start of {name!r} must be 1 or {len(places)} numbers, not {column.shape[1]}")
+        values[:, places] = column
+    return unknowns.coordinates.of(values)

@@ -1,0 +1,140 @@
+"""The design of a study: which experiments were run, who was in each, and what was counted when."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.fitting.problem.observables import Observable
+from jaxeco.system import Model
+from jaxeco.system.domains import Domain
+from jaxeco.system.members import entries_of, numbers
+from jaxeco.tables.counts import Counts
+from jaxeco.tables.names import find, listing
+
+MOST_OBSERVATIONS = 50_000
+# Times are padded to a multiple of this, so that series of similar length share a compiled program.
+_TIME_BLOCK = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """`experiment`, `moment`, `observable`, `values` and `places` have an entry per observation."""
+
+    experiments: tuple[str, ...]
+    observables: tuple[Observable, ...]
+    times: np.ndarray  # a row per experiment, from its start; the last time is repeated to fill the row
+    absent: np.ndarray  # a row per experiment, with a flag per entry of the state
+    experiment: np.ndarray
+    moment: np.ndarray
+    observable: np.ndarray
+    values: np.ndarray
+    places: np.ndarray
+    notes: tuple[str, ...]
+
+    @property
+    def time(self) -> np.ndarray:
+        return self.times[self.experiment, self.moment]
+
+    def series(self) -> Iterable[tuple[int, int, np.ndarray]]:
+        """Each experiment and observable that has data, with the positions of those in order of time."""
+        keys = self.experiment * len(self.observables) + self.observable
+        for key in np.unique(keys).tolist():
+            experiment, observable = divmod(key, len(self.observables))
+            yield experiment, observable, np.flatnonzero(keys == key)
+
+    def means(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct times of a series, and the mean of `values` over the replicates at each."""
+        times, group = np.unique(self.time[rows], return_inverse=True)
+        return times, np.bincount(group, values[rows]) / np.bincount(group)
+
+    def lifted(self) -> np.ndarray:
+        """The values, with any that has no log raised to half of its observable's smallest positive one."""
+        return np.maximum(self.values, self.limits())
+
+    def limits(self) -> np.ndarray:
+        smallest = np.full(len(self.observables), np.inf)
+        np.minimum.at(smallest, self.observable, np.where(self.values > 0, self.values, np.inf))
+        anywhere = smallest.min() if np.isfinite(smallest).any() else 1.0
+        return np.where(np.isfinite(smallest), smallest, anywhere)[self.observable] / 2
+
+    def where(self, experiment: int) -> str:
+        return f" in {self.experiments[experiment]!r}" if len(self.experiments) > 1 else ""
+
+
+def position(experiments: Sequence[str], label: Any, argument: str) -> int:
+    if len(found := find(str(label), experiments)) != 1:
+        raise InputError(f"in {argument}: {unknown_name('experiment', label, map(repr, experiments), 'The table')}")
+    return found[0]
+
+
+def design_of(model: Model, known: Mapping[str, Observable], counts: Counts, absent: Any, t0: Any) -> Design:
+    table = counts.table
+    if len(table) > MOST_OBSERVATIONS:
+        raise InputError(f"a fit takes at most {MOST_OBSERVATIONS:,} values, not {len(table):,}; thin the series")
+    experiments = tuple(dict.fromkeys(table["experiment"]))
+    counted = set(table["observable"])
+    observables = tuple(observable for name, observable in known.items() if name in counted)
+    table = table.assign(
+        e=table["experiment"].map(experiments.index),
+        o=table["observable"].map([observable.name for observable in observables].index),
+    ).sort_values(["e", "o", "time", "value"])
+    missing, notes = _absences(model, observables, experiments, table, absent, counts.absent)
+    times = _times(table, len(experiments), t0)
+
+    void = np.array([[bool(o.entries) and row[list(o.entries)].all() for o in observables] for row in missing])
+    unneeded = void[table["e"].to_numpy(int), table["o"].to_numpy(int)]
+    if len(wrong := table[unneeded & (table["value"] != 0)]):
+        first = wrong.iloc[0]
+        raise InputError(f"{first.observable} is said to be absent, but is {first.value:g} at {first.place}")
+    if unneeded.all():
+        raise InputError("every value in the table is zero, so there is nothing to fit")
+    if unneeded.any():
+        notes.append(f"The {unneeded.sum()} zeros of absent species are not counted as observations.")
+    table = table[~unneeded]
+    e, o = table["e"].to_numpy(int), table["o"].to_numpy(int)
+    moment = np.concatenate([np.searchsorted(row, table["time"][e == i]) for i, row in enumerate(times)])
+    values, places = table["value"].to_numpy(float), table["place"].to_numpy(object)
+    return Design(experiments, observables, times, missing, e, moment, o, values, places, tuple(notes))
+
+
+def _times(table: pd.DataFrame, count: int, t0: Any) -> np.ndarray:
+    start = [] if t0 is None else numbers(t0, "t0", Domain()).ravel().tolist()
+    if len(start) > 1 or (start and start[0] > table["time"].min()):
+        raise InputError(f"t0 must be one time, no later than the first observation at {table['time'].min():g}")
+    rows = [np.unique([*start, *table["time"][table["e"] == i]]) for i in range(count)]
+    if (longest := max(map(len, rows))) < 2:
+        raise InputError("every observation is at the start, so the data hold no change to fit; give later times too")
+    return np.array([np.pad(row, (0, longest + -longest % _TIME_BLOCK - len(row)), "edge") for row in rows], float)
+
+
+def _absences(
+    model: Model,
+    observables: tuple[Observable, ...],
+    experiments: tuple[str, ...],
+    table: pd.DataFrame,
+    given: Any,
+    labelled: Mapping[str, tuple[str, ...]],
+) -> tuple[np.ndarray, list[str]]:
+    """Unless told otherwise: a species that was counted is absent from an experiment where it was never seen."""
+    missing, notes = np.zeros((len(experiments), model._states.size), bool), []
+    if isinstance(given, Mapping):
+        for label, names in given.items():
+            missing[position(experiments, label, "absent")] = entries_of(model, names, "absent")
+    elif given is not None:
+        missing[:] = entries_of(model, given, "absent")
+    else:
+        for label, names in labelled.items():
+            missing[experiments.index(label), [i for o in observables if o.name in names for i in o.entries]] = True
+    for name, stages in model.species.items() if given is None else ():
+        own = model._states.mask(stages)
+        its = table["o"].isin([i for i, o in enumerate(observables) if o.entries and own[list(o.entries)].all()])
+        unseen = np.setdiff1d(np.flatnonzero(~missing[:, own].all(axis=1)), table["e"][its & (table["value"] != 0)])
+        if its.any() and unseen.size:
+            missing[unseen] |= own
+            where = f" in {listing(experiments[i] for i in unseen)}" if len(experiments) > 1 else ""
+            notes.append(f"{name} was never seen{where}, so it is taken to be absent.")
+    return missing, notes

@@ -1,0 +1,171 @@
+"""How observations scatter about the model. Predictions are logs, except under normal errors.
+
+    lognormal   log y ~ Normal(log m, sigma)
+    normal      y ~ Normal(m, sigma)
+    poisson     variance m
+    negbin      variance m + (sigma m)^2
+
+A zero has no log. Under lognormal errors it says only that the value was below a limit: a prediction above the
+limit is charged as if the limit had been observed, and one below it costs nothing.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.fitting.problem.design import Design
+from jaxeco.system.domains import POSITIVE
+from jaxeco.system.members import array_module, is_traced, numbers
+
+FAMILIES = ("lognormal", "normal", "poisson", "negbin")
+_SPELLINGS = {"negativebinomial": "negbin", "gaussian": "normal"}
+# The negative binomial's sigma is sought between these. Below, it is Poisson to within rounding.
+_DISPERSIONS = (1e-3, 30.0)
+# Predicted logs are held above this, so that a count of zero where the model has none is certain, not 0/0.
+_LOWEST = -300.0
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The last axis of every argument runs over the observations, but that of `sigma` over the groups."""
+
+    family: str
+    names: tuple[str, ...]  # of the sigmas, one for each group of observations
+    group: np.ndarray
+    known: Any  # a sigma per group, or None if they are estimated
+    limits: np.ndarray
+    unit: float  # the size of a residual that misses altogether
+
+    @property
+    def logged(self) -> bool:
+        return self.family != "normal"
+
+    @property
+    def gaussian(self) -> bool:
+        return self.family in ("lognormal", "normal")
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        return self.names if self.known is None else ()
+
+    def censored(self, observed: Any) -> Any:
+        return (observed == 0) & (self.family == "lognormal")
+
+    def totals(self, values: Any) -> Any:
+        """Sums over each group."""
+        return values @ np.eye(len(self.names))[self.group]
+
+    def _gap(self, predicted: Any, observed: Any) -> Any:
+        if not self.logged:
+            return observed - predicted
+        xp, zero = array_module(predicted), self.censored(observed)
+        level = np.log(np.where(zero, self.limits, observed))
+        return level - xp.where(zero & (predicted < level), level, predicted)
+
+    def log_density(self, predicted: Any, observed: Any, sigma: Any) -> Any:
+        xp, s = array_module((predicted, sigma)), sigma[..., self.group]
+        if self.gaussian:
+            zero = self.censored(observed)
+            stretch = np.log(np.where(zero, 1, observed)) if self.logged else 0
+            height = xp.where(zero, 0, xp.log(s) + math.log(2 * math.pi) / 2 + stretch)
+            return -((self._gap(predicted, observed) / s) ** 2) / 2 - height
+        predicted = xp.where((observed == 0) & (predicted < _LOWEST), _LOWEST, predicted)
+        plain = observed * predicted - scipy.special.gammaln(observed + 1)
+        if self.family == "poisson":
+            return plain - xp.exp(predicted)
+        size, gammaln = s**-2.0, (jax.scipy.special if is_traced(sigma) else scipy.special).gammaln
+        ways = gammaln(observed + size) - gammaln(size) - observed * xp.log(size)
+        return plain + ways - (observed + size) * xp.log1p(xp.exp(predicted) / size)
+
+    def scoring(self, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals in standard deviations, and how many of those a unit of the prediction is."""
+        s = sigma[..., self.group]
+        if self.gaussian:
+            gap = self._gap(predicted, observed)
+            return gap / s, np.where(self.censored(observed) & (gap == 0), 0, 1 / s)
+        mean = np.exp(np.maximum(predicted, _LOWEST))
+        deviation = np.sqrt(mean + (s * mean) ** 2)
+        return (observed - mean) / deviation, mean / deviation
+
+    def residuals(self, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        """Observed minus predicted; for counts, deviance residuals."""
+        if self.gaussian:
+            return self._gap(predicted, observed)
+        perfect = np.log(np.maximum(observed, math.exp(_LOWEST)))
+        deviance = 2 * (self.log_density(perfect, observed, sigma) - self.log_density(predicted, observed, sigma))
+        return np.sign(perfect - predicted) * np.sqrt(np.maximum(deviance, 0))
+
+    def likeliest(self, predicted: Any, observed: Any, used: Any = True, floor: float = 0.0) -> Any:
+        """The sigmas that are known, or else those of greatest likelihood, given the observations `used`."""
+        xp = array_module((predicted, self.known))
+        if self.known is not None:
+            return self.known + xp.zeros((*predicted.shape[:-1], 1))
+        if self.gaussian:
+            squares = self.totals(xp.where(used, self._gap(predicted, observed) ** 2, 0))
+            count = np.maximum(self.totals(used & ~self.censored(observed)), 1)
+            return xp.sqrt(xp.maximum(squares / count, (floor * self.unit) ** 2))
+        mean = np.exp(np.maximum(predicted, _LOWEST))
+        low, high = (np.full((*predicted.shape[:-1], len(self.names)), math.log(end)) for end in _DISPERSIONS)
+        for _ in range(32):  # bisection on the slope of the likelihood in the size, 1 / sigma^2
+            middle = (low + high) / 2
+            size = np.exp(-2 * middle)[..., self.group]
+            rise = scipy.special.digamma(observed + size) - scipy.special.digamma(size)
+            slope = self.totals(np.where(used, rise - np.log1p(mean / size) + (mean - observed) / (size + mean), 0))
+            low, high = np.where(slope > 0, low, middle), np.where(slope > 0, middle, high)
+        return np.exp(middle)
+
+    def sample(self, rng: np.random.Generator, predicted: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+        s = np.broadcast_to(sigma[..., self.group], predicted.shape)
+        if self.gaussian:
+            scattered = rng.normal(predicted, s)
+            return np.exp(scattered) if self.logged else scattered
+        luck = rng.gamma(s**-2.0, s**2) if self.family == "negbin" else 1.0
+        return rng.poisson(np.exp(predicted) * luck).astype(float)
+
+
+def noise_of(design: Design, errors: Any, sigma: Any) -> Noise:
+    spelled = "".join(filter(str.isalpha, str(errors).lower()))
+    if (family := _SPELLINGS.get(spelled, spelled)) not in FAMILIES:
+        raise InputError(unknown_name("kind of errors", errors, FAMILIES, "jaxeco"))
+    _check_values(design, family)
+    observables = [observable.name for observable in design.observables]
+    separate = isinstance(sigma, Mapping) or (isinstance(sigma, str) and sigma == "each")
+    names = tuple(f"sigma_{name}" for name in observables) if separate else ("sigma",)
+    group = design.observable if separate else np.zeros_like(design.observable)
+    unit = float(np.abs(design.values).mean()) if family == "normal" else 1.0
+    return Noise(family, names, group, _known(family, sigma, observables), design.limits(), unit)
+
+
+def _known(family: str, sigma: Any, observables: list[str]) -> Any:
+    if family == "poisson":
+        if sigma is not None:
+            raise InputError("Poisson errors have no sigma; leave it out, or choose negbin errors for extra scatter")
+        return np.zeros(1)
+    if sigma is None or (isinstance(sigma, str) and sigma == "each"):
+        return None
+    if isinstance(sigma, str) or (isinstance(sigma, Mapping) and set(sigma) != set(observables)):
+        raise InputError(f'sigma must be a number, "each", or a dict with a number for {", ".join(observables)}')
+    given = [sigma[name] for name in observables] if isinstance(sigma, Mapping) else [sigma]
+    values = [numbers(value, "sigma", POSITIVE) for value in given]
+    if any(value.shape for value in values):
+        raise InputError("sigma must be one number, or a dict with one for each observable")
+    return array_module(values).stack(values)
+
+
+def _check_values(design: Design, family: str) -> None:
+    values = design.values
+    for bad, why in (
+        ((values < 0) & (family != "normal"), f"{family} errors allow no negative value; choose normal errors"),
+        ((values % 1 != 0) & (family in ("poisson", "negbin")), f"{family} errors are for whole counts"),
+    ):
+        if bad.any():
+            i = int(bad.argmax())
+            raise InputError(
+                f"{design.observables[design.observable[i]].name} is {values[i]:g} at {design.places[i]}, but {why}"
+            )

@@ -1,0 +1,96 @@
+"""Steer a run towards the data, which smooths the local minima out of the loss.
+
+Each observed state gains the rate `gain * (data - state)`, so that a run forgets its errors within `1 / gain` and
+cannot drift out of phase. A strong gain makes the loss that of gradient matching, a weaker one that of multiple
+shooting with longer segments, and none leaves the model as it is. Unlike those two methods it needs no restart,
+so unobserved states, delays and pulses are carried along.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from scipy.interpolate import PchipInterpolator
+
+from jaxeco.fitting.problem.design import Design
+from jaxeco.fitting.problem.observables import Observable
+from jaxeco.numerics import precision
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import Past
+from jaxeco.system.equations import Equations
+
+# Up to this many times, comparing with all of them is quicker than bisection.
+_FEW_TIMES = 128
+# For a function of the state: the largest gap in logs that counts, and the least elasticity worth pulling on.
+_WIDEST_GAP, _LEAST_ELASTICITY = 3.0, 0.1
+
+
+class Guide(NamedTuple):
+    """One experiment's data as smooth curves."""
+
+    times: Float[Array, " t"]
+    knots: Float[Array, "t 3 observables"]  # the level, its slope, and the strongest gain that the sampling bears
+
+    def at(self, t: Array) -> tuple[Array, Array]:
+        method = "compare_all" if self.times.size <= _FEW_TIMES else "scan_unrolled"
+        i = jnp.clip(jnp.searchsorted(self.times, t, method=method) - 1, 0, self.times.size - 2)
+        (start, end), (before, after) = (lax.dynamic_slice_in_dim(part, i, 2) for part in self)
+        width = jnp.where(end > start, end - start, 1)
+        s, rise = jnp.clip((t - start) / width, 0, 1), after[0] - before[0]
+        bend = (1 - s) * (width * before[1] - rise) - s * (width * after[1] - rise)
+        return before[0] + s * (rise + (1 - s) * bend), before[2] + s * (after[2] - before[2])
+
+
+def _in_logs(equations: Equations, observable: Observable) -> bool:
+    return observable.entry is None or bool(equations.is_log[observable.entry])
+
+
+def knots_of(equations: Equations, design: Design) -> np.ndarray:
+    """The knots of every experiment's guide."""
+    knots, logs = np.zeros((*design.times.shape, 3, len(design.observables))), np.log(design.lifted())
+    for e, o, rows in design.series():
+        logged = _in_logs(equations, design.observables[o])
+        times, levels = design.means(rows, logs if logged else design.values)
+        if times.size < 3 or (logged and np.median(design.values[rows]) < 0):
+            continue
+        curve, at, gaps = PchipInterpolator(times, levels), design.times[e], np.diff(times)
+        inside = np.clip(at, times[0], times[-1])
+        gap = np.maximum(np.interp(at, times[:-1] + gaps / 2, gaps), np.median(gaps))
+        knots[e, :, :, o] = np.stack([curve(inside), curve(inside, 1), 1 / (gap + 4 * np.abs(at - inside))], axis=1)
+    return knots
+
+
+class Steered:
+    """Equations whose field has the pull added. Everything else is the model's own."""
+
+    def __init__(self, equations: Equations, observables: tuple[Observable, ...], guide: Guide, gain: Array) -> None:
+        self._equations, self._observables, self._guide, self._gain = equations, observables, guide, gain
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._equations, name)
+
+    def field(
+        self, t: Array, x: Leaves, p: Leaves, past: Past | None = None, shortfalls: Leaves | None = None
+    ) -> Leaves:
+        layout = self._equations.states
+        levels, strongest = self._guide.at(t)
+        gains, flat = jnp.minimum(self._gain, strongest), layout.join(x)
+        pull = jnp.zeros_like(flat)
+        for i, observable in enumerate(self._observables):
+            towards = self._towards(observable, levels[i], t, flat, p)
+            pull += jnp.where((gains[i] > 0) & jnp.isfinite(towards), gains[i] * towards, 0)
+        return tuple(map(jnp.add, self._equations.field(t, x, p, past, shortfalls=shortfalls), layout.split(pull)))
+
+    def _towards(self, observable: Observable, level: Array, t: Array, x: Array, p: Leaves) -> Array:
+        """The change of coordinates that would bring the observable to its level."""
+        equations = self._equations
+        if (entry := observable.entry) is not None:
+            now = jnp.log(jnp.abs(x[entry]) + precision.tiny()) if equations.is_log[entry] else x[entry]
+            return jnp.where(np.arange(x.size) == entry, level - now, 0)
+        now, slope = jax.value_and_grad(lambda x: jnp.log(observable.value(t, x, p)))(x)
+        elasticity = slope * x
+        relative = elasticity * jnp.clip(level - now, -_WIDEST_GAP, _WIDEST_GAP)
+        return jnp.where(equations.is_log, 1, x) * relative / (jnp.sum(elasticity**2) + _LEAST_ELASTICITY**2)

@@ -1,0 +1,183 @@
+"""Which numbers a fit estimates, and where they go in each experiment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxeco.errors import InputError, unknown_name
+from jaxeco.fitting.problem.coordinates import Coordinates, coordinates_of
+from jaxeco.fitting.problem.design import Design
+from jaxeco.fitting.problem.guesses import Clues, Guess
+from jaxeco.fitting.problem.priors import Prior, parse_prior
+from jaxeco.fitting.problem.settings import Settings
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system import Model
+from jaxeco.system.domains import listed, parse_domain
+from jaxeco.system.members import array_module, gather
+
+MOST_UNKNOWNS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """An entry is a number of `layout`. An unknown is a free entry, in one experiment or in all."""
+
+    layout: Layout
+    base: np.ndarray  # for each experiment and entry, the fixed value or the guess
+    overridden: np.ndarray  # the starting values that take precedence over a history function
+    slots: np.ndarray  # the entries that are free in some experiment
+    index: np.ndarray  # for each experiment and slot, the unknown that fills it, or -1
+    names: tuple[str, ...]
+    entries: np.ndarray  # this and the rest have an item per unknown
+    coordinates: Coordinates
+    guess: np.ndarray  # in coordinates
+    counted: np.ndarray  # the first observation of a starting value, in coordinates; otherwise NaN
+    assumed: np.ndarray  # whether it keeps its sign only because nothing said that it may change
+    priors: tuple[Prior | None, ...]
+
+    @property
+    def source(self) -> np.ndarray:
+        """For each experiment and entry, the unknown that fills it, or -1."""
+        source = np.full(self.base.shape, -1)
+        source[:, self.slots] = self.index
+        return source
+
+    def values(self, u: Any) -> Any:
+        """Every entry's value, with an axis of experiments before the last."""
+        return array_module(u).where(self.source < 0, self.base, self.coordinates.values(u)[..., self.source])
+
+    def slopes(self, u: Any) -> Any:
+        return array_module(u).where(self.index < 0, 0, self.coordinates.slopes(u)[..., self.index])
+
+    def named(self, name: Any, argument: str) -> list[int]:
+        """The unknowns of a name, which may be that of a whole array or stand for all experiments."""
+        if name in self.names:
+            return [self.names.index(name)]
+        if found := np.flatnonzero(np.isin(self.entries, self.layout.positions(str(name)))).tolist():
+            return found
+        raise InputError(f"in {argument}: {unknown_name('free name', name, self.names, 'The fit')}")
+
+
+def layout_of(model: Model) -> Layout:
+    """The parameters and then the states."""
+    return Layout(model._params.names + model._states.names, model._params.shapes + model._states.shapes)
+
+
+def _mask(model: Model, names: Any, argument: str) -> np.ndarray:
+    layout = layout_of(model)
+    for name in listed(names):
+        if not layout.positions(str(name)):
+            known = layout.entries if "[" in str(name) else layout.names
+            raise InputError(f"in {argument}: {unknown_name('parameter or state', name, known, model.name)}")
+    return layout.mask([str(name) for name in listed(names)])
+
+
+def _by_entry(model: Model, given: Any, argument: str) -> dict[int, tuple[str, Any]]:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f"{argument} must be a dict by name, not {type(given).__name__}")
+    wholes_first = sorted((given or {}).items(), key=lambda item: "[" in str(item[0]))
+    return {i: item for item in wholes_first for i in np.flatnonzero(_mask(model, item[0], argument)).tolist()}
+
+
+def _on_model(layout: Layout, priors: Any) -> Any:
+    """The priors but for those of sigma."""
+    if not isinstance(priors, Mapping):
+        return priors
+    return {k: text for k, text in priors.items() if layout.positions(str(k)) or str(k).partition("_")[0] != "sigma"}
+
+
+def base_values(model: Model, design: Design, params: Any, y0: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A row of values for each experiment, and the starting values that were given."""
+    members, shape = gather(model, params, y0, rtol=0.1, atol=None)
+    count = len(design.experiments)
+    if shape not in ((), (1,), (count,)):
+        each = f", or one for each of the {count} experiments" if count > 1 else ""
+        raise InputError(f"params and y0 take one value per name{each}, not a batch of {shape}; for that give starts")
+    flat = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in (*members.params, *members.start)], axis=1)
+    base = np.array(np.broadcast_to(flat, (count, flat.shape[1])), float)
+    base[:, model._params.size :][design.absent] = 0
+    return base, np.array(members.overridden[0])
+
+
+def _protocol(model: Model) -> list[str]:
+    """The parameters that time a pulse or set an extinction threshold, in which the loss jumps."""
+    if (events := model._equations.events) is None:
+        return []
+    timings = [field for schedule in events.schedules for field in schedule[:2]]
+    return [name for name in (*timings, *events._floors) if isinstance(name, str)]
+
+
+def _free(model: Model, settings: Settings, base: np.ndarray, given: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """By default every entry but those that the model or the design works out."""
+    delays, first = model._equations.delays, model._params.size
+    derived, separate = _mask(model, model._derived, ""), _mask(model, settings.separate, "separate")
+    if settings.free is None:
+        treatment = (known | (base != base[0]).any(axis=0)) & (np.arange(base.shape[1]) < first)
+        free = ~derived & (separate | ~(treatment | _mask(model, _protocol(model), "")))
+        if delays is not None:
+            free[first:] &= ~delays.scripted | given
+    else:
+        free = _mask(model, settings.free, "free") | separate
+        if (free & derived).any():
+            raise InputError("a stage's own states start where the history puts them, and cannot be free")
+        if (clash := free & known & ~separate).any():
+            name = layout_of(model).entries[clash.argmax()]
+            raise InputError(f"{name} is free, but a column of the table gives its value; rename the column")
+    return free & ~_mask(model, settings.fixed, "fixed")
+
+
+def unknowns_of(model: Model, design: Design, settings: Settings, known: Any, logged: bool) -> Unknowns:
+    """`known` names the parameters that the table gives, and `logged` says whether the loss takes logs."""
+    layout, first = layout_of(model), model._params.size
+    base, given = base_values(model, design, settings.params, settings.y0)
+    free = _free(model, settings, base, given, _mask(model, known, "the table"))
+    clues = Clues(model, layout, design, base, logged, settings.signed)
+    out = clues.left_out()
+    if (stuck := clues.is_log & (base == 0) & ~free & ~out).any():
+        name = layout.entries[np.argwhere(stuck)[0, 1]]
+        raise InputError(f"{name} is fixed to start at 0, where it stays, but was counted; free it, or set its start")
+    apart = (np.arange(layout.size) >= first) | _mask(model, settings.separate, "separate")
+    apart &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
+    bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
+    priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
+
+    slots = np.flatnonzero(free & ~out.all(axis=0))
+    index, names, entries, guesses = np.full((len(base), slots.size), -1), list[str](), list[int](), list[Guess]()
+    for slot, entry in enumerate(slots.tolist()):
+        present = np.flatnonzero(~out[:, entry])
+        for group in present[:, None] if apart[entry] else present[None]:
+            index[group, slot] = len(names)
+            names.append(layout.entries[entry] + f"@{design.experiments[group[0]]}" * bool(apart[entry]))
+            entries.append(entry)
+            guesses.append(clues.guess(group[0], entry, bounds.get(entry), priors.get(entry)))
+    _check_count(len(names), design)
+    values, domains, sizes, counts, assumed = zip(*guesses, strict=True)
+    box = coordinates_of(np.array(values), list(domains), np.array(sizes))
+    return Unknowns(
+        layout=layout,
+        base=base,
+        overridden=given | free[first:] | design.absent,
+        slots=slots,
+        index=index,
+        names=tuple(names),
+        entries=np.array(entries),
+        coordinates=box,
+        guess=box.of(np.array(values)),
+        counted=box.of(np.array(counts)),
+        assumed=np.array(assumed),
+        priors=tuple(map(priors.get, entries)),
+    )
+
+
+def _check_count(count: int, design: Design) -> None:
+    if not count:
+        raise InputError("nothing is free, so there is nothing to fit; name a parameter or a state in free")
+    if count > MOST_UNKNOWNS:
+        raise InputError(f"a fit estimates at most {MOST_UNKNOWNS} numbers, not {count}; name fewer in free")
+    if count >= design.values.size:
+        raise InputError(
+            f"{design.values.size} values cannot determine {count} numbers and their errors; "
+            "give more data, or name fewer in free"
+        )

@@ -1,0 +1,102 @@
+"""`load_fit`: open a saved fit, and join it to its model again."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxeco.errors import InputError
+from jaxeco.fitting import records
+from jaxeco.fitting.optimise.multistart import escalated
+from jaxeco.fitting.problem.assembly import problem_of
+from jaxeco.fitting.problem.cost import Problem
+from jaxeco.fitting.problem.observables import Functions, Observable, observables_of
+from jaxeco.fitting.problem.settings import Settings
+from jaxeco.fitting.result import Fit
+from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
+from jaxeco.status import Status
+from jaxeco.storage import load
+from jaxeco.system import Model
+from jaxeco.system.members import checked
+
+# The same model, stepped by another release or machine, gives fitted values within this many tolerances of the solver.
+_DRIFT = 1000.0
+# The share by which they may differ at the least, for a run that amplifies errors, and at the most.
+_LEAST_SLACK, _MOST_SLACK = 1e-5, 1e-2
+
+
+def load_fit(path: str | os.PathLike[str], model: Model | None = None, *, observables: Functions = None) -> Fit:
+    """Open a fit that `Fit.save` or `jaxeco fit --out` wrote.
+
+    A file holds the data and the results, but no code. Give the `model`, and any `observables` that were fitted,
+    to go on to profiles, draws and new predictions.
+    """
+    dataset = load(path)
+    if dataset.attrs.get("study") != "fit":
+        raise InputError(f"{path} holds no fit; open it with load")
+    try:
+        fit = Fit(**records.fields_of(dataset), _estimate=None)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged: part of the fit is missing ({error})") from error
+    return fit if model is None else dataclasses.replace(fit, _estimate=_rejoined(fit, checked(model), observables))
+
+
+def _rejoined(fit: Fit, model: Model, functions: Functions) -> Estimate:
+    """A fingerprint changes with the release, so the model is known by its names and by the values that it predicts."""
+    other = f"this fit was made with another model, {fit._record['provenance']['model']}"
+    if list(fit.params) != list(model.params) or not set(fit.y0) <= set(model.states):
+        raise InputError(f"{other}, whose parameters are {', '.join(fit.params)}")
+    problem = _problem(fit, model, observables_of(model, functions))
+    if not _asks_the_same(problem, fit):
+        raise InputError(f"{other}, in which {', '.join(fit.estimates.index)} were free")
+    u = problem.unknowns.coordinates.of(fit.estimates["estimate"].to_numpy())
+    while (stronger := escalated(problem, Status(problem.local(u[None]).status[0]))) is not None:
+        problem = stronger
+    if not _predicts_the_same(problem, u, fit):
+        raise InputError(f"{other}: this one does not give the saved likelihood and fitted values. Was it changed?")
+    return estimate_at(problem, u)
+
+
+def _problem(fit: Fit, model: Model, known: Mapping[str, Observable]) -> Problem:
+    counts, settings = records.recall_counts(fit._record["counts"]), Settings(**fit._record["settings"])
+    if lacking := [name for name in counts.matched if name not in known]:
+        raise InputError(f"this fit observed {lacking[0]!r}; give its function again in observables")
+    problem = problem_of(model, known, counts, settings)
+    if settings.absent is None and not _asks_the_same(problem, fit):
+        # A species that is never seen is absent, and the release that made the fit may have found other species.
+        problem = problem_of(model, known, counts, settings._replace(absent=_absent_in(fit, problem)))
+    return dataclasses.replace(problem, most_steps=fit._record["most_steps"])
+
+
+def _absent_in(fit: Fit, problem: Problem) -> dict[str, list[str]]:
+    """Of the states that are absent in the problem, those whose zeros the fit did not count, by experiment."""
+    design, entries = problem.design, np.array(problem.model._states.entries)
+    absent = {}
+    for experiment, missing in zip(design.experiments, design.absent.copy(), strict=True):
+        counted = set(fit.residuals["observable"][fit.residuals["experiment"] == experiment])
+        for observable in design.observables:
+            if observable.name in counted and missing[list(observable.entries)].all():
+                missing[list(observable.entries)] = False
+        absent[experiment] = entries[missing].tolist()
+    return absent
+
+
+def _asks_the_same(problem: Problem, fit: Fit) -> bool:
+    return list(problem.unknowns.names) == list(fit.estimates.index) and problem.design.values.size == len(
+        fit.residuals
+    )
+
+
+def _predicts_the_same(problem: Problem, u: np.ndarray, fit: Fit) -> bool:
+    """The likelihood alone would not do: it is flat at its peak, and for exact data it is the solver's own noise."""
+    design, saved = problem.design, fit.residuals["predicted"].to_numpy(float)
+    predicted = problem.predict(u[None])[0][0]
+    if problem.noise.logged:
+        predicted, size = np.exp(predicted), design.lifted()
+    else:
+        largest = fit.residuals["observed"].abs().groupby(fit.residuals["observable"]).transform("max")
+        size = np.maximum(largest.to_numpy(), design.limits())
+    scale, rtol = np.abs(saved) + size, max(problem.rtol, fit._record["provenance"]["rtol"])
+    slack = np.clip(_DRIFT * (rtol * scale + problem.atol), _LEAST_SLACK * scale, _MOST_SLACK * scale)
+    return bool(np.all(np.abs(predicted - saved) <= slack))

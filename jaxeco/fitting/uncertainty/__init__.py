@@ -1,0 +1,1 @@
+"""How sure a fit is: covariance, profiles, the bootstrap and the posterior."""

@@ -1,0 +1,1 @@
+"""Which communities there are and who persists: at one set of parameters, or over a grid."""

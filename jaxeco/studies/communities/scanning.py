@@ -1,0 +1,101 @@
+"""`scan`: who persists, over a grid of parameter values."""
+
+import os
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxeco.execution import chunks
+from jaxeco.execution.arithmetic import in_precision, precision_name
+from jaxeco.execution.cluster import check_client
+from jaxeco.execution.memory import require_memory
+from jaxeco.questions import residents
+from jaxeco.questions.escalation import tolerance
+from jaxeco.storage.stores import check_out
+from jaxeco.studies.communities import cells
+from jaxeco.studies.communities.starts import checked_count
+from jaxeco.studies.grids import Grid
+from jaxeco.studies.provenance import provenance, request
+from jaxeco.studies.running import Arrays, Study, complete
+from jaxeco.system import Model
+from jaxeco.system.members import Overrides
+
+
+def scan(
+    model: Model,
+    axes: Mapping[str, Any],
+    *,
+    params: Overrides = None,
+    y0: Overrides = None,
+    starts: int | None = None,
+    rtol: Any = None,
+    atol: Any = None,
+    progress: bool | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    client: Any = None,
+    precision: str | None = None,
+) -> xr.Dataset:
+    """The outcome at every combination of the axes' values, from invasion rates and the attractors.
+
+    Args:
+        model: a model with one to twelve species.
+        axes: parameter, or one entry of an array parameter -> its values.
+        params: fixed values that override the defaults.
+        y0: starting values that override the model's.
+        starts: from how many other starts to look for further attractors, of the residents and of the whole
+            community, in every cell. By default a sample of the cells is tried first, and all are only if that
+            finds any.
+        rtol: the relative error allowed per step; 1e-9 by default.
+        atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        progress: whether to show a progress bar; by default, only in a terminal or a notebook.
+        out: where to save the result. A `.zarr` store gets each chunk as it finishes, and the same call resumes it.
+        overwrite: replace whatever else is at `out`.
+        client: a `dask.distributed.Client`, or a scheduler's address, whose workers do the work.
+        precision: `"single"` or `"double"`; by default JAX's setting, which is double.
+
+    Returns:
+        A Dataset with a dimension per axis. `outcome` and `status` are codes, named in their `flag_meanings`.
+        Along `invader` are each species' `invasion_rate` into all the others, its `invasion_error`, and the
+        `resident_kind` of attractor there.
+
+    Examples:
+        >>> import jaxeco as je
+        >>> result = je.scan(je.models.hsu_hubbell_waltman(), {"K": [100, 500, 1100, 2000]})
+        >>> [result.outcome.flag_meanings.split()[code] for code in result.outcome.values]
+        ['none', 'x1_wins', 'coexistence', 'x2_wins']
+    """
+    check_client(client)
+    check_out(out, overwrite=overwrite)
+    starts = None if starts is None else checked_count(starts)
+    with in_precision(precision, model) as model:
+        one, rtol = cells.blank(model, 1), tolerance(rtol, residents.RTOL)
+        grid = Grid(model, axes, params, y0, [str(name) for name in (*one.variables, *one.dims) if name != "cell"])
+        require_memory(grid.size * sum(one[name].nbytes for name in one), f"a scan of {grid.size:,} cells")
+        flat = cells.blank(model, grid.size)
+        variables = {
+            name: ((*grid.axes, *x.dims[1:]), np.reshape(x.values, grid.shape + x.shape[1:]), x.attrs)
+            for name, x in flat.items()
+        }
+        origin = provenance("scan", model, grid.params | grid.y0, grid.axes, rtol, atol)
+        origin |= {"precision": precision_name(), "starts": "sampled" if starts is None else starts}
+        options = {"rtol": rtol, "atol": atol, "starts": starts, "sample": not starts, "wide": grid.size > chunks.FEW}
+        # The cells of a block are sampled together, so its length is part of the request.
+        length = cells.block_length(model)
+        study = Study(
+            xr.Dataset(variables, {**grid.axes, **flat.coords}, origin),
+            {str(name): x.values for name, x in flat.items()},
+            partial(_decide, model, options),
+            grid.overrides,
+            length,
+            request(origin, model, grid.axes, "axis") | {"axes": list(grid.axes), "cells per chunk": length},
+            "cells",
+        )
+        return complete(study, out=out, overwrite=overwrite, client=client, progress=progress)
+
+
+def _decide(model: Model, options: dict[str, Any], overrides: tuple[Overrides, Overrides]) -> Arrays:
+    return {str(name): x.values for name, x in cells.decide(model, *overrides, **options).items()}

@@ -1,0 +1,1 @@
+"""Curves followed through parameter space: branches of equilibria, and boundaries of invasion."""
