@@ -13,12 +13,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.coexistence.invasion import Invader, orbit_flow
+from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search
-from jaxeco.integrate import steppers
-from jaxeco.integrate.control import directional, while_any
-from jaxeco.integrate.flow import Cursor, Flow, Method, code, select
+from jaxeco.integrate import runge_kutta
 from jaxeco.integrate.loops import running
+from jaxeco.integrate.step_control import directional, while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Method, code, select
 from jaxeco.numerics import linear
 from jaxeco.status import Kind
 from jaxeco.symbolic.layout import Leaves
@@ -63,7 +63,7 @@ def _backwards(flow: Flow, tape: _Tape, weights: Array, active: Array) -> Leaves
 
     def step(row: Array, z: Array, params: Leaves) -> Array:
         own, (t, h) = Flow(flow.method, flow.frame._replace(params=params)), row[:2] * _stretch(flow, params)
-        return own.flat(steppers.rolled_step(own.tableau, own.rate, t, own.layout.split(z), None, h).z)
+        return own.flat(runge_kutta.rolled_step(own.tableau, own.rate, t, own.layout.split(z), None, h).z)
 
     def body(carry: tuple[Array, Array, Leaves], on: Array) -> tuple[Array, Array, Leaves]:
         left, weights, total = carry

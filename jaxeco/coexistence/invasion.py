@@ -15,15 +15,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.coexistence import limits
-from jaxeco.dynamics import averages, characteristic, cycles, steady
+from jaxeco.dynamics.attractors import averages, cycles
+from jaxeco.dynamics.attractors.records import Search, loop_frame
+from jaxeco.dynamics.attractors.search import saturates
+from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure, split_by_readers
 from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
-from jaxeco.dynamics.orbit import Search, loop_frame
-from jaxeco.dynamics.search import saturates
-from jaxeco.dynamics.summaries import MOST_STEPS, failure, split_by_readers
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow, flow_of
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
+from jaxeco.dynamics.equilibria import newton
 from jaxeco.integrate.loops import run_until
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
+from jaxeco.kinds.delay import characteristic
+from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
 from jaxeco.numerics import eigen, precision
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Kind, Status
@@ -147,7 +149,7 @@ def on_point(method: Method, active: Array, community: Community, search: Search
         error = jnp.abs(jnp.nan_to_num(slopes)) @ doubt
     else:  # the rate answers to a relative change in a resident by no more than a few times its turnover
         rate = mode[0][0].real if isinstance(flow, DelayFlow) else _rate_at(flow, z, invader, mode)
-        relative = doubt / steady.step_sizes(flow, search.chart, z) * search.chart.weight(method.equations, z)
+        relative = doubt / newton.step_sizes(flow, search.chart, z) * search.chart.weight(method.equations, z)
         error = 10 * gross * relative.sum()
     error += 1e3 * precision.eps() * gross
     status = jnp.where(_is_linear(flow, z), _status(flow, search, invaded, invader), Status.NOT_CONVERGED)
@@ -156,7 +158,7 @@ def on_point(method: Method, active: Array, community: Community, search: Search
 
 def follow_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
     frame = frame_of(method, community, search.presence)
-    z = steady.follow(flow_of(method, frame), search.chart, search.place.x[-1])
+    z = newton.follow(flow_of(method, frame), search.chart, search.place.x[-1])
     flow = flow_of(method, _admit(method, frame, invader))
     frozen = flow_of(method, lax.stop_gradient(flow.frame))
     return _rate_at(flow, z, invader, _mode(frozen, search.place.x[-1]))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import scattered_times
-from jaxeco.integrate.flow import Flow
+from jaxeco.integrate.stepper import Flow
 from jaxeco.numerics import precision
 
 # The densities, as powers of a trace. Absent species lie lower still, by a further power.

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.coexistence.graphs import Role, members_of, signs_of
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
 from jaxeco.system.members import Member
 

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics import conservation
-from jaxeco.integrate.delays import DelayFlow, flow_of
-from jaxeco.integrate.flow import Flow, Frame, Method, Place
-from jaxeco.integrate.history import History, history_of
+from jaxeco.integrate.stepper import Flow, Frame, Method, Place
+from jaxeco.kinds.delay.history import History, history_of
+from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
 from jaxeco.numerics import precision
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member

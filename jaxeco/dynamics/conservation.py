@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.integrate.flow import Pull
+from jaxeco.integrate.stepper import Pull
 from jaxeco.numerics import linear, precision
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations

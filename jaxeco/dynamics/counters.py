@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.summaries import MOST_STEPS
 from jaxeco.dynamics.community import Community, frame_of
-from jaxeco.dynamics.equilibria import Found
-from jaxeco.dynamics.orbit import Search
-from jaxeco.dynamics.summaries import MOST_STEPS
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Flow, Method
+from jaxeco.dynamics.equilibria.finding import Found
 from jaxeco.integrate.loops import survey_until
+from jaxeco.integrate.stepper import Flow, Method
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import precision
 
 # On a cycle, a net gain below this share of a counter's range is the error of the steps.

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.dispatch import Cases, dispatch
-from jaxeco.integrate.control import directional
+from jaxeco.integrate.step_control import directional
 from jaxeco.numerics import precision
 from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.system.members import array_module, is_traced, without_derivatives

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.integrate.extinction import Margin, share_to_take
-from jaxeco.integrate.flow import Cursor, Flow, Place, Trial, select
+from jaxeco.integrate.stepper import Cursor, Flow, Place, Trial, select
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import Graph
 from jaxeco.system.events import Events

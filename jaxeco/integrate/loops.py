@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.flow import Cursor, Flow, code, select
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, code, select
 from jaxeco.numerics import polynomial
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves

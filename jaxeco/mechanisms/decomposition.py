@@ -11,7 +11,7 @@ from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.mechanisms.factors import Factors, Plan, plan_for
 from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.sampling import OnOrbit, Parts

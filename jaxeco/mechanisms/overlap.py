@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution import each, with_derivatives
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.mechanisms.results import Overlap, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
 from jaxeco.numerics import linear

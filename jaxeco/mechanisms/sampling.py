@@ -18,14 +18,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.coexistence.invasion import orbit_flow, uneven_mix, with_trace
-from jaxeco.dynamics import cycles
+from jaxeco.dynamics.attractors import cycles
+from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search
-from jaxeco.dynamics.summaries import MOST_STEPS, failure
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow
-from jaxeco.integrate.flow import Cursor, Flow, Method, Place, code, select
 from jaxeco.integrate.loops import running
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Method, Place, code, select
+from jaxeco.kinds.delay.stepper import DelayFlow
 from jaxeco.mechanisms import terms
 from jaxeco.mechanisms.factors import Plan
 from jaxeco.mechanisms.inputs import inputs_of

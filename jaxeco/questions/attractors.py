@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.dynamics import counters, summaries
+from jaxeco.dynamics import counters
+from jaxeco.dynamics.attractors import summaries
+from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.summaries import Summary
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search
-from jaxeco.dynamics.summaries import Summary
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank

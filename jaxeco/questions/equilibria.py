@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxeco.dynamics import counters, equilibria, resting
+from jaxeco.dynamics import counters
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.equilibria import Found, Point
+from jaxeco.dynamics.equilibria import finding, resting
+from jaxeco.dynamics.equilibria.finding import Found, Point
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
@@ -92,7 +93,7 @@ def _ask(
     counted: np.ndarray, limits: tuple[np.ndarray, np.ndarray], method: Method, batch: Community
 ) -> tuple[tuple[Point, Any], Any]:
     plain, count = without_derivatives(batch), len(batch.absent)
-    point, found = _within(limits, *each(equilibria.find, method, plain))
+    point, found = _within(limits, *each(finding.find, method, plain))
     xp, masks, totals = array_module(found), repeated(counted, count), blank(count, counted.size)
     trends = lambda found: each(counters.on_equilibrium, method, plain, found, masks)
     if method.equations.delays is None:
@@ -102,7 +103,7 @@ def _ask(
         cases, arguments = [(True, resting.where_the_start_leads)], (plain, point, found, masks)
         point, found, totals = dispatch(cases, run, method, arguments, (point, found, totals))
         point, found = _within(limits, point, found)
-    point = with_derivatives(point, [(Status.OK, equilibria.follow)], found.status, method, batch, found)
+    point = with_derivatives(point, [(Status.OK, finding.follow)], found.status, method, batch, found)
     if counted.any():
         totals = xp.where((found.status == Status.OK)[:, None], residents.counts(trends(found), totals), xp.nan)
         totals = residents.lacking_derivatives(totals, batch)

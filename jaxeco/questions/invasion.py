@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxeco.coexistence import adjoint, invasion
 from jaxeco.coexistence.invasion import Growth
+from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.derivatives import Along
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.residents import blank

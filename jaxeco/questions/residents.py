@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco.dynamics import conservation, equilibria, search
+from jaxeco.dynamics import conservation
+from jaxeco.dynamics.attractors import search
+from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community, level_elsewhere
-from jaxeco.dynamics.orbit import Search
+from jaxeco.dynamics.equilibria import finding
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each, in_rounds
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.questions.escalation import first_method
@@ -131,7 +133,7 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
 
 def find_equilibria(method: Method, batch: Community) -> Search:
     """Like `find_attractors`, but for the point that `equilibrium` gives."""
-    return each(search.at_equilibrium, method, batch, each(equilibria.find, method, batch)[1])
+    return each(search.at_equilibrium, method, batch, each(finding.find, method, batch)[1])
 
 
 def blank(*shape: int) -> Any:

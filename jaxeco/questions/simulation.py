@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco.dynamics.trajectories.stepping import Path, Run, trajectory
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.execution.memory import require_memory
-from jaxeco.integrate.flow import Method
-from jaxeco.integrate.trajectory import Path, Run, trajectory
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions.escalation import first_method, tolerance, with_retries
 from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Trajectory, by_state, shaped
@@ -95,9 +95,9 @@ class _General:
     max_steps: int
 
     def __call__(self, method: Method, active: Any, run: Run) -> tuple[Path, Any]:
-        from jaxeco.integrate import general
+        from jaxeco.dynamics.trajectories import diffeqsolve
 
-        return general.solve(method, self.adjoint, self.max_steps, active, run)
+        return diffeqsolve.solve(method, self.adjoint, self.max_steps, active, run)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxeco.coexistence.invasion import Growth
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.control import while_any
+from jaxeco.integrate.step_control import while_any
 from jaxeco.numerics import precision
 from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.questions import residents

@@ -8,7 +8,7 @@ import pytest
 
 import jaxeco as je
 from jaxeco.execution import chunks, devices
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(je.__file__).parents[1]), "JAX_NUM_CPU_DEVICES": "3"}
 

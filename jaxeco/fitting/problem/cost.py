@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxeco.dynamics.trajectories.stepping import Run
 from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.noise import Noise
 from jaxeco.fitting.problem.nudging import Guide, knots_of
 from jaxeco.fitting.problem.predictions import Aim, Course, Hit, volley
 from jaxeco.fitting.problem.priors import Penalty
 from jaxeco.fitting.problem.unknowns import Unknowns
-from jaxeco.integrate.flow import Method
-from jaxeco.integrate.trajectory import Run
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 from jaxeco.system import Model

@@ -15,12 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxeco.dynamics.trajectories.stepping import Run, trajectory
 from jaxeco.execution import chunks
 from jaxeco.fitting.problem.nudging import Guide, Steered
 from jaxeco.fitting.problem.observables import Observable
-from jaxeco.integrate.control import directional
-from jaxeco.integrate.flow import Method
-from jaxeco.integrate.trajectory import Run, trajectory
+from jaxeco.integrate.step_control import directional
+from jaxeco.integrate.stepper import Method
 
 # Runs per call: enough that Python's share is small, few enough to keep the cores busy.
 _DEPTH = 16

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxeco.coexistence.graphs import members_of
-from jaxeco.dynamics import equilibria
+from jaxeco.dynamics.equilibria import finding
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
 from jaxeco.questions import residents
@@ -96,7 +96,7 @@ def steady_states(model: Model, member: Member, gone: np.ndarray, starts: int | 
 
     def located(seeds: np.ndarray) -> np.ndarray:
         members = take(member, np.zeros(len(seeds), int))
-        points = each(equilibria.locate, *residents.communities(model, members, gone, _seeds(model, seeds)))
+        points = each(finding.locate, *residents.communities(model, members, gone, _seeds(model, seeds)))
         return points[model._in_domains(points)]
 
     points = located(np.where(zeros, 0, start))

@@ -12,11 +12,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import Role
-from jaxeco.dynamics import equilibria
+from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search
+from jaxeco.dynamics.equilibria import finding
 from jaxeco.execution import each
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions import residents
 from jaxeco.status import Status
 from jaxeco.studies.communities import subcommunities
@@ -209,7 +209,7 @@ def _near_equilibria(model: Model, members: Member, seeds: np.ndarray, searched:
     if rows.size:
         own, flat = take(members, np.repeat(rows, count)), _as_start(model, seeds[rows].reshape(-1, seeds.shape[-1]))
         method, batch = residents.communities(model, own, np.zeros(flat.shape[1], bool), flat)
-        points[rows] = each(equilibria.locate, method, batch).reshape(len(rows), count, -1)
+        points[rows] = each(finding.locate, method, batch).reshape(len(rows), count, -1)
     inside = (np.nan_to_num(points) @ species_entries(model).T > 0).all(axis=-1) & model._in_domains(points)
     same = np.isclose(points[:, :, None], points[:, None], rtol=1e-4, atol=0).all(axis=-1)
     first = inside & ~np.tril(same, -1).any(axis=-1)

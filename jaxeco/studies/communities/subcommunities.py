@@ -11,7 +11,7 @@ from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, mask_of, members_of,
 from jaxeco.dynamics.community import start_with_all_totals
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions import residents
 from jaxeco.questions.invasion import Find, invade
 from jaxeco.status import Kind, Status

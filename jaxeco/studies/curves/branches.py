@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from jaxeco.dynamics import continuation
+from jaxeco.dynamics.equilibria import continuation
 from jaxeco.execution import each
 from jaxeco.numerics import precision
 from jaxeco.questions import residents

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxeco.dynamics import peaks
+from jaxeco.dynamics.attractors import peaks
+from jaxeco.dynamics.attractors.peaks import PEAKS, Extremes
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.peaks import PEAKS, Extremes
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, dispatch
-from jaxeco.integrate.flow import Method
+from jaxeco.integrate.stepper import Method
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import with_retries
 from jaxeco.questions.residents import blank

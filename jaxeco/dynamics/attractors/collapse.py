@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import level
-from jaxeco.integrate.flow import Flow
+from jaxeco.integrate.stepper import Flow
 from jaxeco.numerics import precision
 
 _SAME_RATE = 1e-3  # relative: two states that fall alike to within this keep their ratio

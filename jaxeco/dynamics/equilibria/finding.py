@@ -6,8 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics import steady
-from jaxeco.dynamics.characteristic import ROOTS
 from jaxeco.dynamics.community import (
     Chart,
     Community,
@@ -19,11 +17,13 @@ from jaxeco.dynamics.community import (
     starting_chart,
     starting_place,
 )
-from jaxeco.dynamics.signs import stays_positive
-from jaxeco.dynamics.stability import is_complete, spectrum
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow, flow_of
-from jaxeco.integrate.flow import Method, code, select
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.dynamics.equilibria.signs import stays_positive
+from jaxeco.dynamics.equilibria.stability import is_complete, spectrum
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Method, code, select
+from jaxeco.kinds.delay.characteristic import ROOTS
+from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 
@@ -48,22 +48,22 @@ class Found(NamedTuple):
     status: Array
 
 
-def _settle(method: Method, active: Array, community: Community) -> tuple[steady.Rest, Presence, Chart]:
+def _settle(method: Method, active: Array, community: Community) -> tuple[newton.Rest, Presence, Chart]:
     equations, presence = method.equations, at_start(method, community)
     flow = flow_of(method, frame_of(method, community, presence))
     start = starting_place(method, presence.history).x[-1]
     chart = starting_chart(flow, start, presence.tempo)
 
-    def attempt(carry: tuple[steady.Rest, Array], on: Array) -> tuple[steady.Rest, Array]:
+    def attempt(carry: tuple[newton.Rest, Array], on: Array) -> tuple[newton.Rest, Array]:
         best, count = carry
         factor = jnp.asarray(_FACTORS, start.dtype)[count]
         z = jnp.where(equations.is_log, start + jnp.log(factor), start * factor)
         z = jnp.where((count == _RESUMED) & best.converged & ~best.gone, best.z, jnp.where(presence.live, z, start))
-        rest = steady.settle(flow, chart, z, presence.tempo, 1.2, count != _EULER, on)
+        rest = newton.settle(flow, chart, z, presence.tempo, 1.2, count != _EULER, on)
         return select(on & rest.converged, rest, best), count + on
 
     zeros = jnp.zeros_like(start)
-    nothing = steady.Rest(start, zeros > 0, jnp.asarray(False), zeros, zeros)
+    nothing = newton.Rest(start, zeros > 0, jnp.asarray(False), zeros, zeros)
     going = lambda c: active & community.member.valid & (c[1] < len(_FACTORS)) & (~c[0].converged | c[0].gone.any())
     rest, _ = while_any(going, attempt, (nothing, code(0)))
     negative = presence.live & ~equations.is_log & (rest.z < 0)
@@ -98,7 +98,7 @@ def examine(
     flow = flow_of(method, frame)
     if isinstance(flow, DelayFlow):
         # Where equilibria form a line, an integral over the history picks one, and the rates do not say which.
-        isolated = jnp.all(steady.doubt(flow, chart, z) < 1e-3 * steady.step_sizes(flow, chart, z))
+        isolated = jnp.all(newton.doubt(flow, chart, z) < 1e-3 * newton.step_sizes(flow, chart, z))
         complete = is_complete(method, frame, chart, z, ~community.absent, roots)
         causes = [~converged | ~isolated, jnp.any(flow.lags(z) < 0), ~complete]
         status = jnp.select(causes, [Status.NOT_CONVERGED, Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], status)
@@ -115,7 +115,7 @@ def examine(
 def follow(method: Method, active: Array, community: Community, found: Found) -> Point:
     """What `find` returned, with derivatives."""
     frame = frame_of(method, community, found.presence)
-    z = steady.follow(flow_of(method, frame), found.chart, found.z)
+    z = newton.follow(flow_of(method, frame), found.chart, found.z)
     roots = spectrum(
         method, frame, found.chart, z, ~community.absent, follow=z.size if method.equations.delays is None else ROOTS
     ).roots

@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import Chart, Community, Presence, frame_of
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, select
 from jaxeco.integrate.loops import Passage, run_to_section, survey_until
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, code, select
+from jaxeco.kinds.delay.stepper import DelayFlow
 from jaxeco.numerics import precision
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Leaves

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxeco.dynamics import collapse, cycles, steady
+from jaxeco.dynamics.attractors import collapse, cycles
+from jaxeco.dynamics.attractors.records import Candidate, Epoch, Loop, Phase, Search, bury, conclude, give_up
+from jaxeco.dynamics.attractors.transient import wander
 from jaxeco.dynamics.community import (
     Chart,
     Community,
@@ -21,12 +23,11 @@ from jaxeco.dynamics.community import (
     starting_chart,
     starting_place,
 )
-from jaxeco.dynamics.equilibria import Found
-from jaxeco.dynamics.orbit import Candidate, Epoch, Loop, Phase, Search, bury, conclude, give_up
-from jaxeco.dynamics.stability import spectrum
-from jaxeco.dynamics.wander import wander
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Flow, Method, code, select
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.dynamics.equilibria.finding import Found
+from jaxeco.dynamics.equilibria.stability import spectrum
+from jaxeco.integrate.stepper import Flow, Method, code, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import precision
 from jaxeco.status import Kind, Status
 
@@ -89,7 +90,7 @@ def begin(method: Method, active: Array, community: Community) -> Search:
     )
     valid = community.member.valid
     if equations.delays is not None:  # another history would change an integral that the rates conserve
-        valid &= jnp.isnan(community.elsewhere).all() | ~steady.is_singular(flow, chart, z)
+        valid &= jnp.isnan(community.elsewhere).all() | ~newton.is_singular(flow, chart, z)
     status = jnp.select(
         [~valid, ~on_time, ~saturates(flow, place.x[-1], pinned)],
         [Status.INVALID_INPUT, Status.TIME_DEPENDENT, Status.BLOW_UP],
@@ -102,7 +103,7 @@ def at_equilibrium(method: Method, active: Array, community: Community, found: F
     """A search that has ended on this equilibrium, whether or not it attracts."""
     search, flow = begin(method, active, community), flow_of(method, frame_of(method, community, found.presence))
     place = search.place._replace(x=jnp.broadcast_to(found.z, search.place.x.shape))
-    doubt = jnp.fmin(steady.doubt(flow, found.chart, found.z), steady.step_sizes(flow, found.chart, found.z))
+    doubt = jnp.fmin(newton.doubt(flow, found.chart, found.z), newton.step_sizes(flow, found.chart, found.z))
     there = search._replace(
         place=place, presence=found.presence, pinned=search.pinned & False, chart=found.chart, doubt=doubt
     )
@@ -131,13 +132,13 @@ def _nudged(method: Method, search: Search, condition: Array) -> Search:
     return search._replace(place=search.place._replace(x=x), undisturbed=search.undisturbed & ~condition)
 
 
-def _where_it_stands(flow: Flow, z: Array) -> steady.Rest:
+def _where_it_stands(flow: Flow, z: Array) -> newton.Rest:
     """A delay model that conserves an integral has no steady equation for it, so only waiting finds its point."""
     rates, gross = flow.steady(z)
     gone = flow.equations.is_abundance & (level(flow.equations, z) < np.log(precision.trace())) & (rates <= 0)
     gone &= flow.frame.live
     still = jnp.all(gone | (jnp.abs(rates) <= 100 * flow.frame.rtol * gross))
-    return steady.Rest(z, gone, still, jnp.zeros_like(z), jnp.zeros_like(z))
+    return newton.Rest(z, gone, still, jnp.zeros_like(z), jnp.zeros_like(z))
 
 
 def seek(method: Method, active: Array, community: Community, search: Search) -> Search:
@@ -149,10 +150,10 @@ def seek(method: Method, active: Array, community: Community, search: Search) ->
     if equations.vanish_together.any():  # they are held where they are, so that their ratios stay
         collapsing = collapse.lasting(flow, z, search.presence.history.start)
         flow = flow_of(method, flow.frame._replace(live=flow.frame.live & ~collapsing))
-    rest = steady.settle(flow, chart, z, search.presence.tempo, 0.2, False, active)
+    rest = newton.settle(flow, chart, z, search.presence.tempo, 0.2, False, active)
     rest = rest._replace(gone=rest.gone & ~collapsing, z=jnp.where(collapsing, z, rest.z))
     if equations.delays is not None:
-        rest = select(steady.is_singular(flow, chart, z), _where_it_stands(flow, z), rest)
+        rest = select(newton.is_singular(flow, chart, z), _where_it_stands(flow, z), rest)
     vanished = equations.is_abundance & ~rest.gone & (level(equations, rest.z) < level(equations, z) - 15)
     lingering = jnp.max(jnp.where(rest.gone, 0.1 * chart.weight(equations, z), 0))
     recent = chart.gaps(equations, search.place.x, z).max(axis=0)  # with delays, the past must be near too
@@ -193,9 +194,9 @@ def test(method: Method, active: Array, community: Community, search: Search) ->
     neutral = (roots.leading <= flat) & (arrived | (~on_a_line & (candidate.collapsed | (candidate.vanished > 0))))
     attracts = jnp.isfinite(roots.scale) & (neutral | ((roots.leading < -roots.margin) & ~on_a_line))
 
-    size = steady.step_sizes(flow_of(method, frame), search.chart, candidate.z)
+    size = newton.step_sizes(flow_of(method, frame), search.chart, candidate.z)
     doubt = jnp.where(
-        on_a_line, 1e3 * frame.rtol * size, steady.doubt(flow_of(method, frame), search.chart, candidate.z)
+        on_a_line, 1e3 * frame.rtol * size, newton.doubt(flow_of(method, frame), search.chart, candidate.z)
     )
     found = conclude(there._replace(doubt=jnp.fmin(doubt, size), exponent=exponent), Kind.POINT)
     repels = roots.leading > jnp.where(on_a_line, flat, roots.margin)

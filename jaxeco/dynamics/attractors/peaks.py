@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxeco.dynamics.attractors.records import Search, loop_frame
+from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
 from jaxeco.dynamics.community import Community
-from jaxeco.dynamics.orbit import Search, loop_frame
-from jaxeco.dynamics.summaries import MOST_STEPS, failure
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Cursor, Method, select
 from jaxeco.integrate.loops import running
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Method, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import polynomial
 from jaxeco.status import Kind
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics import steady
 from jaxeco.dynamics.community import Chart, Community, at_start, frame_of, level, starting_chart, starting_place
-from jaxeco.dynamics.equilibria import Found, Point, examine
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Cursor, Flow, Method, code, select
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.dynamics.equilibria.finding import Found, Point, examine
 from jaxeco.integrate.loops import running, survey_until
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Method, code, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 
@@ -56,9 +56,9 @@ def _run_to_rest(flow: Flow, start: _Run, active: Array) -> _Run:
 def _is_isolated(method: Method, community: Community, found: Found, active: Array) -> Array:
     """A point with a zero eigenvalue may be a fold, and not part of a line."""
     flow = flow_of(method, frame_of(method, community, found.presence))
-    size = steady.step_sizes(flow, found.chart, found.z)
+    size = newton.step_sizes(flow, found.chart, found.z)
     nudged = found.z + _NUDGE * size * flow.frame.live * (1.5 + np.cos(2.4 * np.arange(size.size)))
-    again = steady.settle(flow, found.chart, nudged, found.presence.tempo, 1.2, True, active)
+    again = newton.settle(flow, found.chart, nudged, found.presence.tempo, 1.2, True, active)
     return again.converged & jnp.all(jnp.abs(again.z - found.z) < _SAME_POINT * size)
 
 

@@ -9,10 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex
 
-from jaxeco.dynamics import characteristic, conservation, steady
+from jaxeco.dynamics import conservation
 from jaxeco.dynamics.community import Chart
-from jaxeco.integrate.delays import DelayFlow, flow_of
-from jaxeco.integrate.flow import Frame, Method
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.integrate.stepper import Frame, Method
+from jaxeco.kinds.delay import characteristic
+from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
 from jaxeco.numerics import eigen, precision
 
 
@@ -37,10 +39,10 @@ def spectrum(method: Method, frame: Frame, chart: Chart, z: Array, counted: Arra
     The first `follow` of them carry derivatives. The zero that belongs to a conserved total is left out.
     """
     flow = flow_of(method, frame._replace(live=counted, pull=None))
-    size = steady.step_sizes(flow, chart, z)
+    size = newton.step_sizes(flow, chart, z)
     if isinstance(flow, DelayFlow):
         return _with_delays(characteristic.Linearisation.of(flow, z, size, np.arange(z.size)), follow)
-    rates, gross, jacobian = steady.linearise(flow, z, size)
+    rates, gross, jacobian = newton.linearise(flow, z, size)
     jacobian += jnp.diag(jnp.where(method.equations.is_log & (frame.sign == 0), rates, 0))
     turnover = jnp.max(jnp.where(counted & method.equations.is_log, gross, 0))
     scale = lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() + turnover) + precision.trace()
@@ -75,5 +77,5 @@ def _with_delays(problem: characteristic.Linearisation, follow: int) -> Spectrum
 def is_complete(method: Method, frame: Frame, chart: Chart, z: Array, counted: Array, found: Spectrum) -> Array:
     """With delays, whether it is certain that no root lies further right."""
     flow = DelayFlow(method, frame._replace(live=counted))
-    problem = characteristic.Linearisation.of(flow, z, steady.step_sizes(flow, chart, z), np.arange(z.size))
+    problem = characteristic.Linearisation.of(flow, z, newton.step_sizes(flow, chart, z), np.arange(z.size))
     return ~counted.any() | characteristic.none_further_right(problem, found.leading, found.scale)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxeco.dynamics.community import Community, Presence, at_start, frame_of, starting_chart
-from jaxeco.dynamics.stability import spectrum
-from jaxeco.integrate.control import directional, while_any
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Frame, Method, code, select
+from jaxeco.dynamics.equilibria.stability import spectrum
+from jaxeco.integrate.step_control import directional, while_any
+from jaxeco.integrate.stepper import Frame, Method, code, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import linear, precision
 from jaxeco.system.parameter_range import Line
 

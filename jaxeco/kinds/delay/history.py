@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.integrate.control import error_ratio, while_any
+from jaxeco.integrate.step_control import error_ratio, while_any
 from jaxeco.numerics import precision
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.integrate.control import while_any
+from jaxeco.integrate.step_control import while_any
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations
 

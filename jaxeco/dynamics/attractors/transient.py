@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics.community import Community, frame_of, level
-from jaxeco.dynamics.orbit import (
+from jaxeco.dynamics.attractors.records import (
     Epoch,
     Loop,
     Phase,
@@ -19,10 +18,11 @@ from jaxeco.dynamics.orbit import (
     miss,
     years_in,
 )
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Cursor, Flow, Method, code, in_lanes, select
+from jaxeco.dynamics.community import Community, frame_of, level
 from jaxeco.integrate.loops import Passage
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Method, code, in_lanes, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.status import Kind, Status
 
 FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before

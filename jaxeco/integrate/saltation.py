@@ -15,13 +15,13 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxeco.integrate.control import while_any
+from jaxeco.integrate.step_control import while_any
 from jaxeco.numerics import precision
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.symbolic.layout import Leaves
 
 if TYPE_CHECKING:
-    from jaxeco.integrate.flow import Cursor, Flow, Trial
+    from jaxeco.integrate.stepper import Cursor, Flow, Trial
 
 Point = tuple[Array, Leaves]  # a time and a state
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import TETHER, DelayFlow
+from jaxeco.integrate.step_control import while_any
+from jaxeco.kinds.delay.stepper import TETHER, DelayFlow
 from jaxeco.numerics import eigen, linear, precision
 
 ROOTS = 6

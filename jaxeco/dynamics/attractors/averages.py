@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics.orbit import Search
+from jaxeco.dynamics.attractors.records import Search
 
 _WINDOWS, _HALF_WINDOW, _WARM_UP = 31, 15, 32
 PIECES = _WARM_UP + (_WINDOWS + 1) * _HALF_WINDOW

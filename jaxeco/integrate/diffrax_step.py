@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from jaxeco.integrate.steppers import Rate, Step
+from jaxeco.integrate.runge_kutta import Rate, Step
 from jaxeco.numerics import polynomial, precision
 
 

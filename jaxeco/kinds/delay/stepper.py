@@ -10,12 +10,12 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxeco.integrate import steppers
-from jaxeco.integrate.buffer import Buffer, Piece
-from jaxeco.integrate.control import error_ratio, while_any
+from jaxeco.integrate import runge_kutta
 from jaxeco.integrate.events import Eventful
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, Trial, code, select
-from jaxeco.integrate.kinks import Kinks
+from jaxeco.integrate.step_control import error_ratio, while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, Trial, code, select
+from jaxeco.kinds.delay.buffer import Buffer, Piece
+from jaxeco.kinds.delay.kinks import Kinks
 from jaxeco.numerics import polynomial, precision
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.status import Status
@@ -64,7 +64,7 @@ class DelayFlow(Flow):
         # A cumulative hazard is the log of a survival, so its absolute error is what counts.
         atol = frame.atol + frame.rtol * method.equations.delays.hazards
         super().__init__(method, frame._replace(atol=atol), tally=tally)
-        self.delays, self.tableau = method.equations.delays, steppers.dop853()
+        self.delays, self.tableau = method.equations.delays, runge_kutta.dop853()
         self.kept = np.flatnonzero(self.delays.remembered)
 
     @property

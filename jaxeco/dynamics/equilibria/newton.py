@@ -13,9 +13,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.dynamics.community import Chart, level
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow
-from jaxeco.integrate.flow import Flow, code, select
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Flow, code, select
+from jaxeco.kinds.delay.stepper import DelayFlow
 from jaxeco.numerics import linear, precision
 
 _MOST_ITERATIONS = 100

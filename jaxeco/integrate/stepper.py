@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.integrate import jumps, steppers
-from jaxeco.integrate.control import error_ratio, step_factor
-from jaxeco.integrate.history import History
+from jaxeco.integrate import runge_kutta, saltation
+from jaxeco.integrate.step_control import error_ratio, step_factor
+from jaxeco.kinds.delay.history import History
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 from jaxeco.symbolic import past as lookups
@@ -25,7 +25,7 @@ _LARGEST_UNROLLED = 250
 
 
 def _solvers() -> Any:
-    return importlib.import_module("jaxeco.integrate.solvers")
+    return importlib.import_module("jaxeco.integrate.diffrax_step")
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,7 @@ class Flow:
         self.equations = equations = method.equations
         self.layout, self.count = equations.states, len(equations.states.names)
         self.sign, self.live = self.layout.split(frame.sign), self.layout.split(frame.live)
-        self.tableau = steppers.dopri8() if tally is None else steppers.dop853()
+        self.tableau = runge_kutta.dopri8() if tally is None else runge_kutta.dop853()
         self.order = self.tableau.order if method.solver is None else _solvers().error_order(method.solver)
 
     @property
@@ -225,7 +225,7 @@ class Flow:
         return jnp.where(left <= 1.01 * cursor.h, left, jnp.minimum(cursor.h, lax.stop_gradient(left) / 2))
 
     def attempt(self, cursor: Cursor, h: Array) -> Trial:
-        return jumps.attempt(self, cursor, h) if self.equations.switches.nodes else self.plain_attempt(cursor, h)
+        return saltation.attempt(self, cursor, h) if self.equations.switches.nodes else self.plain_attempt(cursor, h)
 
     def ended(self, cursor: Cursor, trial: Trial, length: Array) -> Trial:
         """The trial, after its state and `length` have been given other derivatives."""
@@ -236,14 +236,14 @@ class Flow:
         tolerance = self.tolerance(cursor, step.z, h)
         return Trial(h, step.z, step.dz, self.ratio(step, tolerance), step.curve)
 
-    def _step(self, rate: steppers.Rate, cursor: Cursor, h: Array, dz: Leaves | None) -> steppers.Step:
+    def _step(self, rate: runge_kutta.Rate, cursor: Cursor, h: Array, dz: Leaves | None) -> runge_kutta.Step:
         if self.method.solver is not None:
             tolerance = self.tolerance(cursor, cursor.z, h)
             return _solvers().diffrax_step(self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol)
-        step = steppers.unrolled_step if self.method.unrolled else steppers.rolled_step
+        step = runge_kutta.unrolled_step if self.method.unrolled else runge_kutta.rolled_step
         return step(self.tableau, rate, cursor.t, cursor.z, dz, h)
 
-    def ratio(self, step: steppers.Step, tolerance: Leaves) -> Array:
+    def ratio(self, step: runge_kutta.Step, tolerance: Leaves) -> Array:
         fine, *crude = (error_ratio(error, step.z, tolerance, self.frame.rtol) for error in step.errors)
         if not crude:
             return fine

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.integrate.control import while_any
-from jaxeco.integrate.delays import DelayFlow, flow_of
 from jaxeco.integrate.events import DEAD
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code, in_lanes
-from jaxeco.integrate.history import history_of
 from jaxeco.integrate.loops import running
+from jaxeco.integrate.step_control import while_any
+from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, code, in_lanes
+from jaxeco.kinds.delay.history import history_of
+from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 from jaxeco.system.equations import Equations

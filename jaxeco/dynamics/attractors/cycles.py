@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxeco.dynamics import steady
+from jaxeco.dynamics.attractors.records import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
 from jaxeco.dynamics.community import Chart, Community, level, starting_place
-from jaxeco.dynamics.orbit import Lap, Loop, Search, amplitude_of, closure, lap, loop_frame
-from jaxeco.integrate.control import directional, error_ratio, while_any
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Flow, Method, Place, code, select
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.integrate.step_control import directional, error_ratio, while_any
+from jaxeco.integrate.stepper import Flow, Method, Place, code, select
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import eigen, polynomial
 from jaxeco.numerics.linear import inverse as inverse_of
 
@@ -100,7 +100,7 @@ def _neutrality(flow: Flow, search: Search) -> Array:
     if flow.equations.delays is None:
         return margin
     frozen = flow_of(flow.method, lax.stop_gradient(flow.frame))
-    return jnp.where(steady.is_singular(frozen, search.chart, search.place.x[-1]), _CONSERVING, margin)
+    return jnp.where(newton.is_singular(frozen, search.chart, search.place.x[-1]), _CONSERVING, margin)
 
 
 def _solve(margin: Array, matrix: Array, rhs: Array) -> tuple[Array, Array]:

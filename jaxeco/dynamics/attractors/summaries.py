@@ -8,14 +8,15 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics import averages, cycles, steady
+from jaxeco.dynamics.attractors import averages, cycles
+from jaxeco.dynamics.attractors.records import Search, loop_frame
 from jaxeco.dynamics.community import Community, frame_of
-from jaxeco.dynamics.orbit import Search, loop_frame
-from jaxeco.dynamics.stability import spectrum
-from jaxeco.integrate.control import directional
-from jaxeco.integrate.delays import flow_of
-from jaxeco.integrate.flow import Cursor, Flow, Frame, Method, Place, code
+from jaxeco.dynamics.equilibria import newton
+from jaxeco.dynamics.equilibria.stability import spectrum
 from jaxeco.integrate.loops import run_until, survey_until
+from jaxeco.integrate.step_control import directional
+from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, code
+from jaxeco.kinds.delay.stepper import flow_of
 from jaxeco.numerics import eigen, precision
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Status
@@ -57,7 +58,7 @@ def of_point(method: Method, active: Array, community: Community, search: Search
 
 def follow_point(method: Method, active: Array, community: Community, search: Search) -> Summary:
     frame = frame_of(method, community, search.presence)
-    z = steady.follow(flow_of(method, frame), search.chart, search.place.x[-1])
+    z = newton.follow(flow_of(method, frame), search.chart, search.place.x[-1])
     y, counted = method.equations.decode(z, frame.sign), search.started_live
     return Summary(jnp.nan * z[0], y, y, y, spectrum(method, frame, search.chart, z, counted, follow=1).leading)
 

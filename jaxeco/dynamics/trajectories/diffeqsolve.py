@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.integrate import solvers, steppers
-from jaxeco.integrate.flow import Cursor, Flow, Method, Trial, code
-from jaxeco.integrate.trajectory import Path, Run, begin, path_of
+from jaxeco.dynamics.trajectories.stepping import Path, Run, begin, path_of
+from jaxeco.integrate import diffrax_step, runge_kutta
+from jaxeco.integrate.stepper import Cursor, Flow, Method, Trial, code
 from jaxeco.numerics import precision
 from jaxeco.status import Status
 
@@ -77,7 +77,7 @@ def solve(method: Method, adjoint: Any, most_steps: int, active: Array, run: Run
         if not isinstance(adjoint, diffrax.ForwardMode):
             t, h, old, new, error = lax.stop_gradient((t, h, old, new, error))
         cursor, z = cursor_at(t, old, natural), layout.split(new)
-        step = steppers.Step(z, z, (layout.split(error),), None)
+        step = runge_kutta.Step(z, z, (layout.split(error),), None)
         ratio = frozen.ratio(step, frozen.tolerance(cursor, z, h))
         after = frozen.commit(cursor, Trial(h, z, z, ratio, None), ratio <= 1, jnp.asarray(True))
         return ratio <= 1, after.h, after.status
@@ -88,7 +88,7 @@ def solve(method: Method, adjoint: Any, most_steps: int, active: Array, run: Run
     controller = _Controller(rtol, rtol, jnp.linalg.norm, first, times, eqx.Partial(judge))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
-        solvers.with_root_tolerance(method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)),
+        diffrax_step.with_root_tolerance(method.solver, rtol, 1e-4 * rtol * _stage_scale(frozen, z0, gross, first)),
         times[0],
         times[-1],
         None,

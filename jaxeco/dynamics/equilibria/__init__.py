@@ -1,0 +1,1 @@
+"""Where the rates vanish, and whether that is stable."""

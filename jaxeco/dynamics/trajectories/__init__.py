@@ -1,0 +1,1 @@
+"""One member's states at given times."""
