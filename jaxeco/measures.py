@@ -15,6 +15,7 @@ from jaxeco import questions
 from jaxeco.ensembles.labelling import Labels, index_dims
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.listening import overheard
+from jaxeco.numerics.batched import is_traced
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Kind
@@ -23,7 +24,7 @@ from jaxeco.studies.communities.starts import checked_count
 from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
 from jaxeco.system.domains import POSITIVE, Domain, as_numbers
-from jaxeco.system.members import Overrides, gather, is_traced
+from jaxeco.system.members import Overrides, gather
 
 __all__ = [
     "attractor",
@@ -59,12 +60,12 @@ def trajectory(t: Any, states: Names | None = None) -> _Ready:
     chosen = None if states is None else [states] if isinstance(states, str) else list(states)
 
     def measure(model: Model, params: Any) -> dict[str, Any]:
-        if unknown := [name for name in chosen or () if name not in model._starts]:
-            raise InputError(unknown_name("state", unknown[0], model._starts, model.name))
+        if unknown := [name for name in chosen or () if name not in model.traced.starts]:
+            raise InputError(unknown_name("state", unknown[0], model.traced.starts, model.name))
         run = questions.simulate(model, params, t=times)
         return {name: run.y[name] for name in chosen or run.y}
 
-    labels = lambda model: Labels(dict.fromkeys(model._starts, ("time",)), coords={"time": times})
+    labels = lambda model: Labels(dict.fromkeys(model.traced.starts, ("time",)), coords={"time": times})
     return _Ready(f"trajectory({_spelt(times)})", measure, labels)
 
 
@@ -240,7 +241,7 @@ def _prefixed(**groups: Any) -> dict[str, Any]:
 
 def _by_state(*prefixes: str) -> Callable[[Model], Labels]:
     return lambda model: Labels(
-        {f"{prefix}_{name}": index_dims(name, x.ndim) for prefix in prefixes for name, x in model._starts.items()}
+        {f"{prefix}_{name}": index_dims(name, x.ndim) for prefix in prefixes for name, x in model.traced.starts.items()}
     )
 
 
@@ -256,7 +257,7 @@ def _species(model: Model) -> list[str]:
 
 def _species_logs(model: Model, params: Any, times: np.ndarray) -> Any:
     """Times by species. An abundance that rounding has left below zero counts as zero."""
-    run, layout = questions.simulate(model, params, t=times), model._states
+    run, layout = questions.simulate(model, params, t=times), model.traced.states
     logs = jnp.where(layout.join(list(run.y.values())) < 0, -jnp.inf, layout.join(list(run.log_y.values())))
     stages = [np.flatnonzero(layout.mask(model.species[name])) for name in _species(model)]
     if all(len(entries) == 1 for entries in stages):

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.coexistence.invasion import Invader, orbit_flow
+from jaxeco.coexistence.invasion import Invader, orbit_stepper
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community
 from jaxeco.integrate import runge_kutta
+from jaxeco.integrate.adaptive import AdaptiveStepper
 from jaxeco.integrate.loops import running
-from jaxeco.integrate.step_control import directional, while_any
-from jaxeco.integrate.stepper import Cursor, Flow, Method, code, select
+from jaxeco.integrate.records import SolverState
+from jaxeco.integrate.stepper import Method, Shortcut, Stepper
 from jaxeco.numerics import linear
+from jaxeco.numerics.batched import directional, int32, select, while_any
 from jaxeco.status import Kind
 from jaxeco.symbolic.layout import Leaves
 
@@ -27,73 +29,80 @@ _TAPE = 2048  # steps; a longer lap is left to forward derivatives
 _NEUTRAL = 1e5  # and so is a cycle whose displacements last about this many laps
 
 
-class _Tape(NamedTuple):
+class _Taped(NamedTuple):
+    """A run with a record of its steps."""
+
+    state: SolverState
     rows: Float[Array, "steps n+2"]  # the time, length and first state of each step
     filled: Array
 
 
+class _Backward(NamedTuple):
+    steps_left: Array
+    weights: Float[Array, " n"]  # of the state after those steps
+    gradient: Leaves  # through the later ones
+
+
 def applies(method: Method) -> bool:
-    plain = method.equations.delays is None and method.equations.events is None and not method.equations.switches.nodes
-    return plain and method.solver is None and not method.stages and not method.conserves
+    is_smooth = method.allows(Shortcut.CYCLE_ADJOINT) and not method.equations.switches.nodes
+    return is_smooth and method.solver is None and not method.invader_stages and not method.conserves
 
 
-def _lap(flow: Flow, search: Search, z: Array, active: Array) -> tuple[Array, tuple[Cursor, _Tape]]:
-    until = search.place.t + search.loop.period
+def _lap(stepper: Stepper, search: Search, z: Array, active: Array) -> tuple[Array, _Taped]:
+    until = search.latest.t + search.recurrence.period
 
-    def body(carry: tuple[Cursor, _Tape], on: Array) -> tuple[Cursor, _Tape]:
-        before, tape = carry
-        cursor, trial, taken = flow.advance(before, on, until)
-        row = lax.stop_gradient(jnp.concatenate([before.t[None], trial.h[None], flow.flat(before.z)]))
-        return cursor, _Tape(lax.dynamic_update_index_in_dim(tape.rows, row, tape.filled, 0), tape.filled + taken)
+    def step(old: _Taped, on: Array) -> _Taped:
+        state, trial, taken = stepper.advance(old.state, on, until)
+        row = lax.stop_gradient(jnp.concatenate([old.state.t[None], trial.h[None], stepper.flat(old.state.z)]))
+        return _Taped(state, lax.dynamic_update_index_in_dim(old.rows, row, old.filled, 0), old.filled + taken)
 
-    going = lambda c: active & running(c[0], 8 * _TAPE) & (c[0].t < until) & (c[1].filled < _TAPE)
-    start = flow.launch(search.place._replace(x=z[None])), _Tape(jnp.zeros((_TAPE + 1, z.size + 2)), code(0))
-    cursor, tape = while_any(going, body, start)
-    return flow.flat(cursor.z), (cursor, tape)
+    going = lambda run: active & running(run.state, 8 * _TAPE) & (run.state.t < until) & (run.filled < _TAPE)
+    start = _Taped(stepper.start(search.latest._replace(rows=z[None])), jnp.zeros((_TAPE + 1, z.size + 2)), int32(0))
+    end = while_any(going, step, start)
+    return stepper.flat(end.state.z), end
 
 
-def _stretch(flow: Flow, params: Leaves) -> Array:
+def _time_unit(stepper: Stepper, params: Leaves) -> Array:
     """1, with the relative derivative of a forcing period, in proportion to which all times move."""
-    period = flow.equations.period(params) if flow.equations.forced else jnp.ones(())
+    period = stepper.equations.period(params) if stepper.equations.forced else jnp.ones(())
     return period / lax.stop_gradient(period)
 
 
-def _backwards(flow: Flow, tape: _Tape, weights: Array, active: Array) -> Leaves:
+def _backwards(stepper: Stepper, tape: _Taped, weights: Array, active: Array) -> Leaves:
     """The gradient, in the parameters, of the weighted state at the lap's end."""
 
-    def step(row: Array, z: Array, params: Leaves) -> Array:
-        own, (t, h) = Flow(flow.method, flow.frame._replace(params=params)), row[:2] * _stretch(flow, params)
+    def replay(row: Array, z: Array, params: Leaves) -> Array:
+        own, (t, h) = stepper.with_constants(params=params), row[:2] * _time_unit(stepper, params)
+        assert isinstance(own, AdaptiveStepper)
         return own.flat(runge_kutta.rolled_step(own.tableau, own.rate, t, own.layout.split(z), None, h).z)
 
-    def body(carry: tuple[Array, Array, Leaves], on: Array) -> tuple[Array, Array, Leaves]:
-        left, weights, total = carry
-        row = tape.rows[left - 1]
-        weights, part = jax.vjp(lambda *inputs: step(row, *inputs), row[2:], flow.frame.params)[1](weights)
-        return select(on, (left - 1, weights, jax.tree.map(jnp.add, total, part)), carry)
+    def step_back(old: _Backward, on: Array) -> _Backward:
+        row = tape.rows[old.steps_left - 1]
+        weights, part = jax.vjp(lambda *inputs: replay(row, *inputs), row[2:], stepper.constants.params)[1](old.weights)
+        return select(on, _Backward(old.steps_left - 1, weights, jax.tree.map(jnp.add, old.gradient, part)), old)
 
-    nothing = jax.tree.map(jnp.zeros_like, flow.frame.params)
-    return while_any(lambda carry: active & (carry[0] > 0), body, (tape.filled, weights, nothing))[2]
+    start = _Backward(tape.filled, weights, jax.tree.map(jnp.zeros_like, stepper.constants.params))
+    return while_any(lambda last: active & (last.steps_left > 0), step_back, start).gradient
 
 
 def gradient(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Community:
     """Zero but for the parameters, and NaN there if this way does not serve."""
-    flow, z, period = orbit_flow(method, community, search, invader), search.place.x[-1], search.loop.period
-    live, size = search.presence.live, search.chart.size(method.equations, z)
+    stepper, z, period = orbit_stepper(method, community, search, invader), search.latest.z, search.recurrence.period
+    live, size, forced = search.presence.live, search.scales.size(method.equations, z), method.equations.forced
     active = active & (search.kind == Kind.CYCLE)
-    end, image, (cursor, tape) = directional(lambda z: _lap(flow, search, z, active), z, jnp.diag(size * live))
-    rate, velocity = invader @ (end - z) / period, flow.flat(cursor.dz)
+    end, image, tape = directional(lambda z: _lap(stepper, search, z, active), z, jnp.diag(size * live))
+    rate, velocity = invader @ (end - z) / period, stepper.flat(tape.state.dz)
 
     # Along a free-running cycle, one more equation fixes the period and one more multiplier the phase.
-    along = jnp.where(live & (not method.equations.forced), velocity / size, 0)
-    length = jnp.where(method.equations.forced, 1, jnp.linalg.norm(along))
-    corner = jnp.full((1, 1), method.equations.forced, z.dtype)
+    along = jnp.where(live & (not forced), velocity / size, 0)
+    length, corner = jnp.where(forced, 1, jnp.linalg.norm(along)), jnp.full((1, 1), forced, z.dtype)
     matrix = jnp.block([[image / size * live - jnp.eye(z.size), along[:, None] / length], [along / length, corner]])
     inverse = linear.inverse(matrix)
     multipliers = -inverse @ jnp.append(image @ invader, (invader @ velocity - rate) / length)
 
-    fit = active & (cursor.t >= search.place.t + period) & (jnp.abs(inverse).max() < _NEUTRAL)
-    direct = _backwards(flow, tape, (jnp.where(live, multipliers[:-1] / size, 0) + invader) / period, fit)
-    longer = jax.grad(lambda params: _stretch(flow, params))(flow.frame.params)
-    slopes = jax.tree.map(lambda a, b: jnp.where(fit, a - rate * b, jnp.nan), direct, longer)
+    serves = active & (tape.state.t >= search.latest.t + period) & (jnp.abs(inverse).max() < _NEUTRAL)
+    direct = _backwards(stepper, tape, (jnp.where(live, multipliers[:-1] / size, 0) + invader) / period, serves)
+    of_period = jax.grad(lambda params: _time_unit(stepper, params))(stepper.constants.params)
+    slopes = jax.tree.map(lambda a, b: jnp.where(serves, a - rate * b, jnp.nan), direct, of_period)
     zeros = jax.tree.map(jnp.zeros_like, community)
     return zeros._replace(member=zeros.member._replace(params=slopes))

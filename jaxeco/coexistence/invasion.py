@@ -5,8 +5,7 @@ One with stages is let in at a density too low to affect anything, and is scaled
 its composition converges, and its growth rate with it, to the dominant mode.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,266 +14,224 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.coexistence import limits
-from jaxeco.dynamics.attractors import averages, cycles
-from jaxeco.dynamics.attractors.records import Search, loop_frame
-from jaxeco.dynamics.attractors.search import saturates
+from jaxeco.dynamics.attractors import averages, shooting
+from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.return_map import cycle_constants
 from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure, split_by_readers
-from jaxeco.dynamics.community import Community, flow_over_time, frame_of, level
+from jaxeco.dynamics.attractors.unbounded import is_saturated
+from jaxeco.dynamics.community import Community, run_constants
 from jaxeco.dynamics.equilibria import newton
-from jaxeco.integrate.loops import run_until
-from jaxeco.integrate.step_control import while_any
-from jaxeco.integrate.stepper import Cursor, Flow, Frame, Method, Place, code, in_lanes, select
-from jaxeco.kinds.delay import characteristic
-from jaxeco.kinds.delay.stepper import DelayFlow, flow_of
-from jaxeco.numerics import eigen, precision
+from jaxeco.dynamics.scales import log_size
+from jaxeco.dynamics.time_dependence import rates_over_time
+from jaxeco.integrate.invaders import with_trace
+from jaxeco.integrate.loops import run_until, running
+from jaxeco.integrate.records import InitialCondition, RunConstants, SolverState
+from jaxeco.integrate.stepper import Method, Stepper
+from jaxeco.numerics import precision
+from jaxeco.numerics.batched import in_lanes, int32, nan_unless, select, while_any
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Kind, Status
 
 # Error control keeps a step's growth below about e^2, so this many cannot lift a trace into significance.
-_STEPS_BETWEEN_RESCALING = 32
+STEPS_BETWEEN_RESCALING = 32
 # Laps go on until the composition has converged or this many steps are spent; what is left goes in the error.
 _CONVERGENCE_STEPS = 300_000
+_CONVERGED = 100  # tolerances
+# A rate answers to a relative change in a resident by no more than this many times the invader's turnover.
+_LARGEST_RESPONSE = 10
+
+Invader = Bool[Array, " n"]
 
 
-class Growth(NamedTuple):
+class RareGrowth(NamedTuple):
     rate: Array
     error: Array
     status: Array
 
 
-Invader = Bool[Array, " n"]
+def _with_invader(method: Method, constants: RunConstants, invader: Invader) -> Stepper:
+    sign = jnp.where(invader, 1, constants.sign) if method.invader_stages else constants.sign
+    atol = jnp.where(invader, 0, constants.atol)
+    return method.stepper(constants._replace(sign=sign, live=constants.live | invader, atol=atol))
 
 
-def _admit(method: Method, frame: Frame, invader: Invader) -> Frame:
-    sign = jnp.where(invader, 1, frame.sign) if method.stages else frame.sign
-    return frame._replace(sign=sign, live=frame.live | invader, atol=jnp.where(invader, 0, frame.atol))
-
-
-def with_trace(method: Method, z: Array, mix: Array) -> Array:
-    """The state with a trace of the invader's stages, in the given proportions."""
-    stages = np.array(method.stages)
-    trace = precision.trace() * mix
-    return z.at[..., stages].set(jnp.where(method.equations.is_log[stages], jnp.log(trace), trace))
-
-
-def uneven_mix(method: Method) -> Array:
-    """Uneven, so that no symmetry makes it a mode of its own."""
-    return jnp.asarray(1.5 + np.cos(2.4 * np.arange(len(method.stages))), precision.real())
-
-
-def _status(flow: Flow, search: Search, z: Array, invader: Invader) -> Array:
+def _status(stepper: Stepper, search: Search, z: Array, invader: Invader) -> Array:
     """A rate means nothing if the invader has an inflow, or responds to an entry that grows for ever."""
-    resident = search.place.x[-1]
-    inflow = jnp.any(invader & ~flow.equations.is_log & ((flow_over_time(flow, resident)[0] != 0) | flow.fed(resident)))
-    return code(
-        jnp.select([inflow, ~saturates(flow, z, search.pinned)], [Status.NEVER_ABSENT, Status.BLOW_UP], Status.OK)
-    )
+    residents = search.latest.z
+    is_fed = (rates_over_time(stepper, residents)[0] != 0) | stepper.changed_by_pulses(residents)
+    causes = [jnp.any(invader & ~stepper.equations.is_log & is_fed), ~is_saturated(stepper, z, search.unbounded)]
+    return int32(jnp.select(causes, [Status.NEVER_ABSENT, Status.BLOW_UP], Status.OK))
 
 
-def _turnover(flow: Flow, z: Array, invader: Invader) -> Array:
-    """The invader's gross per-capita turnover: the scale of its rate's sensitivity to errors."""
-    gross = flow_over_time(flow, z)[1].max(axis=0)
-    amount = jnp.where(flow.equations.is_log, 1, jnp.abs(z))
-    return jnp.sum(jnp.where(invader, gross, 0)) / jnp.sum(jnp.where(invader, amount, 0))
+def _turnover(stepper: Stepper, z: Array, invader: Invader) -> Array:
+    """The invader's per-capita turnover: the scale of its rate's sensitivity to errors."""
+    turnover = rates_over_time(stepper, z)[1].max(axis=0)
+    amount = jnp.where(stepper.equations.is_log, 1, jnp.abs(z))
+    return jnp.sum(jnp.where(invader, turnover, 0)) / jnp.sum(jnp.where(invader, amount, 0))
 
 
-# On a point
-
-
-def _projection_matrix(flow: Flow, z: Array, mix: Array) -> Float[Array, "k k"]:
-    stages = np.array(flow.method.stages)
-
-    def rates(mix: Array) -> Array:
-        field = flow.steady(with_trace(flow.method, z, mix))[0][stages]
-        return jnp.where(flow.equations.is_log[stages], field * mix, field / precision.trace())
-
-    return jax.jacfwd(rates)(mix)
-
-
-def _dominant_mix(flow: Flow, z: Array) -> Array:
-    """The stable stage structure. It takes iteration if, as with two sexes, rates are not linear in stages."""
-
-    def improve(_: Array, mix: Array) -> Array:
-        matrix = _projection_matrix(flow, z, mix)
-        shifted = eigen.eigenvalues(matrix)[0].real * jnp.eye(len(mix)) - matrix
-        return jnp.abs(eigen.null_vector(shifted, jnp.abs(matrix).max() + precision.trace())) + 1e-12
-
-    return lax.stop_gradient(lax.fori_loop(0, 6, improve, uneven_mix(flow.method)))
-
-
-def _delayed(flow: DelayFlow, z: Array) -> characteristic.Linearisation:
-    z = with_trace(flow.method, z, jnp.ones(len(flow.method.stages)))
-    size = jnp.where(flow.equations.is_log, 1, precision.trace())
-    return characteristic.Linearisation.of(flow, z, size, np.array(flow.method.stages))
-
-
-def _mode(flow: Flow, z: Array) -> Any:
-    """What `_rate_at` needs to know of the dominant mode: its stage structure or, with delays, its root."""
-    if not flow.method.stages:
-        return None
-    return characteristic.rightmost(_delayed(flow, z)) if isinstance(flow, DelayFlow) else _dominant_mix(flow, z)
-
-
-def _rate_at(flow: Flow, z: Array, invader: Invader, mode: Any) -> Array:
-    if mode is None:
-        return jnp.sum(jnp.where(invader, flow.steady(z)[0], 0))
-    matrix: Callable[[Array], Array]
-    if isinstance(flow, DelayFlow):
-        matrix, (roots, scale) = _delayed(flow, z).matrix, mode
-    else:
-        projection = _projection_matrix(flow, z, mode)
-        matrix = lambda root: root * jnp.eye(len(mode)) - projection
-        roots, scale = eigen.eigenvalues(projection), lax.stop_gradient(jnp.abs(projection).max()) + precision.trace()
-    return eigen.follow_root(matrix, roots, 0, scale).real
-
-
-def _is_linear(flow: Flow, z: Array) -> Array:
-    """Whether a delayed invader's rates are linear in its stages, as its characteristic equation assumes."""
-    if not (flow.method.stages and isinstance(flow, DelayFlow)):
-        return jnp.asarray(True)
-    problem = _delayed(flow, z)
-    other = problem._replace(z=with_trace(flow.method, z, uneven_mix(flow.method)))
-    a, b = (each.response(lambda age: jnp.exp(-age / problem.lag)) for each in (problem, other))
-    return flow.equations.is_log[problem.entries].all() | ~jnp.any(jnp.abs(a - b) > 1e-9 * jnp.abs(a).max())
-
-
-def on_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
-    flow = flow_of(method, _admit(method, frame_of(method, community, search.presence), invader))
-    z = search.place.x[-1]
-    mode = _mode(flow, z)
-    invaded = with_trace(method, z, uneven_mix(method)) if method.stages else z
-    gross, doubt = _turnover(flow, invaded, invader), jnp.where(search.presence.live & flow.free, search.doubt, 0)
-    if mode is None:
-        slopes, rate = jax.jacfwd(lambda z: (_rate_at(flow, z, invader, None),) * 2, has_aux=True)(z)
-        error = jnp.abs(jnp.nan_to_num(slopes)) @ doubt
-    else:  # the rate answers to a relative change in a resident by no more than a few times its turnover
-        rate = mode[0][0].real if isinstance(flow, DelayFlow) else _rate_at(flow, z, invader, mode)
-        relative = doubt / newton.step_sizes(flow, search.chart, z) * search.chart.weight(method.equations, z)
-        error = 10 * gross * relative.sum()
-    error += 1e3 * precision.eps() * gross
-    status = jnp.where(_is_linear(flow, z), _status(flow, search, invaded, invader), Status.NOT_CONVERGED)
-    return _checked(Growth(rate, error, status), limits.at_zero(flow, invaded[None], invader))
-
-
-def follow_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
-    frame = frame_of(method, community, search.presence)
-    z = newton.follow(flow_of(method, frame), search.chart, search.place.x[-1])
-    flow = flow_of(method, _admit(method, frame, invader))
-    frozen = flow_of(method, lax.stop_gradient(flow.frame))
-    return _rate_at(flow, z, invader, _mode(frozen, search.place.x[-1]))
-
-
-def _checked(growth: Growth, limit: limits.Limit) -> Growth:
+def _checked(growth: RareGrowth, limit: limits.Limit) -> RareGrowth:
     """A per-capita rate that grows without bound as the invader becomes rare is infinite, and has no error."""
     bounded = limit.infinite == 0
     rate, error = jnp.where(bounded, growth.rate, limit.infinite), jnp.where(bounded, growth.error + limit.remainder, 0)
     known = (jnp.isfinite(rate) & jnp.isfinite(error)) | jnp.isinf(limit.infinite)
     status = jnp.where((growth.status == Status.OK) & ~known, Status.NOT_FINITE, growth.status)
-    spoil = jnp.where(status == Status.OK, 1, jnp.nan)
-    return Growth(rate * spoil, error * spoil, code(status))
+    ok = nan_unless(status == Status.OK)
+    return RareGrowth(rate * ok, error * ok, int32(status))
+
+
+# On a point
+
+
+def _per_capita_rate(stepper: Stepper, z: Array, invader: Invader) -> Array:
+    return jnp.sum(jnp.where(invader, stepper.steady_rates(z)[0], 0))
+
+
+def on_point(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> RareGrowth:
+    stepper, z = _with_invader(method, run_constants(method, community, search.presence), invader), search.latest.z
+    invaded = with_trace(method, z)
+    turnover, status = _turnover(stepper, invaded, invader), _status(stepper, search, invaded, invader)
+    of_residents = jnp.where(search.presence.live & stepper.free, search.error_bound, 0)
+    if method.invader_stages:
+        rate, holds = stepper.rare_growth(z)
+        relative = (
+            of_residents / newton.step_sizes(stepper, search.scales, z) * search.scales.weight(method.equations, z)
+        )
+        error, status = _LARGEST_RESPONSE * turnover * relative.sum(), jnp.where(holds, status, Status.NOT_CONVERGED)
+    else:
+        slopes, rate = jax.jacfwd(lambda z: (_per_capita_rate(stepper, z, invader),) * 2, has_aux=True)(z)
+        error = jnp.abs(jnp.nan_to_num(slopes)) @ of_residents
+    error += 1e3 * precision.eps() * turnover
+    return _checked(RareGrowth(rate, error, status), limits.at_zero(stepper, invaded[None], invader))
+
+
+def on_point_with_derivatives(
+    method: Method, active: Array, community: Community, search: Search, invader: Invader
+) -> Array:
+    constants = run_constants(method, community, search.presence)
+    z = newton.with_derivatives(method.stepper(constants), search.scales, search.latest.z)
+    stepper = _with_invader(method, constants, invader)
+    if method.invader_stages:
+        return stepper.rare_growth_with_derivatives(z, search.latest.z)
+    return _per_capita_rate(stepper, z, invader)
 
 
 # On a cycle or an aperiodic orbit
 
 
-def _piece(flow: Flow, cursor: Cursor, until: Array, invader: Invader, active: Array) -> tuple[Cursor, Array]:
-    """Run to a time. Also gives each entry's gain in level, as if it had never been scaled back."""
-    levels = lambda cursor: level(flow.equations, flow.flat(cursor.z))
-    if not flow.method.stages:
-        end = run_until(flow, cursor, until, MOST_STEPS, active)
-        return end, levels(end) - levels(cursor)
+class _Rescaled(NamedTuple):
+    state: SolverState
+    removed: Array  # the log of the factor by which the invader has been scaled back
 
-    def stretch(carry: tuple[Cursor, Array], on: Array) -> tuple[Cursor, Array]:
-        cursor = run_until(flow, carry[0], until, carry[0].steps + _STEPS_BETWEEN_RESCALING, on)
-        excess = jnp.max(jnp.where(invader, levels(cursor), -jnp.inf)) - np.log(precision.trace())
+
+def _log_sizes(stepper: Stepper, state: SolverState) -> Array:
+    return log_size(stepper.equations, stepper.flat(state.z))
+
+
+def _run_piece(
+    stepper: Stepper, start: SolverState, until: Array, invader: Invader, active: Array
+) -> tuple[SolverState, Array]:
+    """Run to a time. Also gives the gain in each entry's log, as if it had never been scaled back."""
+    if not stepper.method.invader_stages:
+        end = run_until(stepper, start, until, MOST_STEPS, active)
+        return end, _log_sizes(stepper, end) - _log_sizes(stepper, start)
+
+    def stretch(old: _Rescaled, on: Array) -> _Rescaled:
+        state = run_until(stepper, old.state, until, old.state.steps + STEPS_BETWEEN_RESCALING, on)
+        excess = jnp.max(jnp.where(invader, _log_sizes(stepper, state), -jnp.inf)) - np.log(precision.trace())
         excess = lax.stop_gradient(jnp.where(on, excess, 0))
-        return flow.rescale(cursor, invader, jnp.exp(-excess)), carry[1] + excess
+        return _Rescaled(stepper.rescale(state, invader, jnp.exp(-excess)), old.removed + excess)
 
-    going = lambda c: active & (c[0].status == Status.OK) & (c[0].t < until) & (c[0].steps < MOST_STEPS)
-    end, removed = while_any(going, stretch, (cursor, jnp.zeros(())))
-    return end, levels(end) - levels(cursor) + removed
+    going = lambda last: active & running(last.state, MOST_STEPS) & (last.state.t < until)
+    end, removed = while_any(going, stretch, _Rescaled(start, jnp.zeros(())))
+    return end, _log_sizes(stepper, end) - _log_sizes(stepper, start) + removed
 
 
-class _Tally(NamedTuple):
-    cursor: Cursor
-    pieces: Array
-    rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
-    rate: Array  # of the last piece
+class _Estimate(NamedTuple):
+    """From the last piece of an orbit."""
+
+    rate: Array
     change: Array  # in that rate, from the piece before
     unsettled: Array  # how far the dominant rate may lie from it
     arrived: Array
 
 
-def _along(flow: Flow, place: Place, duration: Array, invader: Invader, aperiodic: Array, active: Array) -> _Tally:
-    staged = bool(flow.method.stages)
-    place = place._replace(x=with_trace(flow.method, place.x, uneven_mix(flow.method))) if staged else place
+class _Pieces(NamedTuple):
+    state: SolverState
+    done: Array
+    rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
+    last: _Estimate
 
-    def body(old: _Tally, on: Array) -> _Tally:
-        until = place.t + (old.pieces + 1) * duration
-        cursor, gains = _piece(flow, old.cursor, until, invader, on)
-        ends = jnp.where(invader, level(flow.equations, flow.flat(cursor.z)), -jnp.inf)
-        rates, top = gains / duration, jnp.argmax(ends)
+
+def _along(
+    stepper: Stepper, initial: InitialCondition, duration: Array, invader: Invader, aperiodic: Array, active: Array
+) -> _Pieces:
+    """Pieces of this duration: all that make up an aperiodic average, or laps until the invader's stages settle."""
+    initial = initial._replace(rows=with_trace(stepper.method, initial.rows))
+    log_total = lambda logs: jax.nn.logsumexp(jnp.where(invader, logs, -jnp.inf))
+
+    def one_piece(old: _Pieces, on: Array) -> _Pieces:
+        until = initial.t + (old.done + 1) * duration
+        state, gains = _run_piece(stepper, old.state, until, invader, on)
+        starts, ends = _log_sizes(stepper, old.state), jnp.where(invader, _log_sizes(stepper, state), -jnp.inf)
+        rates, commonest = gains / duration, jnp.argmax(ends)
         # Collatz and Wielandt: the dominant rate lies between the least and greatest rates of the stages.
-        counted = ends > ends[top] + np.log(precision.eps())
+        counted = ends > ends[commonest] + np.log(precision.eps())
         spread = jnp.max(jnp.where(counted, rates, -jnp.inf)) - jnp.min(jnp.where(counted, rates, jnp.inf))
-        change = jnp.abs(rates[top] - old.rate)
-        unsettled = lax.stop_gradient(spread + change + old.change) if staged else jnp.zeros(())
-        row = jnp.where(on & aperiodic, old.pieces, averages.PIECES)
-        total = lambda levels: jax.nn.logsumexp(jnp.where(invader, levels, -jnp.inf))
-        starts = level(flow.equations, flow.flat(old.cursor.z))
-        recorded = old.rates.at[row].set((total(starts + gains) - total(starts)) / duration, mode="drop")
-        return _Tally(
-            cursor,
-            old.pieces + on,
-            recorded,
-            *select(on, (rates[top], change, unsettled, cursor.t >= until), old[3:]),
+        change = jnp.abs(rates[commonest] - old.last.rate)
+        unsettled = (
+            lax.stop_gradient(spread + change + old.last.change) if stepper.method.invader_stages else jnp.zeros(())
         )
+        row = jnp.where(on & aperiodic, old.done, averages.PIECES)  # one past the end is dropped
+        recorded = old.rates.at[row].set((log_total(starts + gains) - log_total(starts)) / duration, mode="drop")
+        estimate = _Estimate(rates[commonest], change, unsettled, state.t >= until)
+        return _Pieces(state, old.done + on, recorded, select(on, estimate, old.last))
 
-    def going(tally: _Tally) -> Array:
-        enough = 100 * flow.frame.rtol * (1 / duration + jnp.abs(tally.rate))
-        unsettled = (tally.unsettled > enough) & (tally.cursor.steps < _CONVERGENCE_STEPS)
-        return active & tally.arrived & jnp.where(aperiodic, tally.pieces < averages.PIECES, unsettled)
+    def going(pieces: _Pieces) -> Array:
+        enough = _CONVERGED * stepper.constants.rtol * (1 / duration + jnp.abs(pieces.last.rate))
+        is_unsettled = (pieces.last.unsettled > enough) & (pieces.state.steps < _CONVERGENCE_STEPS)
+        return active & pieces.last.arrived & jnp.where(aperiodic, pieces.done < averages.PIECES, is_unsettled)
 
-    far = jnp.full((), jnp.inf)
-    start = _Tally(flow.launch(place), code(0), jnp.zeros(averages.PIECES), jnp.zeros(()), far, far, jnp.asarray(True))
-    return while_any(going, body, start)
+    unknown = jnp.full((), jnp.inf)
+    nothing = _Estimate(jnp.zeros(()), unknown, unknown, jnp.asarray(True))
+    return while_any(going, one_piece, _Pieces(stepper.start(initial), int32(0), jnp.zeros(averages.PIECES), nothing))
 
 
-def orbit_flow(method: Method, community: Community, search: Search, invader: Invader) -> Flow:
-    amplitude = jnp.where(search.kind == Kind.CYCLE, search.loop.amplitude, 1)
-    return flow_of(method, _admit(method, loop_frame(method, community, search, amplitude), invader))
+def orbit_stepper(method: Method, community: Community, search: Search, invader: Invader) -> Stepper:
+    """For the residents' cycle or aperiodic orbit, with the invader rare."""
+    amplitude = jnp.where(search.kind == Kind.CYCLE, search.recurrence.amplitude, 1)
+    return _with_invader(method, cycle_constants(method, community, search, amplitude), invader)
 
 
 @in_lanes
-def on_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Growth:
-    flow, aperiodic = orbit_flow(method, community, search, invader), search.kind == Kind.APERIODIC
-    duration, z = jnp.where(aperiodic, averages.piece_duration(search), search.loop.period), search.place.x[-1]
-    seeded = lambda z: with_trace(method, z, uneven_mix(method)) if method.stages else z
-    status = _status(flow, search, seeded(z), invader)
-    states = [seeded(z), seeded(jnp.where(search.presence.live, search.epoch.high, z))]
-    limit = limits.at_zero(flow, jnp.stack(states), invader)
-    measurable = (status == Status.OK) & (limit.infinite == 0)
-    tally = _along(flow, search.place, duration, invader, aperiodic, active & measurable)
-
-    gross = jnp.maximum(*(_turnover(flow, state, invader) for state in states))
-    offset = jnp.max(
-        jnp.where(search.presence.live & flow.free, search.doubt / search.chart.size(method.equations, z), 0)
-    )
-    stepping = flow.frame.rtol * (tally.cursor.steps / (tally.cursor.t - search.place.t) + gross)
-    mean, scatter = averages.smooth_average(tally.rates)
-    rate = jnp.where(aperiodic, mean, tally.rate)
-    error = stepping + jnp.where(aperiodic, scatter, offset * gross + tally.unsettled)
-    status = jnp.where(measurable, failure(flow, tally.cursor, tally.arrived), status)
-    return _checked(Growth(rate, error, status), limit)
-
-
-def follow_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> Array:
+def on_orbit(method: Method, active: Array, community: Community, search: Search, invader: Invader) -> RareGrowth:
+    stepper = orbit_stepper(method, community, search, invader)
     aperiodic = search.kind == Kind.APERIODIC
-    place, period = cycles.follow(method, community, search, active & ~aperiodic)
-    held, steering = split_by_readers(method, community, search)
-    community, place, duration = select(
-        aperiodic, (held, search.place, averages.piece_duration(search)), (community, place, period)
-    )
-    tally = _along(orbit_flow(method, community, search, invader), place, duration, invader, aperiodic, active)
-    mean = without_derivative(averages.smooth_average(tally.rates)[0], steering)
-    return jnp.where(aperiodic, mean, tally.rate) * jnp.where(tally.arrived, 1, jnp.nan)
+    z = search.latest.z
+    duration = jnp.where(aperiodic, averages.piece_duration(search), search.recurrence.period)
+    samples = [with_trace(method, z), with_trace(method, jnp.where(search.presence.live, search.epoch.high, z))]
+    status, limit = _status(stepper, search, samples[0], invader), limits.at_zero(stepper, jnp.stack(samples), invader)
+    measurable = (status == Status.OK) & (limit.infinite == 0)
+    pieces = _along(stepper, search.latest, duration, invader, aperiodic, active & measurable)
+
+    turnover = jnp.maximum(*(_turnover(stepper, sample, invader) for sample in samples))
+    scaled_errors = search.error_bound / search.scales.size(method.equations, z)
+    off_cycle = jnp.max(jnp.where(search.presence.live & stepper.free, scaled_errors, 0))
+    of_steps = stepper.constants.rtol * (pieces.state.steps / (pieces.state.t - search.latest.t) + turnover)
+    mean, scatter = averages.smooth_average(pieces.rates)
+    rate = jnp.where(aperiodic, mean, pieces.last.rate)
+    error = of_steps + jnp.where(aperiodic, scatter, off_cycle * turnover + pieces.last.unsettled)
+    status = jnp.where(measurable, failure(stepper, pieces.state, pieces.last.arrived), status)
+    return _checked(RareGrowth(rate, error, status), limit)
+
+
+def on_orbit_with_derivatives(
+    method: Method, active: Array, community: Community, search: Search, invader: Invader
+) -> Array:
+    aperiodic = search.kind == Kind.APERIODIC
+    on_cycle = community, *shooting.cycle_with_derivatives(method, community, search, active & ~aperiodic)
+    held, read_by_residents = split_by_readers(method, community, search)
+    community, initial, duration = select(aperiodic, (held, search.latest, averages.piece_duration(search)), on_cycle)
+    pieces = _along(orbit_stepper(method, community, search, invader), initial, duration, invader, aperiodic, active)
+    mean = without_derivative(averages.smooth_average(pieces.rates)[0], read_by_residents)
+    return jnp.where(aperiodic, mean, pieces.last.rate) * nan_unless(pieces.last.arrived)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, SignGraph, mask_of
-from jaxeco.system.members import distinct_rows
+from jaxeco.numerics.batched import distinct_rows
 
 
 class Codes(NamedTuple):

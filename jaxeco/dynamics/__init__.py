@@ -1,1 +1,1 @@
-"""What one member does in the long run: equilibria, cycles, aperiodic motion, and their stability."""
+"""What one member does: its trajectory, its equilibria and its attractor."""

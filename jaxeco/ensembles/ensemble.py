@@ -19,6 +19,7 @@ from jaxeco.errors import InputError
 from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
+from jaxeco.kinds import kind_of
 from jaxeco.status import Status
 from jaxeco.storage.stores import check_out
 from jaxeco.studies.fingerprints import digest
@@ -30,7 +31,7 @@ from jaxeco.system.members import Overrides, gather
 # An ensemble is cut into this many chunks or more, unless they would be too short to keep the cores busy.
 _FEWEST_CHUNKS, _SHORTEST = 16, 256
 # Longer chunks are no quicker on a CPU. With delays, a member holds a sampled past and takes far longer.
-_LONGEST, _LONGEST_DELAYED = 8192, 256
+_LONGEST, _LONGEST_COSTLY = 8192, 256
 # Beyond this many members, a chunk that takes more than these bytes adds to the peak of memory and not to the speed.
 _AMPLE, _LEAN_BYTES = 1024, 1 << 26
 
@@ -191,7 +192,7 @@ def _fixed(model: Model, members: Members, params: Overrides, y0: Overrides, tol
 
 def _width(model: Model, size: int, trials: Sequence[Trial]) -> int:
     """A power of two, so that ensembles of similar size share their programs."""
-    longest = _LONGEST if model._equations.delays is None else _LONGEST_DELAYED
+    longest = _LONGEST if not kind_of(model).is_costly else _LONGEST_COSTLY
     each = max(trial.member_bytes for trial in trials)
     longest = min(longest, max(devices.power_of_two(_LEAN_BYTES / each), _AMPLE))
     wanted = min(size, max(min(size / _FEWEST_CHUNKS, longest), _SHORTEST, devices.lanes_in_all()))

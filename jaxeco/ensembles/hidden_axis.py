@@ -12,8 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 
+from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.numerics.nan_safe import strict_product
-from jaxeco.system.members import array_module, is_traced
 
 Arrays = list[Any]
 Batched = Callable[[Arrays], Arrays]  # every array has a first axis of members, and no member affects another

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from jaxeco.execution.listening import Call
+from jaxeco.numerics.batched import array_module, without_derivatives
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model
-from jaxeco.system.members import Settings, apart, array_module, without_derivatives
+from jaxeco.system.members import Settings, apart
 
 
 def completed(call: Call, tolerances: Mapping[str, Any]) -> Call:
@@ -27,7 +28,7 @@ def answer_jointly(call: Call, varying: Mapping[str, Any]) -> Any:
     A value outside its domain, such as the NaN that an earlier question left, fails only its own member.
     """
     model, count = call.model, len(next(iter(varying.values())))
-    defaults, given = {**model.params, **model._starts}, call.params | call.y0
+    defaults, given = {**model.params, **model.traced.starts}, call.params | call.y0
     own = lambda key: defaults[key].shape if key in defaults else ()
     ranks = [(varying[key].ndim - 1 if key in varying else np.ndim(given[key])) - len(own(key)) for key in given]
     valid = np.ones(count, bool)
@@ -35,7 +36,7 @@ def answer_jointly(call: Call, varying: Mapping[str, Any]) -> Any:
         xp, name = array_module(value), str(key).split("[")[0].strip()
         if value.ndim == 1:
             value = xp.broadcast_to(value.reshape(count, *(1,) * len(own(key))), (count, *own(key)))
-        holds = model._domain(name).holds(np.asarray(without_derivatives(value)))
+        holds = model.traced.domain(name).holds(np.asarray(without_derivatives(value)))
         if name in defaults and not holds.all():
             value, valid = xp.where(holds, value, defaults[name].flat[0]), valid & holds.reshape(count, -1).all(axis=1)
         spare = max(0, *ranks) + len(own(key)) - (value.ndim - 1)

@@ -65,7 +65,7 @@ def _drawn(model: Model, members: Members, taken: set[str]) -> dict[str, Any]:
     """As in a grid of simulations, the start of the state `N` is called `N_start`."""
     coords = {}
     for key, values in (members.values | members.labels).items():
-        name = f"{key}_start" if model._states.positions(key) else key
+        name = f"{key}_start" if model.traced.states.positions(key) else key
         while name in taken or name in coords:
             name += "_drawn"
         coords[name] = ("member", *index_dims(name, values.ndim - 1)), values

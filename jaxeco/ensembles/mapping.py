@@ -18,8 +18,8 @@ from jaxeco.ensembles.hidden_axis import Batch, padded, unpadded
 from jaxeco.ensembles.joint_answers import answer_jointly, by_member, completed, first_failure
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import Call, Listener, listening
+from jaxeco.numerics.batched import is_traced, repeated, without_derivatives
 from jaxeco.studies.fingerprints import digest
-from jaxeco.system.members import is_traced, repeated, without_derivatives
 
 Values = dict[str, Any]
 Function = Callable[[Values], Values]

@@ -14,11 +14,12 @@ import numpy as np
 from jaxeco.ensembles import mapping
 from jaxeco.ensembles.mapping import Heard, Values
 from jaxeco.errors import InputError
+from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.status import Status
 from jaxeco.studies.fingerprints import digest
 from jaxeco.symbolic.graph import Graph
 from jaxeco.system import Model
-from jaxeco.system.members import Settings, array_module, is_traced
+from jaxeco.system.members import Settings
 
 Measure = Callable[[Model, Any], Any]
 
@@ -121,7 +122,7 @@ def _graph(reading: Reading, draw: Values, heard: Heard) -> Graph | None:
 
 def _settings(model: Model, given: Values) -> Settings:
     """Every parameter by its whole name, and the starting values that are not the model's own."""
-    settings, layout = {name: value[()] for name, value in model.params.items()}, model._params
+    settings, layout = {name: value[()] for name, value in model.params.items()}, model.traced.params
     entries = {key: x for key, x in given.items() if key not in layout.names and layout.positions(key)}
     settings |= {key: x for key, x in given.items() if key not in entries}
     for key, x in entries.items():

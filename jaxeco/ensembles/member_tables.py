@@ -69,7 +69,7 @@ def crossed(parts: Sequence[Members]) -> Members:
 
 
 def _is_known(model: Model, name: Any) -> bool:
-    return bool(model._params.positions(str(name)) or model._states.positions(str(name)))
+    return bool(model.traced.params.positions(str(name)) or model.traced.states.positions(str(name)))
 
 
 def _columns(model: Model, draws: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -119,10 +119,10 @@ def _checked(model: Model, name: str, column: Any) -> np.ndarray:
     defaults = {**model.params, **model.states}
     whole = name if name in defaults else name.split("[")[0].strip()
     if not _is_known(model, name) or whole not in defaults:
-        known = [*model._params.entries, *model._states.entries] if "[" in name else defaults
+        known = [*model.traced.params.entries, *model.traced.states.entries] if "[" in name else defaults
         raise InputError(f"in the draws: {unknown_name('name', name, known, model.name)}")
     values = as_numbers(column, f"the draw of {name!r}")
-    model._domain(whole).check(values, f"the draw of {name!r}")
+    model.traced.domain(whole).check(values, f"the draw of {name!r}")
     own = defaults[name].shape if name in defaults else ()
     if not values.ndim:
         raise InputError(f"the draws of {name!r} are one number; a fixed value goes in params or y0")

@@ -17,11 +17,12 @@ from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.listening import Call
 from jaxeco.execution.memory import require_memory
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import is_traced, without_derivatives
 from jaxeco.status import Status
 from jaxeco.studies.provenance import flags, provenance, source_of
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, gather, is_traced, without_derivatives
+from jaxeco.system.members import Overrides, gather
 
 # A derivative that changes by this share, when the values move by the root of the rounding error, has a jump.
 _JUMP = 0.1
@@ -80,7 +81,7 @@ def sensitivity(
     if not count:
         raise InputError("the batch is empty; give at least one value of each parameter")
     named = {key.split("[")[0].strip() for key in [*entries, *(y0 or {})]}
-    starts = {name: x for name, x in zip(model._starts, members.start, strict=True) if name in named}
+    starts = {name: x for name, x in zip(model.traced.starts, members.start, strict=True) if name in named}
     values: dict[str, Any] = dict(zip(model.params, members.params, strict=True)) | starts
     reading = Reading(model, measure, {}, {"rtol": rtol, "atol": atol})
 
@@ -175,7 +176,7 @@ def _nudged(model: Model, values: dict[str, np.ndarray], way: int) -> dict[str, 
     random, moved = np.random.default_rng(0), {}
     for name, x in values.items():
         new = x * (1 + way * precision.eps() ** 0.5 * random.uniform(-1, 1, x.shape[1:])).astype(x.dtype)
-        moved[name] = np.where(model._domain(name).holds(new), new, x)
+        moved[name] = np.where(model.traced.domain(name).holds(new), new, x)
     return moved
 
 

@@ -27,7 +27,7 @@ class WithSlopes:
             moved = Settings(params)
             for key, shift in zip(self.names, shifts, strict=True):
                 if key not in moved:  # one entry of an array
-                    layout, entry, key = model._params, key, key.split("[")[0].strip()
+                    layout, entry, key = model.traced.params, key, key.split("[")[0].strip()
                     shift = shift * layout.split(layout.mask([entry]))[layout.names.index(key)]
                 moved[key] = moved[key] + shift
             values = named(self.measure(model, moved))

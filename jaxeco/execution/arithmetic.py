@@ -26,7 +26,7 @@ def in_precision(name: Any, model: Any) -> Iterator[Model]:
     if name in (None, precision_name()):
         yield checked(model)
         return
-    if copy.copy(checked(model))._equations.fingerprint != model._equations.fingerprint:
+    if copy.copy(checked(model)).traced.equations.fingerprint != model.traced.equations.fingerprint:
         raise InputError(f"a value that {model.name} reads was edited after the Model was made; make the Model again")
     with jax.enable_x64(name == "double"):
         yield copy.copy(model)

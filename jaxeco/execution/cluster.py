@@ -125,15 +125,15 @@ class _Packer(cloudpickle.Pickler):
 
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, Model):
-            return _traced_alike, (*value.__reduce__(), value._equations.fingerprint)
+            return _traced_alike, (*value.__reduce__(), value.traced.equations.fingerprint)
         return super().reducer_override(value)
 
 
 def _traced_alike(rebuild: Callable[..., Model], arguments: tuple[Any, ...], fingerprint: str) -> Model:
     model = rebuild(*arguments)
-    if model._equations.fingerprint != fingerprint:
+    if model.traced.equations.fingerprint != fingerprint:
         with jax.enable_x64(precision_name() != "double"):  # A measure may hold a model of the other precision.
-            if rebuild(*arguments)._equations.fingerprint != fingerprint:
+            if rebuild(*arguments).traced.equations.fingerprint != fingerprint:
                 raise InputError(
                     f"on a worker, the functions of {model.name} give other equations than when the Model was made: "
                     "an array or other value that they read has been edited since, or differs there. "

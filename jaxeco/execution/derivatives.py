@@ -5,7 +5,6 @@ differentiated. Multiplying by it is linear, so JAX can run that product in eith
 without a derivative cannot spoil the others. One number's gradient in many inputs may have a shortcut.
 """
 
-import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -18,10 +17,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.dispatch import Cases, dispatch
-from jaxeco.integrate.step_control import directional
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, directional, is_traced, without_derivatives
 from jaxeco.numerics.nan_safe import strict_product
-from jaxeco.system.members import array_module, is_traced, without_derivatives
 
 # Up to this many, forward derivatives cost about as much as a shortcut, and leave one kernel less to compile.
 _FEW_INPUTS = 12
@@ -48,8 +46,8 @@ class _Jacobian:
         return self._of(together, method, active, inputs, rest)
 
     def _of(self, kernel: Kernel, method: Any, active: Any, inputs: Any, rest: Any) -> Any:
-        if not isinstance(self.kernel, _Jacobian):  # derivatives may need more steps, and get no retry
-            method = dataclasses.replace(method, memory=4 * method.memory)
+        if not isinstance(self.kernel, _Jacobian):
+            method = method.for_derivatives()
         (leaves, treedef), batch = jax.tree.flatten(inputs), jnp.shape(active)
         parts = [leaves[i].reshape(*batch, -1) for i in self.moving]
         point, ends = jnp.concatenate(parts, axis=-1), np.cumsum([part.shape[-1] for part in parts])
@@ -75,7 +73,7 @@ class Along:
     kernel: Kernel
 
     def __call__(self, method: Any, active: Any, directions: Any, community: Any, *rest: Any) -> Any:
-        method, member = dataclasses.replace(method, memory=4 * method.memory), community.member
+        method, member = method.for_derivatives(), community.member
 
         def function(values: Any) -> Any:
             moved = member._replace(params=values[0], start=values[1])

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxeco.execution import chunks
 from jaxeco.execution.chunks import Kernel
-from jaxeco.system.members import is_traced
+from jaxeco.numerics.batched import is_traced
 
 Cases = Sequence[tuple[int, Kernel]]
 

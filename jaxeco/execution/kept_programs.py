@@ -55,7 +55,7 @@ def _spelt(value: Any) -> str:
         return value.program_key
     if isinstance(value, tuple):
         return f"({','.join(map(_spelt, value))})"
-    if isinstance(value, FunctionType) and own(value):
+    if isinstance(value, FunctionType | type) and own(value):
         return f"{value.__module__}.{value.__qualname__}"
     if dataclasses.is_dataclass(value) and own(type(value)):
         return type(value).__qualname__ + _spelt(tuple(getattr(value, each.name) for each in dataclasses.fields(value)))

@@ -15,10 +15,11 @@ from jaxeco.fitting.problem.design import Design, design_of
 from jaxeco.fitting.problem.noise import noise_of
 from jaxeco.fitting.problem.observables import Functions, observables_of
 from jaxeco.fitting.problem.settings import with_treatments
+from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.simulation import simulate
 from jaxeco.system import Model
-from jaxeco.system.members import Member, Overrides, apart, array_module, checked, gather, is_traced
+from jaxeco.system.members import Member, Overrides, apart, checked, gather
 
 
 def log_likelihood(
@@ -78,7 +79,7 @@ def _by_experiment(shape: tuple[int, ...], count: int) -> tuple[tuple[int, ...],
 
 def _predicted(model: Model, design: Design, e: int, members: Member, logged: bool, options: dict[str, Any]) -> Any:
     """A row per member, of the predictions for one experiment's observations."""
-    layout, times, own = model._states, design.times[e], design.experiment == e
+    layout, times, own = model.traced.states, design.times[e], design.experiment == e
     start = layout.join(members.start) * ~design.absent[e]
     y0 = {layout.entries[i]: start[:, i] for i in np.flatnonzero(members.overridden[0] | design.absent[e])}
     run = simulate(model, dict(zip(model.params, members.params, strict=True)), t=times, y0=y0, **options)

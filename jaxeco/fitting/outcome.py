@@ -59,9 +59,11 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: Setting
 def _by_name(estimate: Estimate, errors: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and standard errors, with an axis of experiments where those differ."""
     model, unknowns = estimate.problem.model, estimate.problem.unknowns
-    layout, source, delays = unknowns.layout, unknowns.source, model._equations.delays
-    scripted = False if delays is None else delays.scripted & ~unknowns.overridden.any(axis=0)
-    skipped = np.append(np.zeros(model._params.size, bool), scripted | model._states.mask(model._derived))
+    layout, source = unknowns.layout, unknowns.source
+    scripted = model.traced.equations.form.scripted & ~unknowns.overridden.any(axis=0)
+    skipped = np.append(
+        np.zeros(model.traced.params.size, bool), scripted | model.traced.states.mask(model.traced.derived)
+    )
     flat = unknowns.values(estimate.u), np.where(source < 0, 0, errors[source]), source
     values, stderr = {}, {}
     for name, part, value, error, own in zip(layout.names, layout.slices, *map(layout.split, flat), strict=True):

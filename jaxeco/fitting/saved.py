@@ -71,7 +71,7 @@ def _problem(fit: Fit, model: Model, known: Mapping[str, Observable]) -> Problem
 
 def _absent_in(fit: Fit, problem: Problem) -> dict[str, list[str]]:
     """Of the states that are absent in the problem, those whose zeros the fit did not count, by experiment."""
-    design, entries = problem.design, np.array(problem.model._states.entries)
+    design, entries = problem.design, np.array(problem.model.traced.states.entries)
     absent = {}
     for experiment, missing in zip(design.experiments, design.absent.copy(), strict=True):
         counted = set(fit.residuals["observable"][fit.residuals["experiment"] == experiment])

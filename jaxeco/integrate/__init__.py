@@ -1,1 +1,1 @@
-"""Time stepping for one member. Batches come from `vmap`, above this package."""
+"""Time stepping for one member of any kind of model. Batches come from `vmap`, above this package."""

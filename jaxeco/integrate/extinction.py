@@ -2,15 +2,24 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
-_SHARES = np.linspace(0, 1, 9)
+from jaxeco.integrate.records import RunConstants
+from jaxeco.numerics import precision
+from jaxeco.system.equations import Equations
+
+# The log of a species that has died. No growth moves it, and its density is exactly zero.
+DEAD = -1e30
+_SHARES = np.linspace(0, 1, 9)  # of a step, at which the margin is looked at
 # The cubic through a step's ends may misjudge the depth of a trough by up to this share of it.
-_DOUBT = 0.1
+_TROUGH_ERROR = 0.1
 # An aimed step must be clearly shorter, or it would be stretched to the same output time again.
 _LONGEST_AIM = 0.98
+_SHORTEST_AIM = 0.01  # of the way between two of the shares, so that a step never has no length
 
 
 class Margin(NamedTuple):
@@ -20,16 +29,52 @@ class Margin(NamedTuple):
     slope: Float[Array, " species"]
 
 
-def share_to_take(before: Margin, after: Margin, h: Array, watched: Array, tolerance: Array) -> Array:
-    """1 if a step passes no threshold by more than the tolerance; else the share of it to try instead."""
-    s, rise = _SHARES[:, None].astype(h.dtype), after.level - before.level
-    bend = (1 - s) * (h * before.slope - rise) - s * (h * after.slope - rise)
-    levels = before.level + s * rise + s * (1 - s) * bend
-    first = jnp.maximum(jnp.argmax(levels < -tolerance, axis=0), 1)[None]
-    above, below = (jnp.take_along_axis(levels, index, axis=0)[0] for index in (first - 1, first))
-    crossing = (first[0] - 1 + jnp.clip(above / (above - below), 0.01, 1)) / (len(_SHARES) - 1)
+class Mortality:
+    """The species that can die out during one run."""
 
-    lowest, swing = levels.min(axis=0), h * (after.slope - before.slope)
-    grazing = (before.slope < 0) & (after.slope > 0) & (lowest < _DOUBT * swing) & (swing > tolerance)
-    share = jnp.where(lowest < -tolerance, jnp.minimum(crossing, _LONGEST_AIM), jnp.where(grazing, 0.5, 1))
-    return jnp.min(jnp.where(watched, share, 1))
+    def __init__(self, equations: Equations, constants: RunConstants) -> None:
+        assert equations.events is not None and constants.extinction_thresholds is not None
+        self._is_log, self._stages = equations.is_log, equations.events.mortal
+        self._sign, self._thresholds = constants.sign, constants.extinction_thresholds
+        self._tolerance = 10 * constants.rtol  # a species this near its threshold has reached it
+
+    def entries(self, species: Bool[Array, " species"]) -> Bool[Array, " n"]:
+        return (species[:, None] & self._stages).any(axis=0)
+
+    def margin(self, z: Array, dz: Array) -> Margin:
+        size = jnp.where(self._is_log, 1, jnp.maximum(z, precision.tiny()))
+        logs = jnp.where(self._is_log, jnp.where(self._sign == 0, DEAD, z), jnp.log(size))
+        logs = jnp.where(self._stages, logs, 2 * DEAD)
+        has_threshold = self._thresholds > 0
+        level = jax.nn.logsumexp(logs, axis=1) - jnp.log(jnp.where(has_threshold, self._thresholds, 1))
+        slope = jnp.sum(jnp.where(self._stages, jax.nn.softmax(logs, axis=1) / size * dz, 0), axis=1)
+        return Margin(jnp.where(has_threshold, level, -DEAD), slope)
+
+    def share_to_take(self, before: Margin, after: Margin, h: Array, alive: Array) -> Array:
+        """1 if a step passes no threshold by more than the tolerance; else the share of it to try instead."""
+        s, rise = _SHARES[:, None].astype(h.dtype), after.level - before.level
+        bend = (1 - s) * (h * before.slope - rise) - s * (h * after.slope - rise)
+        levels = before.level + s * rise + s * (1 - s) * bend
+        first_below = jnp.maximum(jnp.argmax(levels < -self._tolerance, axis=0), 1)[None]
+        above, below = (jnp.take_along_axis(levels, index, axis=0)[0] for index in (first_below - 1, first_below))
+        crossing = (first_below[0] - 1 + jnp.clip(above / (above - below), _SHORTEST_AIM, 1)) / (len(_SHARES) - 1)
+
+        lowest, swing = levels.min(axis=0), h * (after.slope - before.slope)
+        has_trough = (before.slope < 0) & (after.slope > 0) & (swing > self._tolerance)
+        may_graze = has_trough & (lowest < _TROUGH_ERROR * swing)
+        share = jnp.where(lowest < -self._tolerance, jnp.minimum(crossing, _LONGEST_AIM), jnp.where(may_graze, 0.5, 1))
+        return jnp.min(jnp.where(alive, share, 1))
+
+    def with_crossing_derivatives(self, t: Array, z: Array, dz: Array, dead: Array) -> tuple[Array, Array]:
+        """The same time and state, but with the derivatives of the moment at which a threshold is crossed."""
+        level, slope = self.margin(z, lax.stop_gradient(dz))
+        crossing = ~dead & (jnp.abs(level) <= self._tolerance) & (slope < 0)
+        waits = jnp.where(crossing, -(level - lax.stop_gradient(level)) / lax.stop_gradient(slope), 0)
+        wait = waits[jnp.argmax(crossing)]
+        return t + wait, z + jnp.nan_to_num(dz) * wait
+
+    def set_extinct(self, z: Array, dz: Array, dead: Array, *, falling: bool) -> tuple[Array, Array]:
+        """The state without the species that are below their thresholds or, if `falling`, on their way through."""
+        level, slope = self.margin(z, dz)
+        dead |= jnp.where(falling & (slope < 0), level <= self._tolerance, level < -self._tolerance)
+        return jnp.where(self.entries(dead), jnp.where(self._is_log, DEAD, 0), z), dead

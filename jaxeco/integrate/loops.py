@@ -1,58 +1,66 @@
-"""Runs of many steps: to a given time, or to the next crossing of a section."""
+"""Runs of many steps: to a given time, or to the next crossing of a Poincaré section."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from jaxeco.integrate.step_control import while_any
-from jaxeco.integrate.stepper import Cursor, Flow, code, select
+from jaxeco.integrate.records import SolverState
+from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import polynomial
+from jaxeco.numerics.batched import int32, select, while_any
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
 
-Section = Callable[[Leaves, Leaves], Array]
+Section = Callable[[Leaves, Leaves], Array]  # of the coordinates and their rates; zero on the section
+
+# The derivative of a crossing's time lags behind the time, and needs the fewest tries. The most are for bisection.
+_FEWEST_TRIES, _MOST_TRIES = 3, 24
+_LANDING_ERROR = 0.01  # of the tolerance
+# In shares of the step that crossed: the least base for a secant, and by how much a guess may leave the bracket.
+_SHORTEST_SECANT, _BRACKET_SLACK = 1e-7, 1e-6
+_CLEARLY_RISING = 1e-3  # the section's value times the step, above which a crossing is sure to come
 
 
-def running(cursor: Cursor, most_steps: Any) -> Array:
-    return (cursor.status == Status.OK) & (cursor.steps < most_steps)
+def running(state: SolverState, most_steps: ArrayLike) -> Array:
+    return (state.status == Status.OK) & (state.steps < most_steps)
 
 
-def run_until(flow: Flow, cursor: Cursor, until: Array, most_steps: Any, active: Array) -> Cursor:
-    going = lambda c: active & running(c, most_steps) & (c.t < until)
-    return while_any(going, lambda c, on: flow.advance(c, on, until)[0], cursor)
+def run_until(stepper: Stepper, state: SolverState, until: Array, most_steps: ArrayLike, active: Array) -> SolverState:
+    going = lambda state: active & running(state, most_steps) & (state.t < until)
+    return while_any(going, lambda state, on: stepper.advance(state, on, until)[0], state)
 
 
 class Passage(NamedTuple):
     """A stretch of a run, with the lowest and highest coordinates met on the way."""
 
-    cursor: Cursor
+    state: SolverState  # at its end
     low: Array
     high: Array
     arrived: Array
 
 
-def survey_until(flow: Flow, cursor: Cursor, until: Array, most_steps: Any, active: Array) -> Passage:
-    """Run to a time. The extremes are exact if the flow has a tally, and those at the steps' ends if not."""
+def passage_until(stepper: Stepper, state: SolverState, until: Array, most_steps: ArrayLike, active: Array) -> Passage:
+    """Run to a time. The extremes are exact if the run carries integrals, and those at the steps' ends if not."""
 
-    def body(carry: tuple[Cursor, Array, Array], on: Array) -> tuple[Cursor, Array, Array]:
-        cursor, low, high = carry
-        cursor, trial, take = flow.advance(cursor, on, until)
-        lowest = highest = flow.flat(trial.z)
-        if flow.tally is not None and trial.curve is not None:
-            curve = trial.curve[:, : low.size]
+    def step(old: Passage, on: Array) -> Passage:
+        state, trial, taken = stepper.advance(old.state, on, until)
+        lowest = highest = stepper.flat(trial.z)
+        if stepper.integral_sizes is not None and trial.curve is not None:
+            curve = trial.curve[:, : lowest.size]
             lowest, highest = -polynomial.highest(-curve), polynomial.highest(curve)
         # A corner wins a tie, since only it has the right derivative.
-        corner = False if trial.turns is None else trial.turns[: low.size]
-        lower, higher = (lowest < low) | (corner & (lowest == low)), (highest > high) | (corner & (highest == high))
-        return cursor, jnp.where(take & lower, lowest, low), jnp.where(take & higher, highest, high)
+        corner = False if trial.corners is None else trial.corners[: lowest.size]
+        lower = taken & ((lowest < old.low) | (corner & (lowest == old.low)))
+        higher = taken & ((highest > old.high) | (corner & (highest == old.high)))
+        return Passage(state, jnp.where(lower, lowest, old.low), jnp.where(higher, highest, old.high), old.arrived)
 
-    going = lambda carry: active & running(carry[0], most_steps) & (carry[0].t < until)
-    cursor, low, high = while_any(going, body, (cursor, flow.flat(cursor.z), flow.flat(cursor.z)))
-    return Passage(cursor, low, high, cursor.t >= until)
+    going = lambda passage: active & running(passage.state, most_steps) & (passage.state.t < until)
+    end = while_any(going, step, Passage(state, stepper.flat(state.z), stepper.flat(state.z), jnp.asarray(False)))
+    return end._replace(arrived=end.state.t >= until)
 
 
 class _Landing(NamedTuple):
@@ -61,55 +69,78 @@ class _Landing(NamedTuple):
     tries: Array  # 0 until a step has crossed
     h: Array  # to try next
     slope: Array
-    last: tuple[Array, Array]  # the length last tried, and the section's value there
-    bracket: tuple[Array, Array]
-    whole: Array  # the length of the step that crossed
+    last_h: Array
+    last_value: Array  # of the section
+    too_short: Array
+    too_long: Array
+    crossing_h: Array  # the length of the step that crossed
 
 
-def _aim(landing: _Landing, h: Array, value: Array, before: Array) -> _Landing:
-    """The next length to try. Its derivative converges along with it, to that of the crossing time."""
+def _next_try(landing: _Landing, h: Array, value: Array, before: Array) -> _Landing:
+    """After a step of length `h` took the section from `before` to `value`.
+
+    The derivative of the next length converges along with it, to that of the crossing time.
+    """
     length, level, before = lax.stop_gradient((h, value, before))
     zero = jnp.zeros_like(length)
-    fresh = _Landing(landing.tries, h, (level - before) / length, (zero, before), (zero, length), length)
-    tries, _, slope, last, (low, high), whole = select(landing.tries == 0, fresh, landing)
-    secant = (level - last[1]) / (length - last[0])
-    slope = jnp.where((jnp.abs(length - last[0]) > 1e-7 * whole) & (secant < 0), secant, slope)
-    low, high = jnp.where(level > 0, length, low), jnp.where(level > 0, high, length)
-    guess = h - value / slope
-    inside = (guess >= low - 1e-6 * whole) & (guess <= high + 1e-6 * whole)
-    guess = jnp.where(inside, guess, h + ((low + high) / 2 - length))
-    return _Landing(tries + 1, guess, slope, (length, level), (low, high), whole)
+    first = _Landing(landing.tries, h, (level - before) / length, zero, before, zero, length, length)
+    old = select(landing.tries == 0, first, landing)
+    secant = (level - old.last_value) / (length - old.last_h)
+    is_usable = (jnp.abs(length - old.last_h) > _SHORTEST_SECANT * old.crossing_h) & (secant < 0)
+    slope = jnp.where(is_usable, secant, old.slope)
+    too_short, too_long = jnp.where(level > 0, length, old.too_short), jnp.where(level > 0, old.too_long, length)
+    guess, slack = h - value / slope, _BRACKET_SLACK * old.crossing_h
+    inside = (guess >= too_short - slack) & (guess <= too_long + slack)
+    guess = jnp.where(inside, guess, h + ((too_short + too_long) / 2 - length))
+    return _Landing(old.tries + 1, guess, slope, length, level, too_short, too_long, old.crossing_h)
 
 
-def run_to_section(
-    flow: Flow, cursor: Cursor, section: Section, most_steps: Any, idle_steps: Any, active: Array
+class _Approach(NamedTuple):
+    """A run on its way to the section."""
+
+    state: SolverState
+    low: Leaves
+    high: Leaves
+    arrived: Array
+    value: Array  # of the section
+    was_negative: Array
+    landing: _Landing
+
+
+def passage_to_section(
+    stepper: Stepper, state: SolverState, section: Section, most_steps: ArrayLike, idle_steps: ArrayLike, active: Array
 ) -> Passage:
     """Run until `section(z, dz)`, having been negative and then positive, falls to zero.
 
     After `idle_steps` the run goes on only while the section stands well above zero, so that a crossing is due.
     """
 
-    def body(carry: tuple[Any, ...], on: Array) -> tuple[Any, ...]:
-        cursor, low, high, arrived, before, armed, landing = carry
-        aiming = landing.tries > 0
-        trial = flow.attempt(cursor, jnp.where(aiming, landing.h, flow.propose(cursor)))
+    def step(old: _Approach, on: Array) -> _Approach:
+        is_landing = old.landing.tries > 0
+        trial = stepper.attempt(old.state, jnp.where(is_landing, old.landing.h, stepper.next_h(old.state)))
         value = section(trial.z, trial.dz)
-        good = trial.ratio <= 1
-        aimed = _aim(landing, trial.h, value, before)
-        exact = jnp.abs(aimed.h - trial.h) <= 0.01 * flow.frame.rtol * aimed.whole
-        landed = on & aiming & ((exact & (landing.tries >= 3)) | (landing.tries >= 24))
-        aim = aiming | (good & armed & (before > 0) & (value <= 0))
-        take = landed | (on & good & ~aim)
-        moved = flow.commit(cursor, trial, take, on)
-        moved = moved._replace(h=jnp.where(aim, cursor.h, moved.h))
-        z = lax.stop_gradient(moved.z)
-        low, high = jax.tree.map(jnp.minimum, low, z), jax.tree.map(jnp.maximum, high, z)
-        before, armed = jnp.where(take, value, before), armed | (take & (value < 0))
-        return moved, low, high, arrived | landed, before, armed, select(on & aim, aimed, landing)
+        landing = _next_try(old.landing, trial.h, value, old.value)
+        is_exact = jnp.abs(landing.h - trial.h) <= _LANDING_ERROR * stepper.constants.rtol * landing.crossing_h
+        is_enough = (is_exact & (old.landing.tries >= _FEWEST_TRIES)) | (old.landing.tries >= _MOST_TRIES)
+        landed = on & is_landing & is_enough
+        is_landing |= trial.is_accurate & old.was_negative & (old.value > 0) & (value <= 0)
+        take = landed | (on & trial.is_accurate & ~is_landing)
+        state = stepper.commit(old.state, trial, take, on)
+        z = lax.stop_gradient(state.z)
+        return _Approach(
+            state._replace(h=jnp.where(is_landing, old.state.h, state.h)),
+            jax.tree.map(jnp.minimum, old.low, z),
+            jax.tree.map(jnp.maximum, old.high, z),
+            old.arrived | landed,
+            jnp.where(take, value, old.value),
+            old.was_negative | (take & (value < 0)),
+            select(on & is_landing, landing, old.landing),
+        )
 
-    zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(cursor.z)
-    start = cursor, z, z, no, zero, no, _Landing(code(0), zero, zero, (zero, zero), (zero, zero), zero)
-    due = lambda carry: (carry[4] * carry[0].h > 1e-3) | (carry[6].tries > 0)
-    going = lambda carry: active & running(carry[0], jnp.where(due(carry), most_steps, idle_steps)) & ~carry[3]
-    cursor, low, high, arrived, *_ = while_any(going, body, start)
-    return Passage(cursor, flow.flat(low), flow.flat(high), arrived)
+    def going(approach: _Approach) -> Array:
+        is_due = (approach.value * approach.state.h > _CLEARLY_RISING) | (approach.landing.tries > 0)
+        return active & running(approach.state, jnp.where(is_due, most_steps, idle_steps)) & ~approach.arrived
+
+    zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(state.z)
+    end = while_any(going, step, _Approach(state, z, z, no, zero, no, _Landing(int32(0), *[zero] * 7)))
+    return Passage(end.state, stepper.flat(end.low), stepper.flat(end.high), end.arrived)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,15 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-Rate = Callable[[Array, Any], Any]
+from jaxeco.symbolic.layout import Leaves
+
+Rate = Callable[[Array, Leaves], Leaves]
 
 
 class Step(NamedTuple):
-    z: Any
-    dz: Any  # the rate at the step's end
-    errors: tuple[Any, ...]  # the estimate, then a cruder one if the method blends two
+    z: Leaves
+    dz: Leaves  # the rate at the step's end
+    errors: tuple[Leaves, ...]  # the estimate, then a cruder one if the method blends two
     curve: Float[Array, "8 n"] | None  # coefficients of the flat state as a polynomial on [0, 1]
 
 
@@ -70,26 +72,26 @@ def _stored(x: Array) -> Array:
     return x / jnp.where(bits | 1 != 0, jnp.ones_like(x), 2)
 
 
-def unrolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Array) -> Step:
+def unrolled_step(tableau: Tableau, rate: Rate, t: Array, z: Leaves, dz: Leaves | None, h: Array) -> Step:
     """Every stage written out, each state its own array: slow to compile, and quickest on a batch."""
 
-    def combine(weights: np.ndarray, stages: list[Any]) -> Any:
+    def combine(weights: np.ndarray, stages: list[Leaves]) -> Leaves:
         terms = lambda *ks: h * sum(float(w) * k for w, k in zip(weights, ks, strict=False) if w)
         return jax.tree.map(terms, *stages)
 
-    stages = [dz]
+    stages = [rate(t, z) if dz is None else dz]
     for i in range(1, tableau.last + 1):
         point = jax.tree.map(jnp.add, z, combine(tableau.a[i], stages))
         stages.append(jax.tree.map(_stored, rate(t + float(tableau.c[i]) * h, point)))
     return Step(point, stages[-1], tuple(combine(weights, stages) for weights in tableau.errors), None)
 
 
-def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Any, dz: Any, h: Array) -> Step:
+def rolled_step(tableau: Tableau, rate: Rate, t: Array, z: Leaves, dz: Leaves | None, h: Array) -> Step:
     """A loop over the stages, so that the rates are compiled once. `dz` is None if it is not known."""
     flat, unflatten = ravel_pytree(z)
     a, c = jnp.asarray(tableau.a, flat.dtype), jnp.asarray(tableau.c, flat.dtype)
 
-    def combine(weights: Any, stages: Array) -> Array:
+    def combine(weights: np.ndarray | Array, stages: Array) -> Array:
         return h * jnp.sum(jnp.asarray(weights, flat.dtype)[..., None] * stages, axis=-2)
 
     def stage(i: Array, stages: Array) -> Array:

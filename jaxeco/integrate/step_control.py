@@ -1,38 +1,22 @@
-"""Control of adaptive loops: how much error a step may make, how long the next should be, and when to stop."""
+"""How much error a step has made, and how long the next should be."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxeco.numerics import precision
-
-# The name of the `vmap` axis over the directions of a forward derivative.
-DIRECTIONS = "jaxeco_directions"
+from jaxeco.numerics.batched import DIRECTIONS
 
 # An error estimate belongs to the embedded lower-order method and overstates the true error about tenfold,
 # a margin that derivatives can do without.
 _DERIVATIVE_SLACK = 10.0
 # On predator-prey cycles the customary 0.9 has a sixth of the steps rejected. This takes fewer, and errs less.
 _SAFETY = 0.75
+_MOST_SHRINKING, _MOST_GROWTH = 0.2, 5  # of a step from one trial to the next, as is customary
 
 
-Carry = TypeVar("Carry")
-
-
-def while_any(going: Callable[[Carry], Array], body: Callable[[Carry, Array], Carry], start: Carry) -> Carry:
-    """Repeat `body(carry, active)`, which must change nothing for a member that is not `active`.
-
-    Under `vmap`, a plain `while_loop` would copy the whole carry, buffers included, on every pass.
-    """
-    return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
-
-
-def _largest(tree: Any) -> Array:
+def _largest(tree: PyTree) -> Array:
     """The largest entry. A NaN counts as infinite."""
     largest = jnp.zeros((), precision.real())
     for leaf in jax.tree.leaves(tree):
@@ -41,7 +25,7 @@ def _largest(tree: Any) -> Array:
 
 
 @jax.custom_jvp
-def error_ratio(error: Any, z: Any, tolerance: Any, rtol: Array) -> Array:
+def error_ratio(error: PyTree, z: PyTree, tolerance: PyTree, rtol: Array) -> Array:
     """The largest error as a share of its tolerance.
 
     While a forward derivative is being taken, the derivative's error counts too. Otherwise a run that
@@ -51,7 +35,7 @@ def error_ratio(error: Any, z: Any, tolerance: Any, rtol: Array) -> Array:
 
 
 @error_ratio.defjvp
-def _error_ratio_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _error_ratio_with_derivative(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     (error, _, tolerance, rtol), (error_dot, z_dot) = lax.stop_gradient((primals, tangents[:2]))
     own = _largest(jax.tree.map(lambda e, allowed: jnp.abs(e) / allowed, error, tolerance))
     # A derivative that does not exist is NaN, and must not stop the steps of those that do.
@@ -60,18 +44,7 @@ def _error_ratio_with_derivative(primals: Any, tangents: Any) -> tuple[Array, Ar
     return jnp.maximum(own, lax.pmax(carried, DIRECTIONS)), jnp.zeros_like(own)
 
 
-def directional(function: Any, point: Any, directions: Any) -> tuple[Any, Any, Any]:
-    """Derivatives along the leading axis of `directions`, all on the same steps.
-
-    `function` returns a value and something to pass through; so does this, with the derivatives between.
-    """
-    push = lambda direction: jax.jvp(function, (point,), (direction,), has_aux=True)
-    value, derivatives, extra = jax.vmap(push, axis_name=DIRECTIONS)(directions)
-    value, extra = jax.tree.map(lambda leaf: leaf[0], (value, extra))
-    return value, derivatives, extra
-
-
 def step_factor(ratio: Array, order: int) -> Array:
     """The usual I-controller. Single precision is plenty, and its log is much quicker."""
     factor = _SAFETY * jnp.exp(jnp.log(lax.stop_gradient(ratio).astype(jnp.float32) + 1e-30) * (-1 / order))
-    return jnp.clip(factor, 0.2, 5).astype(precision.real())
+    return jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH).astype(precision.real())

@@ -1,341 +1,358 @@
-"""One member's equations in stepping coordinates, and the adaptive step that moves a cursor along them."""
+"""`Stepper`: what a kind of model must be able to do. `Method`: the choices that shape a compiled program.
 
-import importlib
+A subclass of `Stepper` is a kind of model, and an instance is one member's equations during one run. Nothing has a
+default that could give a wrong answer: a new kind answers no question and takes no shortcut until it lists them.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from enum import Enum, auto
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from jaxeco.integrate import runge_kutta, saltation
-from jaxeco.integrate.step_control import error_ratio, step_factor
-from jaxeco.kinds.delay.history import History
+from jaxeco.integrate.records import History, InitialCondition, RestartCheck, RunConstants, SolverState, TrialStep
 from jaxeco.numerics import precision
 from jaxeco.status import Status
-from jaxeco.symbolic import past as lookups
-from jaxeco.symbolic.graph import Values
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
 from jaxeco.system.equations import Equations
+from jaxeco.system.members import Member
+
+if TYPE_CHECKING:  # diffrax takes half a second to import
+    from diffrax import AbstractAdaptiveSolver
 
 # Above this many operations, compiling thirteen copies of the rates takes longer than it is likely to save.
 _LARGEST_UNROLLED = 250
+_OPERATIONS_PER_STATE = 10  # that the step itself adds
 
 
-def _solvers() -> Any:
-    return importlib.import_module("jaxeco.integrate.diffrax_step")
+class Question(Enum):
+    """What can be asked of a model. The values are for messages."""
+
+    TRAJECTORY = "trajectories"
+    FIT = "fits"
+    EQUILIBRIUM = "equilibria"
+    ATTRACTOR = "attractors"
+    INVASION = "invasion rates"
+    MECHANISMS = "mechanisms of coexistence"
+
+
+class Shortcut(Enum):
+    """Methods that are right only for some kinds of model."""
+
+    UNROLLED_STEPS = auto()  # write every stage of a step out, and run members side by side
+    DIFFEQSOLVE = auto()  # hand a whole run to diffrax
+    CYCLE_ADJOINT = auto()  # take a gradient by replaying one lap backwards
+    LOTKA_VOLTERRA = auto()  # solve a community with quadratic rates by linear algebra
+    CONSERVED_TOTALS = auto()  # read conservation laws from the rates
+
+
+@dataclass(frozen=True)
+class Options:
+    """A kind's own part of a `Method`."""
+
+    def stronger(self, status: Status) -> Self | None:
+        """Options with which a member that ended with this status is worth trying again."""
+        return None
+
+    def for_derivatives(self) -> Self:
+        """Derivatives may need more steps than the values did, and get no second try."""
+        return self
 
 
 @dataclass(frozen=True)
 class Method:
     """The choices that shape a compiled program."""
 
+    kind: type["Stepper"]
     equations: Equations
-    solver: Any = None  # a diffrax solver, or None for the built-in explicit steps
+    options: Options = dataclasses.field(default_factory=Options)
+    solver: "AbstractAdaptiveSolver | None" = None  # None for the built-in explicit steps
     unrolled: bool = False  # write every stage out, which pays only on vectors of members
     conserves: bool = False  # some weighted total of the states never changes
-    stages: tuple[int, ...] = ()  # the entries of an invader that is more than one logged state
-    memory: int = 0  # with delays: how many steps the buffer holds
-    segments: int = 0  # how many polynomials make up the past of a `Place`
-    nodes: int = 20  # and how many collocation nodes the characteristic roots are first found with
+    invader_stages: tuple[int, ...] = ()  # the entries of an invader that is more than one logged state
     wide: bool = False  # use vectors even for few members, since they are part of a large batch
+
+    def stepper(self, constants: RunConstants, *, integral_sizes: Array | None = None) -> "Stepper":
+        return self.kind(self, constants, integral_sizes=integral_sizes)
+
+    def allows(self, shortcut: Shortcut) -> bool:
+        return self.kind.allows(self.equations, shortcut)
+
+    def for_derivatives(self) -> "Method":
+        return dataclasses.replace(self, options=self.options.for_derivatives())
 
     @property
     def unrollable(self) -> bool:
-        size = len(self.equations.graph.nodes) + 10 * len(self.equations.states.names)
-        return self.solver is None and self.equations.delays is None and size <= _LARGEST_UNROLLED
+        size = len(self.equations.graph.nodes) + _OPERATIONS_PER_STATE * len(self.equations.states.names)
+        return self.solver is None and self.allows(Shortcut.UNROLLED_STEPS) and size <= _LARGEST_UNROLLED
+
+
+class Spectrum(NamedTuple):
+    """The exponents of a steady state: small displacements grow as exp(root * t)."""
+
+    roots: Complex[Array, " k"]  # rightmost first, then NaN for each held entry and conserved total
+    scale: Array  # the size of the Jacobian
 
     @property
-    def implicit(self) -> bool:
-        return self.solver is not None and _solvers().is_implicit(self.solver)
+    def leading(self) -> Array:
+        """The largest real part; with nothing left to move, minus infinity."""
+        return jnp.where(jnp.isnan(self.roots[0].real) & jnp.isfinite(self.scale), -jnp.inf, self.roots[0].real)
+
+    @property
+    def rounding(self) -> Array:
+        """A real part smaller than this is zero."""
+        return 1e3 * precision.eps() * self.scale
 
 
-def in_lanes(kernel: Any) -> Any:
-    """Mark a kernel that spends its time on plain steps, and so gains from running members side by side."""
-    kernel.in_lanes = True
-    return kernel
+class Shooting(NamedTuple):
+    """How Newton's method acts on a kind's return map."""
+
+    # With none, it acts on the whole initial condition. Otherwise it acts on the slowest modes while plain laps damp
+    # the rest (the Newton-Picard method), and this many laps first turn its directions towards those modes.
+    aligning_laps: int = 0
+    direction_size: float = 1.0  # of the displacements whose error counts in the step control
+
+    @property
+    def is_complete(self) -> bool:
+        return self.aligning_laps == 0
 
 
-class Pull(NamedTuple):
-    """A term that is zero while conserved totals have their starting values, and restores them if not."""
-
-    matrix: Float[Array, "n n"]
-    start: Float[Array, " n"]
-    size: Float[Array, " n"]
-    entries: Bool[Array, " n"]  # that take part in the totals
-
-    def share(self, equations: Equations, x: Array) -> Array:
-        """In proportion to an abundance, so that the pull cannot push a rare one through zero."""
-        share = jnp.where(equations.is_log, 1, jnp.abs(x)) / (jnp.abs(x) + self.size)
-        return jnp.where(equations.is_abundance, share, 1)
-
-
-class Frame(NamedTuple):
-    """What stays fixed during a run."""
-
-    params: Leaves
-    sign: Float[Array, " n"]
-    live: Bool[Array, " n"]  # other entries are held where they are
-    rtol: Array
-    atol: Array  # one number, or one per entry
-    longest: Array  # step
-    pull: Pull | None = None
-    history: History | None = None
-    floors: Array | None = None  # the extinction thresholds of a run in the user's own time, if there are events
-
-
-class Place(NamedTuple):
-    """Enough to start a run from. The last row of `x` is the present state."""
-
-    x: Float[Array, "rows n"]
-    t: Array
-    span: Any = None  # with delays: how far back the other rows reach
-    fresh: Any = None  # and whether to read the model's own history instead of them
-
-
-class Cursor(NamedTuple):
-    t: Array
-    z: Leaves
-    dz: Leaves
-    h: Array  # the length of step that the error allows
-    first: Array  # the first such length: near t = 0 it tells what "a very short time" is
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    memory: Any = None  # with delays
-    marks: Any = None  # with events
-
-
-class Trial(NamedTuple):
-    h: Array
-    z: Leaves
-    dz: Leaves
-    ratio: Array  # error over tolerance
-    curve: Float[Array, "8 n"] | None
-    reading: Any = None  # with delays
-    turns: Any = None  # with switches: the entries whose rates jumped through zero
-
-
-def select(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
-def code(value: Any) -> Array:
-    return jnp.asarray(value, jnp.int32)
-
-
-class Flow:
-    """Ordinary differential equations.
-
-    With `tally`, a typical size for each state's integral, the cursor carries those integrals as one more
-    array, and each trial comes with its curve.
+class Stepper(ABC):
+    """With `integral_sizes`, a typical size for the integral of each state over time, a run carries those integrals
+    as one more array after the states, and each trial step comes with its curve.
     """
 
-    def __init__(self, method: Method, frame: Frame, *, tally: Array | None = None) -> None:
-        self.method, self.frame, self.tally = method, frame, tally
-        self.equations = equations = method.equations
-        self.layout, self.count = equations.states, len(equations.states.names)
-        self.sign, self.live = self.layout.split(frame.sign), self.layout.split(frame.live)
-        self.tableau = runge_kutta.dopri8() if tally is None else runge_kutta.dop853()
-        self.order = self.tableau.order if method.solver is None else _solvers().error_order(method.solver)
+    description: ClassVar[str]  # of a model of this kind, for messages
+    answers: ClassVar[frozenset[Question]] = frozenset()
+    shortcuts: ClassVar[frozenset[Shortcut]] = frozenset()
+    is_costly: ClassVar[bool] = True  # a long-run question takes a second, and not a millisecond
+    interpolates: ClassVar[bool] = False  # `z_at` takes any time within the last step
+    shooting: ClassVar[Shooting] = Shooting()
+    # The history may fix a conserved quantity that the steady rates do not show, and so pick one of many equilibria.
+    history_may_matter: ClassVar[bool] = True
+
+    def __init__(self, method: Method, constants: RunConstants, *, integral_sizes: Array | None = None) -> None:
+        self.method, self.constants, self.integral_sizes = method, constants, integral_sizes
+        self.equations, self.layout = method.equations, method.equations.states
+        self.sign, self.live = self.layout.split(constants.sign), self.layout.split(constants.live)
+
+    # Before any run
+
+    @classmethod
+    def refusal(cls, equations: Equations, question: Question) -> str | None:
+        """Why the question cannot be answered, in words that follow the model's name; None if it can."""
+        if question in cls.answers:
+            return None
+        possible = ", ".join(each.value for each in Question if each in cls.answers) or "nothing"
+        return f"is {cls.description}, for which jaxeco has no {question.value}; it can give: {possible}"
+
+    @classmethod
+    def allows(cls, equations: Equations, shortcut: Shortcut) -> bool:
+        return shortcut in cls.shortcuts
+
+    @classmethod
+    def first_options(cls, *, may_retry: bool, restarts: bool) -> Options:
+        """The cheapest options that may do. `restarts` says that runs will go on from where others ended."""
+        return Options()
+
+    @classmethod
+    def history(
+        cls, equations: Equations, member: Member, t: ArrayLike, held: ArrayLike = False, at: ArrayLike = 0.0
+    ) -> History:
+        """A member's history, for a start at time `t`. The `held` entries are, and always were, `at` these values."""
+        start = equations.states.join(member.start)
+        return History(jnp.where(held, at, start), jnp.zeros(start.shape, bool))
+
+    @classmethod
+    def initial_condition(
+        cls, method: Method, z: Array, t: Array, like: InitialCondition | None = None
+    ) -> InitialCondition:
+        """The start of a run from its history. A restart from that run is on the same grid as one from `like`."""
+        return InitialCondition(z[None], t)
+
+    @classmethod
+    def growing_stages(cls, equations: Equations, species: np.ndarray) -> np.ndarray:
+        """Those of a species' entries that decide its growth when it is rare."""
+        return species
+
+    # Coordinates
+
+    def with_constants(self, **changes: object) -> "Stepper":
+        return self.method.stepper(self.constants._replace(**changes), integral_sizes=self.integral_sizes)  # type: ignore[arg-type]
+
+    def without_derivatives(self) -> "Stepper":
+        return self.method.stepper(lax.stop_gradient(self.constants))
 
     @property
-    def autonomous_ode(self) -> bool:
-        """Whether the present state alone decides the future."""
-        return not self.equations.forced
-
-    @property
-    def free(self) -> Array:
+    def free(self) -> Bool[Array, " n"]:
         """The live entries that are not mere functions of the others' past."""
-        return self.frame.live
+        derived = self.equations.form.derived
+        return self.constants.live & ~derived if derived.any() else self.constants.live
+
+    def states_of(self, z: Leaves) -> Leaves:
+        """Without the integrals that a run may carry."""
+        return z[: len(self.layout.names)]
 
     def flat(self, z: Leaves) -> Float[Array, " n"]:
-        return self.layout.join(z[: self.count])
+        return self.layout.join(self.states_of(z))
 
     def densities(self, z: Leaves) -> Leaves:
-        return self.equations.densities(z[: self.count], self.sign, self.live)
+        return self.equations.densities(self.states_of(z), self.sign, self.live)
 
-    def rate(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:
-        x = self.densities(z)
-        shortfalls = self.equations.shortfalls(z[: self.count], self.sign)
-        return self._complete(x, self.equations.field(t, x, self.frame.params, past, shortfalls=shortfalls))
+    # Stepping
 
-    def _complete(self, x: Leaves, rates: Leaves) -> Leaves:
-        if (pull := self.frame.pull) is not None:
-            flat = self.layout.join(x)
-            term = pull.share(self.equations, flat) * (pull.matrix @ (flat - pull.start))
-            rates = tuple(map(jnp.subtract, rates, self.layout.split(term)))
-        lost = self.equations.underflowed(self.layout.join(x))
-        moving = self.live if lost is None else self.layout.split(self.layout.join(self.live) & ~lost)
-        rates = tuple(jnp.where(live, rate, 0) for rate, live in zip(rates, moving, strict=True))
-        return rates if self.tally is None else (*rates, self.layout.join(x))
+    @abstractmethod
+    def start(self, initial: InitialCondition) -> SolverState: ...
 
-    def turnover(self, t: Array, z: Leaves, past: Past | None = None) -> Leaves:
-        return self.equations.turnover(t, self.densities(z), self.frame.params, past)
-
-    def steady(self, z: Array, t: Any = 0.0) -> tuple[Array, Array]:
-        """The rates of a flat state that is not changing, and their turnover."""
-        leaves = self.layout.split(z)
-        gross = self.flat(self.turnover(t, leaves))
-        if (pull := self.frame.pull) is not None:
-            x = self.flat(self.densities(leaves))
-            gross += pull.share(self.equations, x) * (jnp.abs(pull.matrix) @ jnp.abs(x))
-        return self.flat(self.rate(t, leaves)), gross
-
-    def fed(self, z: Array) -> Bool[Array, " n"]:
-        """The entries, not stepped in logs, that a pulse would change."""
-        return jnp.zeros(z.shape, bool)
-
-    def time_scale(self, t: Array, z: Leaves) -> Array:
-        """The shortest turnover time of any state, or 1 if nothing turns over."""
-        flat, gross = self.flat(z), self.flat(self.turnover(t, z))
-        relative = jnp.where(self.equations.is_log, gross, gross / jnp.where(flat == 0, jnp.inf, jnp.abs(flat)))
-        quickest = jnp.max(jnp.where(self.free & jnp.isfinite(relative), relative, 0))
-        return lax.stop_gradient(jnp.where(quickest > 0, 1 / quickest, 1))
-
-    def launch(self, place: Place) -> Cursor:
-        z = self.layout.split(place.x[-1])
-        z = z if self.tally is None else (*z, jnp.zeros(self.layout.size))
-        h = jnp.minimum(0.1 * self.time_scale(place.t, z), self.frame.longest)
-        return Cursor(place.t, z, self.rate(place.t, z), h, h, code(0), code(Status.OK))
-
-    def state_at(self, cursor: Cursor, t: Array) -> Float[Array, " n"]:
-        """The state at the cursor's own time `t`. The second term is zero, but carries the derivative in `t`."""
-        return self.flat(cursor.z) + jnp.nan_to_num(self.flat(cursor.dz)) * (t - cursor.t)
-
-    def _rescaling(self, entries: Array, factor: Array) -> tuple[Array, Array]:
-        is_log = self.equations.is_log
-        return jnp.where(entries & is_log, jnp.log(factor), 0), jnp.where(entries & ~is_log, factor, 1)
-
-    def place(self, cursor: Cursor, span: Array | None = None) -> Place:
-        return Place(self.flat(cursor.z)[None], cursor.t)
-
-    def rescale(self, cursor: Cursor, entries: Array, factor: Array) -> Cursor:
-        """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
-        shift, scale = self._rescaling(entries, factor)
-        z, dz = self.flat(cursor.z) * scale + shift, self.flat(cursor.dz) * scale
-        return cursor._replace(z=self.layout.split(z), dz=self.layout.split(dz))
-
-    # One step
-
-    def propose(self, cursor: Cursor, until: Any = jnp.inf) -> Array:
+    @abstractmethod
+    def next_h(self, state: SolverState, until: ArrayLike = jnp.inf) -> Array:
         """The next step's length. One that ends at `until` carries the derivative of that time."""
-        left = until - cursor.t
-        return jnp.where(left <= 1.01 * cursor.h, left, jnp.minimum(cursor.h, lax.stop_gradient(left) / 2))
 
-    def attempt(self, cursor: Cursor, h: Array) -> Trial:
-        return saltation.attempt(self, cursor, h) if self.equations.switches.nodes else self.plain_attempt(cursor, h)
+    @abstractmethod
+    def attempt(self, state: SolverState, h: Array) -> TrialStep: ...
 
-    def ended(self, cursor: Cursor, trial: Trial, length: Array) -> Trial:
-        """The trial, after its state and `length` have been given other derivatives."""
-        return trial._replace(dz=self.rate(cursor.t + trial.h, trial.z))
+    @abstractmethod
+    def commit(
+        self, state: SolverState, trial: TrialStep, take: Array, active: Array, until: ArrayLike = jnp.inf
+    ) -> SolverState:
+        """The state after a trial, which moves it if `take`, and leaves it untouched unless `active`."""
 
-    def plain_attempt(self, cursor: Cursor, h: Array) -> Trial:
-        step = self._step(self.rate, cursor, h, cursor.dz)
-        tolerance = self.tolerance(cursor, step.z, h)
-        return Trial(h, step.z, step.dz, self.ratio(step, tolerance), step.curve)
-
-    def _step(self, rate: runge_kutta.Rate, cursor: Cursor, h: Array, dz: Leaves | None) -> runge_kutta.Step:
-        if self.method.solver is not None:
-            tolerance = self.tolerance(cursor, cursor.z, h)
-            return _solvers().diffrax_step(self.method.solver, rate, cursor.t, cursor.z, h, tolerance, self.frame.rtol)
-        step = runge_kutta.unrolled_step if self.method.unrolled else runge_kutta.rolled_step
-        return step(self.tableau, rate, cursor.t, cursor.z, dz, h)
-
-    def ratio(self, step: runge_kutta.Step, tolerance: Leaves) -> Array:
-        fine, *crude = (error_ratio(error, step.z, tolerance, self.frame.rtol) for error in step.errors)
-        if not crude:
-            return fine
-        blend = fine / jnp.sqrt(1 + 0.01 * (crude[0] / (fine + precision.tiny())) ** 2)  # Hairer's
-        return jnp.where(jnp.isfinite(fine + crude[0]), blend, jnp.inf)
-
-    def tolerance(self, cursor: Cursor, new: Leaves, h: Array) -> Leaves:
-        """The error allowed in each entry: relative, and so free of units, down to what rounding permits."""
-        t, z, dz, first, new, h = lax.stop_gradient((cursor.t, cursor.z, cursor.dz, cursor.first, new, h))
-        eps, rtol = precision.eps(), self.frame.rtol
-        atol = self.layout.split(jnp.broadcast_to(self.frame.atol, self.layout.size))
-        gross = lax.stop_gradient(self.turnover(cursor.t, cursor.z, self.past_at(cursor, cursor.z)))
-        instant = eps * jnp.maximum(jnp.abs(t), first)
-        allowed = []
-        for i, log in enumerate(self.equations.logged):
-            if log:
-                size, bound = jnp.ones(()), rtol + 4 * eps * jnp.abs(z[i])
-            else:
-                size, noise = jnp.abs(z[i]), 100 * eps * jnp.abs(h) * gross[i]
-                bound = rtol * jnp.maximum(size, jnp.abs(new[i])) + atol[i] + noise + 1e8 * precision.tiny()
-            # No step meets a relative bound where an inflow switches on into an empty pool. A state that was
-            # changing slowly may cross such a switch unchecked, within an instant; one that is blowing up may not.
-            crossing = (jnp.abs(h) <= eps**-0.25 * instant) & (jnp.abs(dz[i]) * instant <= eps**0.5 * size)
-            allowed.append(jnp.where(crossing, 1 / precision.tiny(), bound))
-        return tuple(allowed) if self.tally is None else (*allowed, rtol * self.tally + precision.tiny())
-
-    def commit(self, cursor: Cursor, trial: Trial, take: Array, active: Array, until: Any = jnp.inf) -> Cursor:
-        """The cursor after a trial, which moves it if `take`, and leaves it untouched unless `active`."""
-        h = lax.stop_gradient(trial.h)
-        wanted = h * step_factor(trial.ratio, self.order)
-        # A step cut short for some other reason than its error says little about the next.
-        wanted = jnp.where((trial.ratio <= 1) & (h < 0.9 * cursor.h), jnp.maximum(wanted, cursor.h), wanted)
-        wanted = jnp.minimum(wanted, self.frame.longest)
-        t = jnp.where(trial.h >= until - cursor.t, until, cursor.t + trial.h)
-        t, z, dz = select(take, (t, self._not_below_zero(trial.z), trial.dz), (cursor.t, cursor.z, cursor.dz))
-
-        stuck = ~(wanted > precision.eps() * jnp.maximum(16 * jnp.abs(t), 1e-8 * cursor.first))
-        cause = jnp.where(jnp.isfinite(trial.ratio), Status.STEP_TOO_SMALL, Status.NOT_FINITE)
-        status = jnp.where(stuck, cause, Status.OK)
-        for leaf, sign, log in zip(z, self.sign, self.equations.logged, strict=False):
-            if log:
-                status = jnp.where(jnp.any((leaf > precision.log_limit()) & (sign != 0)), Status.BLOW_UP, status)
-        h, status = select(active, (wanted, code(status)), (cursor.h, cursor.status))
-        return cursor._replace(t=t, z=z, dz=dz, h=h, steps=cursor.steps + active, status=status)
-
-    def _not_below_zero(self, z: Leaves) -> Leaves:
-        """Where it underflows, an abundance has no relative error bound, and could regrow with the wrong sign."""
-        plain = self.layout.split(self.equations.is_abundance & ~self.equations.is_log)
-        crossed = lambda x, own: own & (x < 0) & (x > -1e12 * precision.tiny())
-        kept = (jnp.where(crossed(x, own), 0, x) if own.any() else x for x, own in zip(z, plain, strict=False))
-        return (*kept, *z[self.count :])
-
-    def advance(self, cursor: Cursor, active: Array, until: Any) -> tuple[Cursor, Trial, Array]:
+    def advance(self, state: SolverState, active: Array, until: ArrayLike) -> tuple[SolverState, TrialStep, Array]:
         """One attempt at a step towards `until`, and whether it was taken."""
-        trial = self.attempt(cursor, self.propose(cursor, until))
-        take = active & (trial.ratio <= 1)
-        return self.commit(cursor, trial, take, active, until), trial, take
+        trial = self.attempt(state, self.next_h(state, until))
+        take = active & trial.is_accurate
+        return self.commit(state, trial, take, active, until), trial, take
+
+    @abstractmethod
+    def z_at(self, state: SolverState, t: Array) -> Float[Array, " n"]:
+        """The coordinates at the state's own time `t`, with their derivative in `t`."""
+
+    @abstractmethod
+    def rate_at(self, state: SolverState, t: Array, z: Leaves) -> Leaves:
+        """The rates of the coordinates, if the run were at `t` and `z` with the past that it has."""
+
+    def past_at(self, state: SolverState, z: Leaves) -> Past | None:
+        """The past as the coordinates `z` see it, if the rates read one."""
+        return None
+
+    def after_jump(self, state: SolverState, jumped: Array) -> SolverState:
+        """Called where an event may have changed the coordinates."""
+        return state
+
+    @abstractmethod
+    def rescale(self, state: SolverState, entries: Array, factor: Array) -> SolverState:
+        """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
 
     # After a run
 
-    def verdict(self, cursor: Cursor) -> Array:
-        """The cursor's status, with a run that stuck while racing upwards named as a blow-up."""
-        z, dz, is_log = self.flat(cursor.z), self.flat(cursor.dz), self.equations.is_log
-        growth = jnp.where(is_log, dz, dz / jnp.where(z == 0, jnp.inf, z))
-        racing = growth * jnp.maximum(jnp.abs(cursor.t), cursor.first) > precision.eps() ** -0.5
-        huge = jnp.abs(self.equations.decode(z, self.frame.sign)) > 1 / precision.trace()
-        stuck = (cursor.status == Status.STEP_TOO_SMALL) | (cursor.status == Status.NOT_FINITE)
-        blown = jnp.any((racing | huge) & (self.frame.sign != 0)) & (cursor.steps > 0)
-        return code(jnp.where(stuck & blown, Status.BLOW_UP, cursor.status))
+    @abstractmethod
+    def final_status(self, state: SolverState) -> Array:
+        """The state's status, with the cause of a failure named as well as it can be."""
 
-    def is_stiff(self, cursor: Cursor) -> Array:
-        """Whether stability, not accuracy, holds the explicit step down: h |lambda| is then about 5."""
-        if self.method.implicit:
-            return jnp.asarray(False)
-        z, t = lax.stop_gradient((self.flat(cursor.z), cursor.t))
-        size = jnp.where(self.equations.is_log, 1, jnp.abs(z) + precision.trace())
-        _, push = jax.linearize(lambda z: self.flat(self.rate_at(cursor, t, self.layout.split(z))), z)
+    def is_stiff(self, state: SolverState) -> Array:
+        """Whether an implicit solver would take far fewer steps."""
+        return jnp.asarray(False)
 
-        def power(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            image = push(carry[0] * size) / size
-            norm = jnp.max(jnp.abs(image)) + precision.tiny()
-            return image / norm, norm
+    def drift(self, state: SolverState) -> Float[Array, " derived"]:
+        """How far each derived state is from what defines it, relative to its size."""
+        return jnp.zeros(0)
 
-        _, radius = lax.fori_loop(0, 12, power, (jnp.cos(jnp.arange(z.size) * 2.4 + 1), jnp.zeros(())))
-        return radius * cursor.h > 1.5
+    def restart(self, state: SolverState, like: InitialCondition | None = None) -> InitialCondition:
+        """What a new run needs to go on from here, on the same grid as `like`."""
+        return InitialCondition(self.flat(state.z)[None], state.t)
 
-    def past_at(self, cursor: Cursor, z: Leaves) -> Past | None:
-        """The past as the state `z` sees it from the cursor."""
-        return None
+    @classmethod
+    def can_restart(cls, initial: InitialCondition) -> Array | bool:
+        """Whether a result of `restart` holds enough of the run. If not, that run must be made longer."""
+        return True
 
-    def rate_at(self, cursor: Cursor, t: Array, z: Leaves) -> Leaves:
-        return self.rate(t, z, self.past_at(cursor, z))
+    def check_restart(
+        self, state: SolverState, restart: InitialCondition, sizes: Callable[[Array], Array]
+    ) -> RestartCheck:
+        """`sizes(z)` gives the change in each coordinate that counts as 1."""
+        return RestartCheck()
 
-    def values_at(self, cursor: Cursor, t: Array, z: Leaves) -> Values:
-        return lookups.run(self.equations.graph, t, self.densities(z), self.frame.params, self.past_at(cursor, z))
+    # Steady states. Only a kind that answers a long-run question needs these.
+
+    @property
+    def is_autonomous_flow(self) -> bool:
+        """Whether orbits are curves that never cross, so that two states can only rest or cycle."""
+        return False
+
+    def time_scale(self, t: Array, z: Leaves) -> Array:
+        """The shortest turnover time of any state."""
+        raise NotImplementedError
+
+    def steady_rates(self, z: Array, t: ArrayLike = 0.0) -> tuple[Array, Array]:
+        """For a flat state that has never changed: the residuals, which vanish at an equilibrium, and their turnover.
+
+        For an entry in logs, the residual is its growth rate.
+        """
+        raise NotImplementedError
+
+    def linearise(self, z: Array, size: Array) -> tuple[Array, Array, Array]:
+        """The steady rates, their turnover and their Jacobian, all in units of `size`."""
+
+        def scaled(step: Array) -> tuple[Array, tuple[Array, Array]]:
+            rates, turnover = self.steady_rates(z + step * size)
+            return rates / size, (rates / size, turnover / size)
+
+        jacobian, (rates, turnover) = jax.jacfwd(scaled, has_aux=True)(jnp.zeros_like(z))
+        return rates, turnover, jacobian * self.constants.live
+
+    def least_sizes(self, z: Array, usual: Array) -> Array:
+        """Below what size each entry is no longer compared with itself, given the `usual` such floor."""
+        return usual
+
+    def stays_positive(self, rates_at_zero: Array) -> Array:
+        """Whether an entry with this steady rate at zero never crosses zero."""
+        return rates_at_zero > 0
+
+    def is_true_equilibrium(self, z: Array) -> Array | bool:
+        """For a zero of `steady_rates`, to which a kind may have added terms of its own."""
+        return True
+
+    def changed_by_pulses(self, z: Array) -> Bool[Array, " n"]:
+        """Of the entries that are not stepped in logs."""
+        return jnp.zeros(z.shape, bool)
+
+    def repeats(self, z: Array, period: ArrayLike | None) -> Array | bool:
+        """Whether all that the steady rates do not show repeats with this period; with None, never changes."""
+        return True
+
+    @classmethod
+    def exponent_count(cls, dimension: int) -> int:
+        """How many exponents are reported of a steady state with this many free entries."""
+        return dimension
+
+    def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:
+        """For displacements of the live entries. The first `differentiated` of them carry derivatives."""
+        raise NotImplementedError
+
+    def exponents_status(self, z: Array, size: Array, spectrum: Spectrum) -> Array | Status:
+        """`OK` if it is certain that the `spectrum` holds the rightmost exponent."""
+        return Status.OK
+
+    def exponent_resolution(self, spectrum: Spectrum) -> Array:
+        """An exponent smaller than this may be that of a line of equilibria."""
+        return 1e3 * spectrum.rounding
+
+    def rare_growth(self, z: Array) -> tuple[Array, Array | bool]:
+        """The growth rate of the method's `invader_stages` when rare at the steady state `z`, and whether it holds."""
+        raise NotImplementedError
+
+    def rare_growth_with_derivatives(self, z: Array, plain_z: Array) -> Array:
+        """The same rate. `plain_z` is the same state without derivatives."""
+        raise NotImplementedError
+
+    def first_directions(self, initial: InitialCondition) -> Float[Array, "m rows n"]:
+        """The displacements of an initial condition that Newton's method on the return map starts with."""
+        return (jnp.eye(self.layout.size) * self.constants.live)[:, None, :]

@@ -56,11 +56,11 @@ def _copied(layout: Layout, positions: tuple[int, ...]) -> dict[str, np.ndarray]
 def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., dict[str, Any]]:
     layout = equations.states
 
-    def delayed(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    def doubled(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
         params = tuple(p[name] for name in equations.params.names)
         original = lambda y: tuple(y[name] for name in layout.names)
         converted = lambda y: _converted(layout, positions, y, p)
-        arguments = lambda copy: (t, copy(y), params, past and (lambda _, s: copy(past(s))))
+        arguments = lambda copy: (t, copy(y), params, lambda _, s: copy(past(s)))
         first, second = (
             dict(zip(layout.names, equations.rates(*arguments(copy)), strict=True)) for copy in (original, converted)
         )
@@ -70,22 +70,23 @@ def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., di
         rate = jnp.where(p[_CONVERT][0] > 0, *(_entry(layout, growth, position) for position in positions))
         return first | {_PROBE: y[_PROBE] * rate}
 
-    return delayed if equations.delays is not None else lambda t, y, p: delayed(t, y, p, None)
+    return doubled
 
 
 def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
     known = _made.setdefault(model, {})
     if positions not in known:
-        copied = _copied(model._states, positions)
+        copied = _copied(model.traced.states, positions)
         groups = [entries for entries in model.species.values() if len(entries) > 1]
         groups += [tuple(_COPY + entry for entry in entries) for entries in groups]
         known[positions] = Model(
-            _rates(model._equations, positions),
+            _rates(model.traced.equations, positions),
             {**model.states, **{_COPY + name: model.states[name] for name in copied}, _PROBE: 1.0},
             {**model.params, _FACTOR: 1.0, _CONVERT: [1.0, 0.0]},
             {entries[0]: entries for entries in [*groups, (_PROBE,)]},
             period=model.period,
-            log=model._log | {_COPY + name: flag for name, flag in model._log.items() if name in copied},
+            log=dict(model.traced.log_choices)
+            | {_COPY + name: flag for name, flag in model.traced.log_choices.items() if name in copied},
             name=model.name,
         )
     return known[positions]
@@ -93,13 +94,13 @@ def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
 
 def without_niche(model: Model, pair: Pair, members: Member, factors: Any, **tolerances: Any) -> Invasion:
     """Each species' growth rate at `factors` times the other's density as a resident. Both axes: member, species."""
-    layout, doubled = model._states, _doubled(model, pair.positions)
+    layout, doubled = model.traced.states, _doubled(model, pair.positions)
     params: dict[str, Any] = {name: value[:, None] for name, value in zip(model.params, members.params, strict=True)}
     kept = layout.split(np.arange(layout.size) != np.array(pair.positions)[:, None])
     starts = {name: value[:, None] * keep for name, value, keep in zip(layout.names, members.start, kept, strict=True)}
     starts |= {_COPY + name: starts[name] for name in _copied(layout, pair.positions)}
     absent = np.array(layout.entries)[entries_of(model, pair.absent, "absent")].tolist()
     copies = [_COPY + entry for entry in [*absent, *(layout.entries[position] for position in pair.positions)]]
-    absent += [entry for entry in copies if entry in doubled._states.entries]
+    absent += [entry for entry in copies if entry in doubled.traced.states.entries]
     params |= {_FACTOR: factors, _CONVERT: np.eye(2)}
     return invasion_rate(doubled, params, invader=_PROBE, absent=absent, y0=starts, **tolerances)

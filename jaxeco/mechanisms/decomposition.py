@@ -12,20 +12,22 @@ from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question
 from jaxeco.mechanisms.factors import Factors, Plan, plan_for
 from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.sampling import OnOrbit, Parts
 from jaxeco.mechanisms.species import compared, require_smooth
 from jaxeco.mechanisms.terms import COVARIANCE, NONLINEARITY, term_names, total_of
+from jaxeco.numerics.batched import array_module, blank, without_derivatives
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.invasion import invader_entries
-from jaxeco.questions.residents import RTOL, blank, communities, find_attractors
+from jaxeco.questions.residents import RTOL, communities, find_attractors
 from jaxeco.questions.results import Invasion, shaped
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model
 from jaxeco.system.domains import NONNEGATIVE, as_numbers, listed
-from jaxeco.system.members import Overrides, array_module, entries_of, gather, without_derivatives
+from jaxeco.system.members import Overrides, entries_of, gather
 
 Residents = str | Iterable[str] | Mapping[str, float] | None
 
@@ -81,7 +83,7 @@ def decompose(
 
     invasion = invasion_rate(model, params, invader=invader, absent=absent, y0=y0, rtol=rtol, atol=atol)
     ask = partial(_ask, plan, np.array(list(weights.values())), not isinstance(residents, Mapping))
-    (parts, kind), status = with_retries(ask, *communities(model, members, gone))
+    (parts, kind), status = with_retries(ask, *communities(model, Question.MECHANISMS, members, gone))
     return _result(term_names(plan), invasion, parts, kind, status)
 
 
@@ -100,12 +102,12 @@ def _weights(model: Model, residents: Residents, gone: np.ndarray) -> dict[str, 
 def _ask(plan: Plan, weights: np.ndarray, average: bool, method: Method, batch: Community) -> tuple[Any, Any]:
     search = find_attractors(method, batch)
     xp, is_log, species = array_module(search), method.equations.is_log, np.array(plan.species)
-    persisting = xp.where(is_log, search.presence.sign != 0, (search.place.x != 0).any(axis=1))
+    persisting = xp.where(is_log, search.presence.sign != 0, (search.latest.rows != 0).any(axis=1))
     shares = (persisting[:, None, :] & species[1:]).any(axis=2) * weights.astype(search.elapsed.dtype)
     shares = shares / xp.maximum(shares.sum(axis=1, keepdims=True), 1) if average else shares
 
     if species[0].sum() > 1 or not is_log[species[0]].all():
-        method = dataclasses.replace(method, stages=tuple(np.flatnonzero(species[0]).tolist()))
+        method = dataclasses.replace(method, invader_stages=tuple(np.flatnonzero(species[0]).tolist()))
     kind = xp.where(search.status == Status.OK, search.kind, Kind.UNDECIDED)
     moving = (kind == Kind.CYCLE) | (kind == Kind.APERIODIC)
     nothing = Parts(*[blank(len(kind), len(term_names(plan)))] * 3), search.status

@@ -13,6 +13,7 @@ from jaxeco.mechanisms.conversion import without_niche
 from jaxeco.mechanisms.results import Differences, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, is_traced, without_derivatives
 from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.escalation import tolerance
@@ -20,7 +21,7 @@ from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import Invasion, shaped
 from jaxeco.status import Status
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, array_module, gather, is_traced, without_derivatives
+from jaxeco.system.members import Overrides, gather
 
 # Steps in the log of the conversion factor. Together they reach units that differ by a factor of 1e30.
 _LONGEST_STEP, _MOST_ITERATIONS = 2.0, 50

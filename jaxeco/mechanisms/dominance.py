@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import overheard
+from jaxeco.kinds import Question
 from jaxeco.mechanisms.results import ByName, Dominance, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import compared
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, without_derivatives
 from jaxeco.questions import attractor
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade
@@ -21,7 +23,7 @@ from jaxeco.status import Status
 from jaxeco.symbolic.tracing import Named, call_as, required_arguments
 from jaxeco.system import Model
 from jaxeco.system.domains import listed
-from jaxeco.system.members import Member, Overrides, array_module, entries_of, gather, without_derivatives
+from jaxeco.system.members import Member, Overrides, entries_of, gather
 
 # Every species invades every other.
 MOST_SPECIES = 100
@@ -117,14 +119,14 @@ def _resource_level(model: Model, members: Member, resource: Any) -> Callable[[A
         raise InputError("resource must be a state's name or a function of (y, p)")
 
     def one(x: Any, params: Any) -> Any:
-        y = Named("state", model.name, dict(zip(model._starts, model._states.split(x), strict=True)))
+        y = Named("state", model.name, dict(zip(model.traced.starts, model.traced.states.split(x), strict=True)))
         p = Named("parameter", model.name, dict(zip(model.params, params, strict=True)))
         level = call_as(lambda: jnp.asarray(resource(y, p), precision.real()), "resource")
         if level.shape:
             raise InputError(f"resource must return one number, not an array of shape {level.shape}")
         return level
 
-    jax.eval_shape(one, np.ones(model._states.size), tuple(model.params.values()))
+    jax.eval_shape(one, np.ones(model.traced.states.size), tuple(model.params.values()))
     return lambda mean: flat(jax.vmap(jax.vmap(one, (0, None)))(mean, members.params), members.valid.shape)
 
 
@@ -137,8 +139,8 @@ class _Monocultures(NamedTuple):
 
 
 def _monocultures(model: Model, names: list[str], runs: list[Any], shape: tuple[int, ...]) -> _Monocultures:
-    leaves = [columns([run.mean[state] for run in runs], shape) for state in model._starts]
-    sizes = [part.stop - part.start for part in model._states.slices]
+    leaves = [columns([run.mean[state] for run in runs], shape) for state in model.traced.starts]
+    sizes = [part.stop - part.start for part in model.traced.states.slices]
     mean = array_module(leaves).concatenate(
         [leaf.reshape(*leaf.shape[:2], size) for leaf, size in zip(leaves, sizes, strict=True)], axis=-1
     )
@@ -154,7 +156,7 @@ def _invasions(model: Model, members: Member, names: list[str], absent: list[str
     for k in range(len(names)):
         invaders = masks[:k] + masks[k + 1 :]
         gone = np.any([entries_of(model, absent, "absent"), *invaders], axis=0)
-        trials, status = invade(*communities(model, members, gone), invaders)
+        trials, status = invade(*communities(model, Question.MECHANISMS, members, gone), invaders)
         growths: list[Any] = [growth[:2] for growth in trials.growths]
         growths.insert(k, (zero, zero))
         rates.append(columns([rate for rate, _ in growths], zero.shape))

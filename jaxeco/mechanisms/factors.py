@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.kinds import kind_of
 from jaxeco.mechanisms.inputs import ENVIRONMENT, inputs_of
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import Graph
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.tracing import Named, call_as, graph_of, required_arguments
 from jaxeco.system import Model
-from jaxeco.system.dependence import growing_stages
 from jaxeco.system.domains import listed
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import entries_of
@@ -76,20 +76,21 @@ def _run(graph: Graph, inputs: list[Any]) -> Leaves:
 
 
 def plan_for(model: Model, species: list[str], factors: Factors | None, growth: Callable[..., Any] | None) -> Plan:
-    equations, chosen = model._equations, factors is not None
+    equations, chosen = model.traced.equations, factors is not None
     if factors is None:
         if growth is not None:
             raise InputError("growth= gives the growth rates in terms of factors; give factors= as well")
-        factors = ({"environment": "t"} if equations.forced else {}) | {"competition": list(model._starts)}
+        factors = ({"environment": "t"} if equations.forced else {}) | {"competition": list(model.traced.starts)}
     if not isinstance(factors, Mapping) or not all(isinstance(name, str) and name for name in factors):
         raise InputError(f"factors must be a dict by name, such as {{'season': 't', 'food': 'R'}}, not {factors!r:.60}")
     if not 1 <= len(factors) <= MOST_FACTORS:
         raise InputError(f"there are {len(factors)} factors; give from 1 to {MOST_FACTORS}, each a group of states")
-    entries = [growing_stages(equations, entries_of(model, name, "residents")) for name in species]
+    entries = [kind_of(model).growing_stages(equations, entries_of(model, name, "residents")) for name in species]
     if growth is None:
         factor_of, formulas = _assigned(model, factors, chosen), None
     else:
-        factor_of, formulas = np.full(model._states.size + 1, _UNLISTED), _formulas(model, species, factors, growth)
+        factor_of = np.full(model.traced.states.size + 1, _UNLISTED)
+        formulas = _formulas(model, species, factors, growth)
     for name, own in zip(species, entries, strict=True):
         if len(set(factor_of[:-1][own])) > 1:
             raise InputError(f"the stages of {name!r} must all be in one factor, or all in none; list {name!r} itself")
@@ -98,7 +99,7 @@ def plan_for(model: Model, species: list[str], factors: Factors | None, growth: 
 
 
 def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
-    factor_of = np.full(model._states.size + 1, _UNLISTED)
+    factor_of = np.full(model.traced.states.size + 1, _UNLISTED)
     for i, (factor, members) in enumerate(factors.items()):
         if callable(members):
             raise InputError(f"the factor {factor!r} is a function; give growth= too, in terms of the factors")
@@ -112,17 +113,19 @@ def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
 
 
 def _positions(model: Model, factor: str, name: Any) -> list[int]:
-    if isinstance(name, str) and (model._states.positions(name) or name in model.species):
-        return model._states.positions(name) or np.flatnonzero(entries_of(model, name, "factors")).tolist()
+    if isinstance(name, str) and (model.traced.states.positions(name) or name in model.species):
+        return model.traced.states.positions(name) or np.flatnonzero(entries_of(model, name, "factors")).tolist()
     if not isinstance(name, str) or name != "t":
-        raise InputError(f"in the factor {factor!r}: {unknown_name('state', name, [*model._starts, 't'], model.name)}")
+        raise InputError(
+            f"in the factor {factor!r}: {unknown_name('state', name, [*model.traced.starts, 't'], model.name)}"
+        )
     if model.period is None:
         raise InputError(f"the factor {factor!r} lists the time, but {model.name} has no seasons; declare period=")
     return [ENVIRONMENT]
 
 
 def _formulas(model: Model, species: list[str], factors: Factors, growth: Callable[..., Any]) -> Formulas:
-    states, params = model._states, model._params
+    states, params = model.traced.states, model.traced.params
     named = lambda kind, names, leaves: Named(kind, model.name, dict(zip(names, leaves, strict=False)))
     if required_arguments(growth, "growth") != 2:
         raise InputError("growth must take the arguments (factors, p)")
@@ -154,7 +157,7 @@ def _formulas(model: Model, species: list[str], factors: Factors, growth: Callab
 
 def _rate_of(model: Model, species: str, returned: Any) -> Array:
     """One species' rate, which may be an entry of an array that is returned under its state's name."""
-    states, positions = model._states, model._states.positions(species)
+    states, positions = model.traced.states, model.traced.states.positions(species)
     array = species.partition("[")[0]
     if not isinstance(returned, Mapping) or not (species in returned or (positions and array in returned)):
         raise InputError(f"growth must return a dict with the per-capita growth rate of {species!r}")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxeco.errors import InputError
 from jaxeco.mechanisms.results import Growth, by_name, flat, only_where
 from jaxeco.mechanisms.species import single_density
+from jaxeco.numerics.batched import array_module
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import shaped
@@ -18,7 +19,7 @@ from jaxeco.symbolic.layout import Leaves
 from jaxeco.system import Model
 from jaxeco.system.domains import Domain
 from jaxeco.system.equations import Equations
-from jaxeco.system.members import Overrides, array_module, gather, numbers
+from jaxeco.system.members import Overrides, gather, numbers
 
 
 def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides = None, t: Any = 0.0) -> Growth:
@@ -38,7 +39,7 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
         raise InputError(
             f"{model.name} has stages, or no species whose rate vanishes with its own density; use invasion_rate"
         )
-    rates = flat(_rates(model._equations, time, members.start, members.params), members.valid.shape)
+    rates = flat(_rates(model.traced.equations, time, members.start, members.params), members.valid.shape)
     rates, xp = rates[:, np.array(list(species.values()))], array_module((rates, members.valid))
     status = xp.where(xp.isfinite(rates).all(axis=1), Status.OK, Status.NOT_FINITE)
     status = xp.where(members.valid, status, Status.INVALID_INPUT).astype("int32")

@@ -13,17 +13,19 @@ from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution import each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question
 from jaxeco.mechanisms.results import Overlap, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
 from jaxeco.numerics import linear
+from jaxeco.numerics.batched import array_module, repeated, without_derivatives
 from jaxeco.questions import attractor, invasion_rate
-from jaxeco.questions.escalation import tolerance
+from jaxeco.questions.escalation import first_method, tolerance
 from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import shaped
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.system.members import Overrides, entries_of, gather
 
 
 @overheard
@@ -67,7 +69,7 @@ def niche_overlap(
     base = attractor(model, params, [*absent, *(name for name in names if name != resident)], **options)
     invasions = [invasion_rate(model, params, invader=name, absent=absent, **options) for name in names]
 
-    method, kernel = Method(model._equations), _Reduction(positions)
+    method, kernel = first_method(model, members, Question.MECHANISMS), _Reduction(positions)
     state = tuple(flat(value, shape) for value in base.mean.values())
     inputs = members.params, state, columns((invasion.rate for invasion in invasions), shape)
     gone = repeated(entries_of(model, absent, "absent"), len(members.valid))

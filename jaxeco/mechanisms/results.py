@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxeco.errors import unknown_name
+from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.questions.results import ByState, Result, shaped
 from jaxeco.status import Status
-from jaxeco.system.members import array_module, is_traced
 
 
 @jax.tree_util.register_pytree_with_keys_class

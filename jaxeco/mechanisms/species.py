@@ -12,15 +12,15 @@ from jaxeco.system.members import entries_of
 
 
 def require_smooth(model: Model) -> None:
-    if model._equations.pulsed:
+    if model.traced.equations.pulsed:
         raise InputError(f"{model.name} has pulses, whose share of growth is not in its rates; use invasion_rate")
 
 
 def single_density(model: Model, species: str) -> int | None:
     """The position of a species that is one state, with a rate that vanishes along with it."""
     entries = np.flatnonzero(entries_of(model, [species], "species"))
-    equations = model._equations
-    simple = equations.is_log & model._states.spread(equations.keeps_sign)
+    equations = model.traced.equations
+    simple = equations.is_log & model.traced.states.spread(equations.keeps_sign)
     return int(entries[0]) if len(entries) == 1 and simple[entries[0]] else None
 
 

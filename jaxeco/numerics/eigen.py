@@ -1,14 +1,24 @@
 """Eigenvalues on any device, and their derivatives."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxeco.numerics import linear, precision
+
+_MOST_SWEEPS = 200  # for one eigenvalue, which usually takes three
+_STALLED_SWEEPS = 12
+_SAME = 1e-6  # relative: a double root is found only to the square root of the rounding error
+
+
+class _Deflation(NamedTuple):
+    matrix: Array
+    last: Array  # the last row that is not yet triangular
+    sweeps: Array  # spent on it
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
@@ -31,22 +41,24 @@ def qr_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     n = len(matrix)
     index, small = jnp.arange(n), precision.eps() * jnp.linalg.norm(matrix)
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        a, last, count = carry
+    def sweep(old: _Deflation) -> _Deflation:
+        a, last, sweeps = old
         corner = lax.dynamic_slice(a, (last - 1, last - 1), (2, 2))
         half = (corner[0, 0] - corner[1, 1]) / 2
         root = jnp.sqrt(half**2 + corner[0, 1] * corner[1, 0])
         shift = corner[1, 1] + half - jnp.where(jnp.abs(half - root) < jnp.abs(half + root), root, -root)
         row = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0))
-        shift += jnp.where(count % 12 == 11, (0.6 + 0.8j) * row, 0)  # breaks the symmetry that stalls a cycle
+        is_stalled = sweeps % _STALLED_SWEEPS == _STALLED_SWEEPS - 1
+        shift += jnp.where(is_stalled, (0.6 + 0.8j) * row, 0)  # breaks the symmetry that stalls a cycle
         block = (index[:, None] <= last) & (index <= last)
         q, r = jnp.linalg.qr(jnp.where(block, a - shift * jnp.eye(n), jnp.eye(n)))
         a = jnp.where(block, r @ q + shift * jnp.eye(n), a)
         split = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0)) <= small
-        return a, last - split, jnp.where(split, 0, count + 1)
+        return _Deflation(a, last - split, jnp.where(split, 0, sweeps + 1))
 
-    start = matrix + 0j, jnp.asarray(n - 1), jnp.asarray(0)
-    a, last, _ = lax.while_loop(lambda c: (c[1] > 0) & (c[2] < 200), sweep, start) if n > 1 else start
+    start = _Deflation(matrix + 0j, jnp.asarray(n - 1), jnp.asarray(0))
+    going = lambda state: (state.last > 0) & (state.sweeps < _MOST_SWEEPS)
+    a, last, _ = lax.while_loop(going, sweep, start) if n > 1 else start
     return jnp.where(last > 0, jnp.nan, jnp.diag(a))
 
 
@@ -61,14 +73,24 @@ def null_vector(matrix: Array, scale: Array, seed: int = 0) -> Array:
     return vector
 
 
-def follow_root(characteristic: Callable[[Array], Array], roots: Array, which: Any, scale: Array) -> Array:
+def first_with_derivatives(characteristic: Callable[[Array], Array], roots: Array, count: int, scale: Array) -> Array:
+    """The `roots`, of which the first `count` have been through `root_with_derivatives`."""
+    if not count:
+        return roots
+    one = lambda which: root_with_derivatives(characteristic, roots, which, scale)
+    return roots.at[:count].set(jax.vmap(one)(jnp.arange(count)))
+
+
+def root_with_derivatives(
+    characteristic: Callable[[Array], Array], roots: Array, which: ArrayLike, scale: Array
+) -> Array:
     """One of the known `roots` of det(characteristic) = 0, with the derivatives that the function's closure gives it.
 
     Each chord step on the root and its vector makes one more order of derivative exact. A repeated root has
     a first derivative only in directions that move all its copies alike.
     """
     root = roots[which]
-    repeated = jnp.sum(jnp.abs(roots - root) <= 1e-6 * jnp.abs(root) + 1e-13 * scale) > 1
+    repeated = jnp.sum(jnp.abs(roots - root) <= _SAME * jnp.abs(root) + 1e-13 * scale) > 1
     matrix, slope = lax.stop_gradient(jax.jvp(characteristic, (root,), (jnp.ones_like(root),)))
     right = null_vector(matrix, scale)
     bordered = jnp.block([[matrix, (slope @ right)[:, None]], [right.conj()[None], jnp.zeros((1, 1))]])
@@ -93,7 +115,7 @@ def _if_agreed(a: Array, b: Array, scale: Array) -> Array:
 
 
 @_if_agreed.defjvp
-def _if_agreed_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _if_agreed_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     da, db, _ = tangents
-    agreed = jnp.abs(da - db) <= 1e-6 * jnp.abs(da) + 1e-10 * primals[2]
+    agreed = jnp.abs(da - db) <= _SAME * jnp.abs(da) + 1e-10 * primals[2]
     return primals[0], jnp.where(agreed, da, jnp.nan)

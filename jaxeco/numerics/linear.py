@@ -1,11 +1,20 @@
 """Small linear systems, solved without leaving the compiled kernel."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxeco.numerics import precision
+
 # A call to LAPACK costs microseconds and splits the loop around it into hundreds of kernels to compile.
 _LARGEST_INLINE = 16
+_GOLDEN_ANGLE = 2.4  # whose multiples are furthest from repeating
+
+
+def irregular(count: int, phase: float = 0) -> np.ndarray:
+    """Numbers between -1 and 1 with no pattern: a vector with a part along any direction that symmetry singles out."""
+    return np.cos(_GOLDEN_ANGLE * np.arange(count) + phase).astype(precision.real())
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
@@ -29,3 +38,8 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 def inverse(matrix: Array) -> Array:
     return solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def orthonormal(vectors: Array) -> Array:
+    """Orthonormal arrays, along the first axis, that span what these do."""
+    return jnp.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T.reshape(vectors.shape)

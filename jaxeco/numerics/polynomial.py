@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
-NODES = (1 - np.cos(np.pi * np.arange(8) / 7)) / 2  # Chebyshev-Lobatto, so both ends are among them
+DEGREE = 7
+NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2  # Chebyshev-Lobatto, so both ends are among them
 _FROM_VALUES = np.linalg.inv(np.vander(NODES, increasing=True))
 
 Curve = Float[Array, "8 ..."]
@@ -17,7 +18,7 @@ def through(values: Float[Array, "8 ..."]) -> Curve:
     return jnp.concatenate([values[:1], rest])
 
 
-def evaluate(curve: Curve, x: Array | float) -> Array:
+def evaluate(curve: Curve, x: ArrayLike) -> Array:
     value = curve[-1]
     for k in range(len(curve) - 2, -1, -1):
         value = value * x + curve[k]

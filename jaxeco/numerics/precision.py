@@ -14,6 +14,11 @@ def eps() -> float:
     return float(np.finfo(real()).eps)
 
 
+def finest_rtol() -> float:
+    """The least relative error that a step can be held to."""
+    return 50 * eps()
+
+
 def tiny() -> float:
     return float(np.finfo(real()).tiny)
 
@@ -21,6 +26,11 @@ def tiny() -> float:
 def log_limit() -> float:
     """The largest |log| whose exponential is still an ordinary number: 690 for doubles."""
     return -0.974 * math.log(tiny())
+
+
+def log_negligible() -> float:
+    """The log of a density that changes no rate, but whose ratios to others still may: 1e-31 for doubles."""
+    return 0.1 * math.log(tiny())
 
 
 def trace() -> float:

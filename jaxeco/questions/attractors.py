@@ -15,13 +15,16 @@ from jaxeco.dynamics.community import Community
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question
+from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
-from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Attractor, by_state, shaped
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.system.members import Overrides, entries_of, gather
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice
 
 _MEASURE = (
     (Kind.POINT, summaries.of_point),
@@ -29,10 +32,10 @@ _MEASURE = (
     (Kind.APERIODIC, summaries.of_aperiodic),
 )
 _TREND = ((Kind.POINT, counters.on_point), (Kind.CYCLE, counters.on_cycle), (Kind.APERIODIC, counters.on_aperiodic))
-_FOLLOW = (
-    (Kind.POINT, summaries.follow_point),
-    (Kind.CYCLE, summaries.follow_cycle),
-    (Kind.APERIODIC, summaries.follow_aperiodic),
+_DIFFERENTIATE = (
+    (Kind.POINT, summaries.of_point_with_derivatives),
+    (Kind.CYCLE, summaries.of_cycle_with_derivatives),
+    (Kind.APERIODIC, summaries.of_aperiodic_with_derivatives),
 )
 
 
@@ -45,6 +48,7 @@ def attractor(
     y0: Overrides = None,
     rtol: Any = None,
     atol: Any = None,
+    solver: SolverChoice = None,
 ) -> Attractor:
     """The attractor that the starting values lead to: its kind, period, means, extremes and Lyapunov exponent.
 
@@ -58,6 +62,7 @@ def attractor(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
 
     Examples:
         >>> import jaxeco as je
@@ -65,9 +70,10 @@ def attractor(
         >>> je.Kind(cycle.kind).name, round(float(cycle.period), 5)
         ('CYCLE', 14.35802)
     """
+    model = with_solver(model, solver)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     gone = entries_of(model, absent, "absent")
-    return attractors_of(model, *residents.communities(model, members, gone), gone, shape)
+    return attractors_of(model, *residents.communities(model, Question.ATTRACTOR, members, gone), gone, shape)
 
 
 def attractors_of(
@@ -75,7 +81,7 @@ def attractors_of(
 ) -> Attractor:
     (summary, kind), status = with_retries(partial(_ask, residents.counted(model, gone)), method, batch)
     period, lyapunov = shaped(summary.period, shape), shaped(summary.lyapunov, shape)
-    mean, low, high = (by_state(model._states, values, shape) for values in summary[1:4])
+    mean, low, high = (by_state(model.traced.states, values, shape) for values in summary[1:4])
     return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov)
 
 
@@ -106,7 +112,7 @@ def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[S
 
 def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[Summary, Any], Any]:
     xp, (count, size) = array_module(search), batch.absent.shape
-    unbounded = search.pinned.any(axis=1) & (search.status == Status.OK)
+    unbounded = search.unbounded.any(axis=1) & (search.status == Status.OK)
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)
     nothing = Summary(blank(count), blank(count, size), blank(count, size), blank(count, size), blank(count))
     status = xp.where(unbounded, Status.BLOW_UP, search.status).astype("int32")
@@ -117,4 +123,4 @@ def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[
     summary = jax.tree.map(lambda x: xp.where(ok.reshape(-1, *(1,) * (x.ndim - 1)), x, xp.nan), summary)
     named = residents.named_kind(method, search, kind)
     summary = summary._replace(period=xp.where(named == Kind.CYCLE, summary.period, xp.nan))
-    return (with_derivatives(summary, _FOLLOW, kind, method, batch, search), named), status
+    return (with_derivatives(summary, _DIFFERENTIATE, kind, method, batch, search), named), status

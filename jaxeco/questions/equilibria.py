@@ -9,18 +9,19 @@ import numpy as np
 from jaxeco.dynamics import counters
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.equilibria import finding, resting
-from jaxeco.dynamics.equilibria.finding import Found, Point
+from jaxeco.dynamics.equilibria.finding import Point, SteadyState
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
-from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Equilibrium, by_state, shaped
 from jaxeco.status import Status
 from jaxeco.system import Model
-from jaxeco.system.members import Member, Overrides, array_module, entries_of, gather, repeated, without_derivatives
+from jaxeco.system.members import Member, Overrides, entries_of, gather
 
 
 @overheard
@@ -59,27 +60,29 @@ def equilibrium(
 
 
 def equilibria_of(
-    model: Model, members: Member, gone: np.ndarray, shape: tuple[int, ...], elsewhere: np.ndarray | None = None
+    model: Model, members: Member, gone: np.ndarray, shape: tuple[int, ...], other_start: np.ndarray | None = None
 ) -> Equilibrium:
     counted = residents.counted(model, gone)
     ask = partial(_ask, counted, _limits(model))
-    (point, stable), status = with_retries(ask, *residents.communities(model, members, gone, elsewhere))
+    (point, stable), status = with_retries(
+        ask, *residents.communities(model, Question.EQUILIBRIUM, members, gone, other_start)
+    )
     count = (~gone & ~counted).sum() - residents.conserved_totals(model, gone | counted).always
-    parts = point.eigenvalues[:, : count if model._equations.delays is None else None]
+    parts = point.eigenvalues[:, : kind_of(model).exponent_count(count)]
     eigenvalues = shaped(parts[..., 0] + 1j * parts[..., 1], shape)
     return Equilibrium(
-        shaped(status, shape), by_state(model._states, point.y, shape), eigenvalues, shaped(stable, shape)
+        shaped(status, shape), by_state(model.traced.states, point.y, shape), eigenvalues, shaped(stable, shape)
     )
 
 
 def _limits(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest value of each entry. An end of its domain may be overstepped by rounding."""
-    low, high = np.array([model._domain(entry.split("[")[0])[:2] for entry in model._states.entries]).T
+    low, high = np.array([model.traced.domain(entry)[:2] for entry in model.traced.states.entries]).T
     slack = precision.eps() ** 0.7
     return low - slack * np.abs(low), high + slack * np.abs(high)
 
 
-def _within(limits: tuple[np.ndarray, np.ndarray], point: Point, found: Found) -> tuple[Point, Found]:
+def _within(limits: tuple[np.ndarray, np.ndarray], point: Point, found: SteadyState) -> tuple[Point, SteadyState]:
     """A point outside the states' domains is no answer. A species that is missing is outside none."""
     xp = array_module((point, found))
     outside = (((point.y < limits[0]) | (point.y > limits[1])) & (point.y != 0)).any(axis=1)
@@ -96,14 +99,14 @@ def _ask(
     point, found = _within(limits, *each(finding.find, method, plain))
     xp, masks, totals = array_module(found), repeated(counted, count), blank(count, counted.size)
     trends = lambda found: each(counters.on_equilibrium, method, plain, found, masks)
-    if method.equations.delays is None:
+    if not method.kind.history_may_matter:  # else the point of a line that it picks is left undecided
         run = (found.status == Status.NOT_CONVERGED) | ((found.status == Status.OK) & found.singular)
         if counted.any():
             run |= (found.status == Status.OK) & (trends(found) == 0).all(axis=1)
         cases, arguments = [(True, resting.where_the_start_leads)], (plain, point, found, masks)
         point, found, totals = dispatch(cases, run, method, arguments, (point, found, totals))
         point, found = _within(limits, point, found)
-    point = with_derivatives(point, [(Status.OK, finding.follow)], found.status, method, batch, found)
+    point = with_derivatives(point, [(Status.OK, finding.with_derivatives)], found.status, method, batch, found)
     if counted.any():
         totals = xp.where((found.status == Status.OK)[:, None], residents.counts(trends(found), totals), xp.nan)
         totals = residents.lacking_derivatives(totals, batch)

@@ -1,58 +1,57 @@
-"""Ask again, with a stronger method, for the members whose status calls for one."""
+"""The method that a question starts with, and the stronger ones for members whose status calls for one."""
 
 import dataclasses
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question, kind_of, require
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import is_traced, take, without_derivatives
 from jaxeco.status import Status
 from jaxeco.system import Model
-from jaxeco.system.members import Member, is_traced, take, without_derivatives
+from jaxeco.system.members import Member
+from jaxeco.system.solvers import checked_solver
 
-# Steps that a delay model's buffer holds: at first, where no retry is possible, and at most.
-_FIRST_MEMORY, _TRACED_MEMORY, _LARGEST_MEMORY = 1 << 10, 1 << 11, 1 << 16
-_SEGMENTS = 128
+Batch = TypeVar("Batch")
+Answers = TypeVar("Answers")
+Statuses = np.ndarray | Array
+
+_implicit_solver = cache(lambda: checked_solver("Kvaerno5"))
 
 
-def first_method(model: Model, members: Member, *, sampled: bool, **choices: Any) -> Method:
-    """The cheapest method that may do. `sampled` says that runs will restart from a sampled past."""
-    plain, equations = without_derivatives(members), model._equations
+def first_method(model: Model, members: Member, question: Question) -> Method:
+    """The cheapest method that may do. Every question gets its method here, and is refused here if it must be."""
+    require(model, question)
+    plain, equations, kind = without_derivatives(members), model.traced.equations, kind_of(model)
     if not is_traced(plain.params):
         equations = equations.suited_to(plain.params)
-    if equations.delays is None:
-        return Method(equations, **choices)
-    memory = _TRACED_MEMORY if is_traced(plain) else _FIRST_MEMORY
-    return Method(equations, memory=memory, segments=sampled * _SEGMENTS, **choices)
+    restarts = question not in (Question.TRAJECTORY, Question.FIT)
+    options = kind.first_options(may_retry=not is_traced(plain), restarts=restarts)
+    return Method(kind, equations, options, model.traced.solver)
 
 
-def tolerance(given: Any, default: float) -> Any:
+def tolerance(given: float | None, default: float) -> float:
     """The relative tolerance; by default no finer than single precision can meet, if that is in use."""
-    return max(default, 50 * precision.eps()) if given is None else given
-
-
-@cache
-def _implicit_solver() -> Any:
-    import diffrax
-
-    return diffrax.Kvaerno5()
+    return max(default, precision.finest_rtol()) if given is None else given
 
 
 def stronger_method(method: Method, status: Status) -> Method | None:
     if status == Status.STIFF and method.solver is None:
         return dataclasses.replace(method, solver=_implicit_solver())
-    if status == Status.HISTORY_EXCEEDED and method.memory < _LARGEST_MEMORY:
-        segments, nodes = min(4 * method.segments, 1024), min(3 * method.nodes, 180)
-        return dataclasses.replace(method, memory=8 * method.memory, segments=segments, nodes=nodes)
-    return None
+    options = method.options.stronger(status)
+    return None if options is None else dataclasses.replace(method, options=options)
 
 
-def with_retries(ask: Callable[[Method, Any], tuple[Any, Any]], method: Method, batch: Any) -> tuple[Any, Any]:
+def with_retries(
+    ask: Callable[[Method, Batch], tuple[Answers, Statuses]], method: Method, batch: Batch
+) -> tuple[Answers, Statuses]:
     """`ask(method, batch)` gives results and statuses. Under `jit` and `vmap` the first try is the last."""
     answers = ask(method, batch)
     if is_traced(answers[1]):
@@ -66,7 +65,7 @@ def with_retries(ask: Callable[[Method, Any], tuple[Any, Any]], method: Method, 
     return answers
 
 
-def _replace(old: Any, members: np.ndarray, new: Any) -> Any:
+def _replace(old: ArrayLike, members: np.ndarray, new: ArrayLike) -> np.ndarray | Array:
     if is_traced((old, new)):
         return jnp.asarray(old).at[members].set(new)
     merged = np.array(old)

@@ -1,5 +1,6 @@
 """What the long-run questions share: a batch of communities, and the search for their attractors."""
 
+import dataclasses
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -7,30 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxeco.dynamics import conservation
 from jaxeco.dynamics.attractors import search
 from jaxeco.dynamics.attractors.records import Search
-from jaxeco.dynamics.community import Community, level_elsewhere
+from jaxeco.dynamics.community import Community, other_start_with_totals
 from jaxeco.dynamics.equilibria import finding
-from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each, in_rounds
-from jaxeco.integrate.stepper import Method
+from jaxeco.integrate import conservation
+from jaxeco.integrate.stepper import Method, Shortcut
+from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, blank, distinct_rows, is_traced, repeated, take, without_derivatives
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.questions.escalation import first_method
 from jaxeco.status import Kind
 from jaxeco.system import Model
 from jaxeco.system.dependence import counters, dependence
-from jaxeco.system.members import (
-    Member,
-    array_module,
-    distinct_rows,
-    flat_start,
-    is_traced,
-    repeated,
-    take,
-    without_derivatives,
-)
+from jaxeco.system.members import Member, flat_start
 
 RTOL = 1e-9
 
@@ -46,19 +39,21 @@ _totals: WeakKeyDictionary[Model, dict[bytes, Totals]] = WeakKeyDictionary()
 
 
 def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
-    if model._equations.delays is not None or model._equations.pulsed:  # the steady rates would show false totals
+    if not kind_of(model).allows(model.traced.equations, Shortcut.CONSERVED_TOTALS):
         return Totals(0, 0)
     known = _totals.setdefault(model, {})
     if absent.tobytes() not in known:
         random, real = np.random.default_rng(0), precision.real()
-        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model._starts.values()])).astype(real)
+        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.traced.starts.values()])).astype(
+            real
+        )
         defaults = list(model.params.values())
         others = [np.where(v == 0, 0.1, v) * random.uniform(0.8, 1, v.shape) for v in defaults]
 
         def count(params: list[np.ndarray]) -> int:
             with jax.core.eval_context():
                 rows, _ = conservation.sampled_rates(
-                    model._equations, tuple(np.asarray(p, real) for p in params), start, ~absent
+                    model.traced.equations, tuple(np.asarray(p, real) for p in params), start, ~absent
                 )
             return int((~absent).sum() - conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum())
 
@@ -67,31 +62,32 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
     return known[absent.tobytes()]
 
 
-def communities(model: Model, members: Member, absent: np.ndarray, elsewhere: Any = None) -> tuple[Method, Community]:
-    """`absent` is one mask of entries, or one for each member. For `elsewhere`, see `Community`.
+def communities(
+    model: Model, question: Question, members: Member, absent: np.ndarray, other_start: np.ndarray | None = None
+) -> tuple[Method, Community]:
+    """`absent` is one mask of entries, or one for each member. For `other_start`, see `Community`.
 
     Counters are left out too, since they need never settle.
     """
-    if model._equations.pulsed and model._equations.delays is not None:
-        raise InputError(f"{model.name} has both delays and pulses, which only simulate and fit can follow")
-    count = len(members.valid)
+    method, count = first_method(model, members, question), len(members.valid)
     first, copies = distinct_rows(absent) if absent.ndim == 2 else (np.zeros(1, int), None)
     masks = np.atleast_2d(absent)[first]
-    held = masks | counters(model._equations)
+    held = masks | counters(model.traced.equations)
     conserves = any(conserved_totals(model, mask).by_default for mask in (*masks, *held))
-    method = first_method(model, members, sampled=True, conserves=conserves)
+    method = dataclasses.replace(method, conserves=conserves)
     reads = [dependence(method.equations, mask) for mask in masks]
     fields = held, np.array([each.isolated for each in reads]), np.array([each.params for each in reads])
-    absent, isolated, read = repeated(take(fields, 0), count) if copies is None else take(fields, copies)
-    if elsewhere is None:
-        return method, Community(members, absent, isolated, read, blank(count, masks.shape[1]))
-    batch = Community(members, absent, isolated, read, elsewhere.astype(precision.real()))
-    return method, batch._replace(elsewhere=each(level_elsewhere, method, batch)) if conserves else batch
+    structure = repeated(take(fields, 0), count) if copies is None else take(fields, copies)
+    others = blank(count, masks.shape[1]) if other_start is None else other_start.astype(precision.real())
+    batch = Community._make((members, *structure, others))
+    if conserves and other_start is not None:
+        batch = batch._replace(other_start=each(other_start_with_totals, method, batch))
+    return method, batch
 
 
 def counted(model: Model, absent: np.ndarray) -> np.ndarray:
     """The counters that `communities` leaves out, though they were not asked to be `absent`."""
-    return counters(model._equations) & ~absent
+    return counters(model.traced.equations) & ~absent
 
 
 def counts(trends: Any, otherwise: Any) -> Any:
@@ -114,7 +110,7 @@ def find_attractors(method: Method, batch: Community, last_epoch: int | None = N
     batch = jax.tree.map(np.asarray, batch)
     member = batch.member
     read = [leaf for leaf, flag in zip(member.params, batch.reads.any(axis=0), strict=True) if flag]
-    columns = [batch.absent, batch.elsewhere, member.valid, *read]
+    columns = [batch.absent, batch.other_start, member.valid, *read]
     start = np.where(batch.absent, 0, flat_start(member))
     first, copies = distinct_rows(start, *(np.asarray(column) for column in columns if column.strides[0]))
     return take(_search(method, take(batch, first), last_epoch), copies)
@@ -124,10 +120,10 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
     begun = each(search.begin, method, batch)
     if last_epoch is not None:
         begun = begun._replace(last_epoch=0 * begun.last_epoch + last_epoch)
-    found = in_rounds(search.STAGES, method, batch, begun)
-    if method.wide and method.equations.delays is None and not is_traced(found) and (found.kind == Kind.CYCLE).any():
-        for stage in search.STAGES.values():  # so that the scan's next grid finds them all compiled
-            chunks.run(stage, method, (batch, found), np.zeros(0, int), found)
+    found = in_rounds(search.PHASES, method, batch, begun)
+    if method.wide and not method.kind.is_costly and not is_traced(found) and (found.kind == Kind.CYCLE).any():
+        for phase in search.PHASES.values():  # so that the scan's next grid finds them all compiled
+            chunks.run(phase, method, (batch, found), np.zeros(0, int), found)
     return found
 
 
@@ -136,20 +132,15 @@ def find_equilibria(method: Method, batch: Community) -> Search:
     return each(search.at_equilibrium, method, batch, each(finding.find, method, batch)[1])
 
 
-def blank(*shape: int) -> Any:
-    """NaN for every member, to be filled in for those that have an answer."""
-    return np.broadcast_to(precision.real().type("nan"), shape)
-
-
 def state_of(method: Method, found: Search) -> Any:
     """The densities at which each search stands; NaN for one that grows for ever."""
-    xp, z, is_log = array_module(found), found.place.x[:, -1], method.equations.is_log
+    xp, z, is_log = array_module(found), found.latest.z, method.equations.is_log
     state = xp.where(is_log, found.presence.sign * xp.exp(xp.minimum(z, precision.log_limit())), z)
-    return xp.where(found.pinned, xp.nan, state)
+    return xp.where(found.unbounded, xp.nan, state)
 
 
 def named_kind(method: Method, found: Search, kind: Any) -> Any:
     """Under forcing every attractor is handled as a cycle; one that does not move is reported as a point."""
     xp = array_module((found, kind))
-    flat = (kind == Kind.CYCLE) & found.loop.flat & method.equations.forced
+    flat = (kind == Kind.CYCLE) & found.recurrence.is_constant & method.equations.forced
     return xp.where(flat, Kind.POINT, kind).astype("int32")

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxeco.errors import unknown_name
+from jaxeco.numerics.batched import is_traced
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Layout
-from jaxeco.system.members import is_traced
 
 
 @jax.tree_util.register_pytree_with_keys_class

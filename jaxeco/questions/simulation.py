@@ -1,5 +1,6 @@
 """`simulate`: the states at given times."""
 
+import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -8,20 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.dynamics.trajectories.stepping import Path, Run, trajectory
+from jaxeco.dynamics.trajectories.stepping import Outputs, Run, trajectory
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.listening import overheard
 from jaxeco.execution.memory import require_memory
-from jaxeco.integrate.stepper import Method
+from jaxeco.integrate.stepper import Method, Shortcut
+from jaxeco.kinds import Question
+from jaxeco.numerics.batched import blank, is_traced, repeated, without_derivatives
 from jaxeco.questions.escalation import first_method, tolerance, with_retries
-from jaxeco.questions.residents import blank
 from jaxeco.questions.results import Trajectory, by_state, shaped
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.domains import Domain, whole_number
-from jaxeco.system.members import Overrides, gather, is_traced, numbers, repeated, without_derivatives
+from jaxeco.system.members import Overrides, gather, numbers
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice, checked_solver
 
 RTOL = 1e-8
 MAX_STEPS = 1_000_000
@@ -38,7 +42,7 @@ def simulate(
     y0: Overrides = None,
     rtol: Any = None,
     atol: Any = None,
-    solver: Any = None,
+    solver: SolverChoice = None,
     adjoint: Any = None,
     max_steps: int = MAX_STEPS,
 ) -> Trajectory:
@@ -51,7 +55,7 @@ def simulate(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-8 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
-        solver: an adaptive diffrax solver, such as `diffrax.Kvaerno5()`, in place of the batched loop.
+        solver: an adaptive diffrax solver, such as `diffrax.Kvaerno5()`, or its name, in place of the batched loop.
         adjoint: a diffrax adjoint, for reverse derivatives with respect to very many parameters.
         max_steps: a member that needs more gets `Status.MAX_STEPS`.
 
@@ -62,72 +66,67 @@ def simulate(
         [-10.0, -1000.0]
     """
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
-    times, count, layout = _times(t), math.prod(shape), model._states
+    times, count, layout = _times(t), math.prod(shape), model.traced.states
     max_steps = whole_number(max_steps, "max_steps", 1, 10**9)
-    if solver is not None or adjoint is not None:
-        solver = _checked_solver(solver, adjoint)
+    method = first_method(with_solver(model, solver), members, Question.TRAJECTORY)
+    if adjoint is not None:
+        _check_adjoint(method, adjoint)
+        method = dataclasses.replace(method, solver=method.solver or checked_solver("Dopri8"))
     require_memory(
         4 * count * times.size * layout.size * times.dtype.itemsize, f"{count:,} runs of {times.size:,} times"
     )
     runs = Run(members, *repeated((times, np.int32(max_steps), np.bool_(False)), count))
-    own_loop = model._equations.delays is not None or model._equations.events is not None
-    if own_loop and adjoint is not None:
-        raise InputError(
-            "diffrax's adjoints cannot follow delays, pulses, series or extinction; leave adjoint= out, and grad works "
-            "all the same"
-        )
     check_series(model, times)
-    method = first_method(model, members, sampled=False, solver=solver)
-    if method.solver is None or own_loop:
-        path, status = with_retries(partial(_ask, trajectory), method, runs)
+    if method.solver is None or not method.allows(Shortcut.DIFFEQSOLVE):
+        outputs, status = with_retries(partial(_ask, trajectory), method, runs)
     elif adjoint is None:
-        path, status = _ask(_General(None, max_steps), method, runs)
+        outputs, status = _ask(_Diffeqsolve(None, max_steps), method, runs)
     else:
-        path, status = each(_General(adjoint, max_steps), method, runs)
-    y, log_y = by_state(layout, path.y, shape), by_state(layout, path.log_y, shape)
-    drift = by_state(Layout(tuple(model._derived), ((),) * len(model._derived)), path.drift, shape)
+        outputs, status = each(_Diffeqsolve(adjoint, max_steps), method, runs)
+    y, log_y = by_state(layout, outputs.y, shape), by_state(layout, outputs.log_y, shape)
+    drift = by_state(Layout(tuple(model.traced.derived), ((),) * len(model.traced.derived)), outputs.drift, shape)
     return Trajectory(shaped(status, shape), times if is_traced(times) else jax.device_put(times), y, log_y, drift)
 
 
 @dataclass(frozen=True)
-class _General:
+class _Diffeqsolve:
     adjoint: Any
     max_steps: int
 
-    def __call__(self, method: Method, active: Any, run: Run) -> tuple[Path, Any]:
+    def __call__(self, method: Method, active: Any, run: Run) -> tuple[Outputs, Any]:
         from jaxeco.dynamics.trajectories import diffeqsolve
 
         return diffeqsolve.solve(method, self.adjoint, self.max_steps, active, run)
 
 
 @dataclass(frozen=True)
-class _PathOf:
+class _OutputsOf:
     kernel: Any
 
     @property
     def in_lanes(self) -> bool:
         return getattr(self.kernel, "in_lanes", False)
 
-    def __call__(self, method: Method, active: Any, run: Run) -> Path:
+    def __call__(self, method: Method, active: Any, run: Run) -> Outputs:
         return self.kernel(method, active, run)[0]
 
 
-def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Path, Any]:
+def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Outputs, Any]:
     plain = without_derivatives(runs)
     if is_traced(plain) or kernel is not trajectory:
-        path, status = each(kernel, method, plain)
+        outputs, status = each(kernel, method, plain)
     else:
         hurried = np.asarray(plain.most_steps) > _FIRST_ROUND_STEPS
         first = plain._replace(most_steps=np.minimum(plain.most_steps, _FIRST_ROUND_STEPS), impatient=hurried)
-        delays, states = method.equations.delays, blank(*plain.times.shape, method.equations.states.size)
+        derived, states = method.equations.form.derived, blank(*plain.times.shape, method.equations.states.size)
         answers = (
-            Path(states, states, blank(hurried.size, 0 if delays is None else delays.derived.sum())),
+            Outputs(states, states, blank(hurried.size, derived.sum())),
             np.zeros(hurried.shape, np.int32),
         )
-        path, status = answers = dispatch([(0, kernel)], answers[1], method, (first,), answers)
+        outputs, status = answers = dispatch([(0, kernel)], answers[1], method, (first,), answers)
         if (again := hurried & (status == Status.MAX_STEPS)).any():
-            path, status = dispatch([(1, kernel)], again, method, (plain,), answers)
-    return with_derivatives(path, [(Status.OK, _PathOf(kernel))], status, method, runs), status
+            outputs, status = dispatch([(1, kernel)], again, method, (plain,), answers)
+    return with_derivatives(outputs, [(Status.OK, _OutputsOf(kernel))], status, method, runs), status
 
 
 def _times(t: Any) -> Any:
@@ -142,13 +141,13 @@ def _times(t: Any) -> Any:
 
 def check_series(model: Model, times: Any) -> None:
     """A series may be read at other times than `t`, so what counts is whether the rates exist at the two ends."""
-    events = model._equations.events
+    events = model.traced.equations.events
     for series in [] if events is None or is_traced(times) else events.series:
         outside = [t for t in times[[0, -1]] if series.period is None and not series.times[0] <= t <= series.times[-1]]
-        starts, params = tuple(model._starts.values()), tuple(model.params.values())
+        starts, params = tuple(model.traced.starts.values()), tuple(model.params.values())
         if (
             outside
-            and not is_traced(rates := model._equations.rates(outside[0], starts, params))
+            and not is_traced(rates := model.traced.equations.rates(outside[0], starts, params))
             and any(np.isnan(x).any() for x in rates)
         ):
             raise InputError(
@@ -157,16 +156,15 @@ def check_series(model: Model, times: Any) -> None:
             )
 
 
-def _checked_solver(solver: Any, adjoint: Any) -> Any:
+def _check_adjoint(method: Method, adjoint: object) -> None:
     import diffrax
 
-    if solver is not None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
-        raise InputError(
-            f"solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5() or "
-            f"diffrax.Kvaerno5(), not {solver!r:.60}"
-        )
-    if adjoint is not None and not isinstance(adjoint, diffrax.AbstractAdjoint):
+    if not isinstance(adjoint, diffrax.AbstractAdjoint):
         raise InputError(
             f"adjoint must be a diffrax adjoint, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r:.60}"
         )
-    return diffrax.Dopri8() if solver is None else solver
+    if not method.allows(Shortcut.DIFFEQSOLVE):
+        raise InputError(
+            "diffrax's adjoints cannot follow delays, pulses, series or extinction; leave adjoint= out, and grad works "
+            "all the same"
+        )

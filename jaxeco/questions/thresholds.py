@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxeco.coexistence.invasion import Growth
+from jaxeco.coexistence.invasion import RareGrowth
 from jaxeco.errors import InputError
 from jaxeco.execution.listening import overheard
-from jaxeco.integrate.step_control import while_any
+from jaxeco.kinds import Question
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, is_traced, take, while_any, without_derivatives
 from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
@@ -22,17 +23,8 @@ from jaxeco.spacing import is_wide
 from jaxeco.status import Status
 from jaxeco.system import Model
 from jaxeco.system.domains import as_numbers
-from jaxeco.system.members import (
-    Member,
-    Overrides,
-    array_module,
-    entries_of,
-    gather,
-    is_traced,
-    take,
-    without_derivatives,
-)
-from jaxeco.system.parameter_range import Line
+from jaxeco.system.members import Member, Overrides, entries_of, gather
+from jaxeco.system.parameter_range import ParameterRange
 
 # The range is walked in this many strides. They are a little off the round numbers, where models are degenerate.
 _STRIDES = 32.0137
@@ -91,8 +83,10 @@ def invasion_threshold(
     line, entries = _line(model, along), invader_entries(model, invader)
     gone = entries | entries_of(model, absent, "absent")
 
-    def growth(members: Member, value: Any) -> Growth:
-        return invade(*residents.communities(model, line.moved(members, value), gone), [entries])[0].growths[0]
+    def growth(members: Member, value: Any) -> RareGrowth:
+        return invade(*residents.communities(model, Question.INVASION, line.moved(members, value), gone), [entries])[
+            0
+        ].growths[0]
 
     plain = without_derivatives(members)
     end = _search(lambda members, share: growth(members, line.value(share)), plain)
@@ -111,17 +105,17 @@ def invasion_threshold(
     return Threshold(*(shaped(x, shape) for x in (status, value, error * spoil, ok & (end.slope > 0))))
 
 
-def _line(model: Model, along: Any) -> Line:
+def _line(model: Model, along: Any) -> ParameterRange:
     single = isinstance(along, Mapping) and len(along) == 1
     ends = as_numbers(next(iter(along.values())) if single else [], "along")
     if ends.shape != (2,):
         raise InputError(
             f'along must name one parameter and two plain numbers, as in {{"K": (500, 2500)}}: {along!r:.60}'
         )
-    return Line.of(model, *along, *ends.tolist(), log=is_wide(ends.min(), ends.max()))
+    return ParameterRange.of(model, *along, *ends.tolist(), log=is_wide(ends.min(), ends.max()))
 
 
-def _search(growth: Callable[[Member, Any], Growth], members: Member) -> _Bracket:
+def _search(growth: Callable[[Member, Any], RareGrowth], members: Member) -> _Bracket:
     count, xp = len(members.valid), array_module(members)
     codes, numbers = (xp.zeros(count, "int32") for _ in range(3)), (xp.zeros(count, precision.real()) for _ in range(7))
     state = _Bracket(*codes, *numbers)
@@ -153,7 +147,7 @@ def _next_share(state: _Bracket) -> Any:
     return xp.where(state.phase == _WALKING, xp.minimum(state.rounds / _STRIDES, 1), closer)
 
 
-def _after(state: _Bracket, share: Any, growth: Growth) -> _Bracket:
+def _after(state: _Bracket, share: Any, growth: RareGrowth) -> _Bracket:
     xp, walking = array_module((state, growth)), state.phase == _WALKING
     crossed = (state.rounds > 0) & ((growth.rate > 0) != (state.new_rate > 0))
     old, old_rate = xp.where(crossed, state.new, state.old), xp.where(crossed, state.new_rate, state.old_rate)

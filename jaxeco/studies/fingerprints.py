@@ -18,6 +18,7 @@ import numpy as np
 from jaxeco.execution.local_code import is_local
 from jaxeco.studies.bytecode import Bytecode
 from jaxeco.system import Model
+from jaxeco.system.solvers import name_of
 
 _UNSEEN = " without "
 _PICKLE_PROTOCOL = 4  # the last in which arrays are not handed over as buffers
@@ -37,7 +38,7 @@ def unseen(hashed: str) -> str:
 
 def untraced(model: Model) -> tuple[Any, ...]:
     """The model's Python functions, if they hold something that its own fingerprint misses, such as a callback."""
-    return () if model._equations.transparent else (model.rates, model.history, model.stages, model.pulses)
+    return () if model.traced.equations.transparent else (model.rates, model.history, model.stages, model.pulses)
 
 
 class _Walk:
@@ -84,8 +85,8 @@ class _Walk:
         if isinstance(value, jax.ShapeDtypeStruct):
             return str(value.dtype), value.shape
         if isinstance(value, Model):
-            given = value.params, value.states, value.species, value.domains
-            return value._equations.fingerprint, *given, untraced(value)
+            given = value.params, value.states, value.species, value.domains, name_of(value.traced.solver)
+            return value.traced.equations.fingerprint, *given, untraced(value)
         if isinstance(value, Mapping | list | tuple):
             own = () if _is_installed(type(value).__module__) else (type(value), getattr(value, "__dict__", None))
             return *own, *(value.items() if isinstance(value, Mapping) else value)

@@ -32,7 +32,7 @@ class Grid:
         self.size = math.prod(self.shape)
 
     def _is_state(self, name: str) -> bool:
-        return bool(self._model._states.positions(str(name)))
+        return bool(self._model.traced.states.positions(str(name)))
 
     def _axis(self, name: str, given: Any) -> np.ndarray:
         values = as_numbers(given, f"the axis {name!r}")

@@ -17,6 +17,7 @@ from jaxeco.storage.stores import UNRECOGNISABLE
 from jaxeco.storage.version import NEWEST_FORMAT
 from jaxeco.studies.fingerprints import digest, unseen, untraced
 from jaxeco.system import Model
+from jaxeco.system.solvers import name_of
 
 FORMAT_VERSION = NEWEST_FORMAT
 
@@ -38,13 +39,14 @@ def provenance(
         "format_version": FORMAT_VERSION,
         "model": model.name,
         "model_source": source,
-        "model_fingerprint": model._equations.fingerprint,
+        "model_fingerprint": model.traced.equations.fingerprint,
         "parameters": values(model.params),
         "starting_values": values(model.states),
         "species": json.dumps(dict(model.species)),
-        "species_given": "yes" if model._species_declared else "no",
+        "species_given": "yes" if model.traced.species_declared else "no",
         "rtol": "default" if rtol is None else float(rtol),
         "atol": float(atol or 0),
+        **({} if model.traced.solver is None else {"solver": name_of(model.traced.solver)}),
         "versions": json.dumps({**versions, "python": platform.python_version()}),
     }
 
@@ -64,7 +66,7 @@ def request(
     return {
         **{
             key: attrs[key]
-            for key in ("study", "format_version", "rtol", "atol", "precision", "starts")
+            for key in ("study", "format_version", "rtol", "atol", "solver", "precision", "starts")
             if key in attrs
         },
         "model fingerprint": [attrs["model_fingerprint"], attrs["species"], attrs["species_given"], rest],

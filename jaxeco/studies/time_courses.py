@@ -31,19 +31,23 @@ def simulate_grid(
     max_steps: int = simulation.MAX_STEPS,
 ) -> xr.Dataset:
     """`simulate` at every combination of the axes' values. An axis over the state `N` is called `N_start`."""
-    names = ["time", "status", *model._starts, *(f"log_{name}" for name in model._starts)]
+    names = ["time", "status", *model.traced.starts, *(f"log_{name}" for name in model.traced.starts)]
     if clash := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the result would have two parts called {clash[0]!r}; rename that state in the model")
     grid, rtol = Grid(model, axes, params, y0, ["time", "status"]), tolerance(rtol, simulation.RTOL)
-    require_memory(32 * grid.size * np.size(t) * model._states.size, f"{grid.size:,} runs of {np.size(t):,} times")
+    require_memory(
+        32 * grid.size * np.size(t) * model.traced.states.size, f"{grid.size:,} runs of {np.size(t):,} times"
+    )
     all_params, all_y0 = grid.overrides(slice(None))
     result = simulation.simulate(
         model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
     )
 
-    coords = {f"{name}_start" if model._states.positions(name) else name: values for name, values in grid.axes.items()}
+    coords = {
+        f"{name}_start" if model.traced.states.positions(name) else name: values for name, values in grid.axes.items()
+    }
     variables: dict[str, Any] = {}
-    for name, default in model._starts.items():
+    for name, default in model.traced.starts.items():
         own = [f"{name}_index{i + 1 if i else ''}" for i in range(default.ndim)]
         shape = (*grid.shape, result.t.size, *default.shape)
         variables[name] = ((*coords, "time", *own), np.asarray(result.y[name]).reshape(shape))
@@ -57,7 +61,7 @@ def simulate_grid(
     )
     origin = provenance("simulate", model, grid.params | grid.y0, grid.axes, rtol, atol)
     origin |= {
-        "states": json.dumps(list(model._starts)),
+        "states": json.dumps(list(model.traced.starts)),
         "solver": "default" if solver is None else type(solver).__name__,
     }
     return xr.Dataset(variables, {**coords, "time": np.asarray(result.t)}, origin)

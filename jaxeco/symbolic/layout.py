@@ -38,6 +38,11 @@ class Layout:
             for index in np.ndindex(shape)
         )
 
+    @staticmethod
+    def array_of(entry: str) -> str:
+        """`A` for `A[0,1]`, and any other name as it is."""
+        return entry.partition("[")[0].strip() if "[" in entry else entry
+
     def positions(self, name: str) -> list[int]:
         """Where a whole array, or one entry of it, lies. Empty for an unknown name."""
         if name in self.names:

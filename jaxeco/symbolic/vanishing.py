@@ -71,6 +71,8 @@ class _Pass:
             return 0.0
         if op == "constant":
             return np.where(node.value == 0, EXACT_ZERO, 0.0)
+        if op == "convert_element_type" and (fixed := host.fixed_value(node)) is not None:  # as the 0 of clip(x, 0, 1)
+            return np.where(fixed == 0, EXACT_ZERO, 0.0)
         if not any(np.any(arg != 0) for arg in args):
             return 0.0
         if op in ("add", "add_any", "sub"):

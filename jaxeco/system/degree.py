@@ -10,13 +10,7 @@ _KEEPING = {*LINEAR, "add", "add_any", "sub", "neg", "convert_element_type", "se
 
 def is_lotka_volterra(equations: Equations) -> bool:
     """Whether every state is an abundance whose per-capita rate is a constant plus a sum of densities."""
-    if (
-        equations.delays is not None
-        or equations.forced
-        or equations.reads_time
-        or equations.pulsed
-        or not all(equations.keeps_sign)
-    ):
+    if equations.forced or equations.reads_time or not all(equations.keeps_sign):
         return False
     degrees: dict[Node, float] = {}
     for node in equations.graph.nodes:
@@ -26,6 +20,8 @@ def is_lotka_volterra(equations: Equations) -> bool:
 
 def _degree(node: Node, args: list[float]) -> float:
     """Infinite for anything that is not a polynomial, such as a comparison that picks a branch."""
+    if node.op == "past":
+        return math.inf
     if not any(args):
         return 0
     if node.op == "convert_element_type" and "float" not in str(node.params["new_dtype"]):

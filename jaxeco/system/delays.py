@@ -2,20 +2,20 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.symbolic import past as lookups
-from jaxeco.symbolic.graph import Graph, Node
+from jaxeco.symbolic.graph import Graph
 from jaxeco.symbolic.host import Evaluation
 from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.symbolic.past import Past
+from jaxeco.system.forms import Form
 
 
-class Delays:
+class Delays(Form):
     """`history` has inputs (t, *params) and `excess` has those of the rates. Both have an output per state,
     which counts only for the `scripted` and the `derived` states respectively."""
 
@@ -29,11 +29,18 @@ class Delays:
         derived: Iterable[str],
         hazards: Iterable[str],
     ) -> None:
+        super().__init__(states)
         self._rates, self._states, self._history, self._excess = rates, states, history, excess
         self.scripted, self.derived = states.mask(list(scripted)), states.mask(list(derived))
         self.hazards = states.mask(list(hazards))
         self.graphs = [graph for graph in (history, excess) if graph is not None]
         self.count = sum(node.size for node in lookups.time_nodes(rates))
+
+    def described(self) -> str:
+        return f"{[graph.digest() for graph in self.graphs]}{self.scripted.tolist()}{self.derived.tolist()}"
+
+    def shown(self) -> dict[str, str]:
+        return {"history": "the starting values" if self._history is None else "a function"}
 
     @cached_property
     def remembered(self) -> np.ndarray:
@@ -42,7 +49,7 @@ class Delays:
         leaves = {node.params["leaf"] for node in nodes}
         return self._states.spread([i in leaves for i in range(len(self._states.names))])
 
-    def times(self, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " lookups"]:
+    def times(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " lookups"]:
         values = lookups.run(self._rates, t, x, p, past)
         return jnp.concatenate([jnp.ravel(values[node]) for node in lookups.time_nodes(self._rates)])
 
@@ -52,24 +59,15 @@ class Delays:
         values = self._history.run([s, *p])
         return self._states.join([jnp.asarray(values[node]) for node in self._history.outputs])
 
-    def at_time_zero(self, p: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
-        """What the history gives, for the states that it covers."""
+    def scripted_starts(self, params: tuple[np.ndarray, ...]) -> dict[str, np.ndarray]:
         if self._history is None:
             return {}
-        values = Evaluation(dict(zip(self._history.inputs, [0, *p], strict=True)))
+        values = Evaluation(dict(zip(self._history.inputs, [0, *params], strict=True)))
         states = zip(self._states.names, self._history.outputs, self._states.split(self.scripted), strict=True)
         return {name: values[node] for name, node, scripted in states if scripted.all()}
 
-    def excess(self, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " n"]:
+    def excess(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " n"]:
         if self._excess is None:
             return jnp.zeros(self._states.size)
         values = lookups.run(self._excess, t, x, p, past)
         return self._states.join([jnp.asarray(values[node]) for node in self._excess.outputs])
-
-    def parameters_read(self, count: int) -> np.ndarray:
-        """Which of the `count` parameters the history or the integrals read."""
-        read = np.zeros(count, bool)
-        for graph in self.graphs:
-            inputs: list[Node] = graph.inputs[len(graph.inputs) - count :]
-            read |= np.array([node in graph.nodes for node in inputs], bool)
-        return read

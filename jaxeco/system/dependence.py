@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxeco.symbolic.graph import LINEAR, Graph, Node, ancestors
+from jaxeco.symbolic.graph import Graph, Node, ancestors
 from jaxeco.symbolic.past import past_nodes, time_nodes
 from jaxeco.symbolic.vanishing import Orders
 from jaxeco.system.equations import Equations
@@ -16,7 +16,7 @@ class Dependence(NamedTuple):
     isolated: np.ndarray  # by entry: whether its rate reads no other state, and neither the time nor the past
 
 
-def _is_zero(found: Orders, node: Node) -> bool:
+def is_zero(found: Orders, node: Node) -> bool:
     return bool(np.all(found[node] >= 0.5))
 
 
@@ -29,7 +29,7 @@ def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
     graph, states, absent = equations.graph, equations.states, np.array(flags)
     found = equations.orders(absent, always=True)
     # Where states are divided by one another, a product with an absent one need not be zero.
-    zero = lambda node: not equations.has_ratios and _is_zero(found, node)
+    zero = lambda node: not equations.has_ratios and is_zero(found, node)
     read = [
         set() if gone.all() else {node for node in ancestors([rate], stop=zero) if not zero(node)}
         for rate, gone in zip(graph.outputs, states.split(absent), strict=True)
@@ -38,8 +38,7 @@ def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
     everything = set(ancestors(time_nodes(graph))).union(*read)
     named = zip(equations.params.names, equations.param_nodes, strict=True)
     params = np.array([node in everything or name == equations.period_name for name, node in named], bool)
-    if equations.delays is not None:
-        params |= equations.delays.parameters_read(params.size)
+    params |= equations.form.parameters_read(params.size)
     is_variable = lambda node: node is graph.inputs[0] or node in equations.state_nodes or node.op == "past"
     alone = [
         not own.shape and set(filter(is_variable, nodes)) <= {own}
@@ -67,8 +66,7 @@ def counters(equations: Equations) -> np.ndarray:
         node not in read and leaf not in remembered and all(only_adds(effect, leaf) for effect in effects)
         for leaf, node in enumerate(equations.state_nodes)
     ]
-    derived = np.False_ if equations.delays is None else equations.delays.derived
-    found = equations.states.spread(flags) & ~equations.is_abundance & ~derived
+    found = equations.states.spread(flags) & ~equations.is_abundance & ~equations.form.derived
     return found & ~found.all()
 
 
@@ -78,45 +76,3 @@ def has_passive_species(equations: Equations) -> bool:
     affects = lambda leaf, node: node in ancestors(rate for i, rate in enumerate(rates) if i != leaf)
     states = enumerate(zip(equations.state_nodes, equations.logged, strict=True))
     return len(rates) > 1 and any(log and not node.shape and not affects(leaf, node) for leaf, (node, log) in states)
-
-
-def growing_stages(equations: Equations, species: np.ndarray) -> np.ndarray:
-    """The species' entries, less those that merely keep count of a delayed stage.
-
-    Juveniles written as "recruited now, less those recruited a delay ago" affect nothing while rare. Their
-    equation has a root of its own, at minus their death rate, that no true population shows.
-    """
-    if equations.delays is None or (species & ~equations.delays.derived).sum() == 0:
-        return species
-    stages = species & ~equations.delays.derived
-    for part, rate in zip(equations.states.slices, equations.graph.outputs, strict=True):
-        own = np.zeros_like(stages)
-        own[part] = True
-        others = stages & ~own
-        if stages[part].all() and others.any():
-            found = equations.orders(others, always=True)
-            rates = np.concatenate([found[output].ravel() for output in equations.graph.outputs])
-            if (rates[others] >= 0.5).all() and _sign(rate, found) <= 0:
-                stages = others
-    return stages
-
-
-def _sign(rate: Node, found: Orders) -> float:
-    """The sign that a value has whenever states and parameters are positive; NaN if it may have either."""
-    signs: dict[Node, float] = {}
-    for node in ancestors([rate]):
-        args = [signs[arg] for arg in node.args]
-        if node.op == "sub":
-            args[1] = -args[1]
-        if _is_zero(found, node):
-            signs[node] = 0
-        elif node.op in ("input", "past", "exp"):
-            signs[node] = 1
-        elif node.op in ("mul", "div", "dot_general", "neg"):
-            signs[node] = -args[0] if node.op == "neg" else args[0] * args[1]
-        elif node.op in LINEAR or node.op in ("add", "sub", "convert_element_type", "constant"):
-            terms = set(np.sign(node.value).ravel().tolist() if node.op == "constant" else args) - {0}
-            signs[node] = terms.pop() if len(terms) == 1 else np.nan
-        else:
-            signs[node] = np.nan
-    return signs[rate]

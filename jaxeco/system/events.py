@@ -32,7 +32,7 @@ class Events:
         self.effects = [trace_effect(pulse.effect, states, params, owner) for pulse in pulses]
         self.series = list(series)
         self.mortal: Bool[np.ndarray, "species n"] = np.zeros((0, states.size), bool)
-        self._floors: list[float | str] = []
+        self._thresholds: list[float | str] = []
         for schedule in self.schedules:
             self._check_name(schedule.times, "a pulse", single=schedule.every is not None)
             self._check_name(schedule.every, "a pulse", single=True)
@@ -43,18 +43,18 @@ class Events:
         if isinstance(name, str) and single and self._params.shapes[self._params.names.index(name)]:
             raise InputError(f"in {place}: the parameter {name!r} must be one number, not an array")
 
-    def set_floors(self, given: Any, species: Mapping[str, Iterable[str]]) -> None:
+    def set_thresholds(self, given: Any, species: Mapping[str, Iterable[str]]) -> None:
         """`given` is one threshold for every species, or a dict by species or state."""
         masks = []
         if not species and not isinstance(given, Mapping):
             raise InputError(f'{self._owner} has no species; name the states that can die out: extinction={{"N": 1}}')
-        for name, floor in given.items() if isinstance(given, Mapping) else dict.fromkeys(species, given).items():
+        for name, threshold in given.items() if isinstance(given, Mapping) else dict.fromkeys(species, given).items():
             positions = self._states.positions(str(name))
             if name not in species and not positions:
                 raise InputError(f"in extinction: {unknown_name('species', name, species, self._owner)}")
-            self._check_name(floor, "extinction", single=True)
-            if not isinstance(floor, str):
-                NONNEGATIVE.check(value := as_numbers(floor, "an extinction threshold"), "an extinction threshold")
+            self._check_name(threshold, "extinction", single=True)
+            if not isinstance(threshold, str):
+                NONNEGATIVE.check(value := as_numbers(threshold, "an extinction threshold"), "an extinction threshold")
                 if value.shape:
                     raise InputError("an extinction threshold is one number; for several, give a dict by species")
             own = (
@@ -63,18 +63,24 @@ class Events:
                 else np.eye(self._states.size, dtype=bool)[positions]
             )
             masks += list(own)
-            self._floors += [floor if isinstance(floor, str) else float(floor)] * len(own)
+            self._thresholds += [threshold if isinstance(threshold, str) else float(threshold)] * len(own)
         self.mortal = np.array(masks, bool).reshape(-1, self._states.size)
 
     @property
     def intervals(self) -> list[Any]:
         return [schedule.every for schedule in self.schedules if schedule.every is not None]
 
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters that time a pulse or set an extinction threshold."""
+        timings = [field for schedule in self.schedules for field in (schedule.times, schedule.every)]
+        return [name for name in (*timings, *self._thresholds) if isinstance(name, str)]
+
     def named(self, p: Leaves) -> dict[str, Any]:
         return dict(zip(self._params.names, p, strict=True))
 
-    def floors(self, p: Leaves) -> Float[Array, " species"]:
-        return jnp.array([self.named(p)[x] if isinstance(x, str) else x for x in self._floors], precision.real())
+    def extinction_thresholds(self, p: Leaves) -> Float[Array, " species"]:
+        return jnp.array([self.named(p)[x] if isinstance(x, str) else x for x in self._thresholds], precision.real())
 
     def after(self, effect: Graph, t: Array, x: Leaves, p: Leaves) -> Float[Array, " n"]:
         values = effect.run([t, *x, *p])
@@ -118,4 +124,4 @@ class Events:
 
     def described(self) -> str:
         schedules = [schedule.described() for schedule in self.schedules]
-        return f"{schedules}{[effect.digest() for effect in self.effects]}{self.mortal.tolist()}{self._floors}"
+        return f"{schedules}{[effect.digest() for effect in self.effects]}{self.mortal.tolist()}{self._thresholds}"

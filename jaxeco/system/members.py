@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import array_module, is_traced, repeated, without_derivatives
 from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.system.domains import NONNEGATIVE, Domain, as_numbers
 from jaxeco.system.model import Model
@@ -53,24 +54,12 @@ def apart(model: Model, params: Overrides, y0: Overrides) -> tuple[Overrides, Ov
     if not isinstance(params, Mapping) or not isinstance(y0, Mapping | None):
         return params, y0
     marked = lambda key: isinstance(key, _Setting) or isinstance(params, Settings)
-    starts = {str(key): value for key, value in params.items() if marked(key) and model._states.positions(str(key))}
+    starts = {
+        str(key): value for key, value in params.items() if marked(key) and model.traced.states.positions(str(key))
+    }
     if twice := [key for key in starts if key in (y0 or {})]:
         raise InputError(f"the starting value of {twice[0]!r} is set by the study and by y0= in the measure; drop one")
     return {key: value for key, value in params.items() if key not in starts}, {**(y0 or {}), **starts}
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def array_module(tree: Any) -> Any:
-    """NumPy for plain values: JAX would compile each small operation anew for each shape of batch."""
-    return jnp if is_traced(tree) else np
-
-
-def without_derivatives(tree: Any) -> Any:
-    """Under `grad` or `jacfwd` outside `jit`, this leaves plain values."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def numbers(value: Any, what: str, domain: Domain) -> Any:
@@ -85,11 +74,11 @@ def entries_of(model: Model, names: str | Iterable[str], argument: str) -> np.nd
     """A mask of the state entries that belong to the named species or states."""
     entries: list[str] = []
     for name in [names] if isinstance(names, str) or not isinstance(names, Iterable) else names:
-        if not isinstance(name, str) or not (name in model.species or model._states.positions(name)):
-            known = model.species or model._states.entries
+        if not isinstance(name, str) or not (name in model.species or model.traced.states.positions(name)):
+            known = model.species or model.traced.states.entries
             raise InputError(f"in {argument}: {unknown_name('species', name, known, model.name)}")
         entries += model.species.get(name, (name,))
-    return model._states.mask(entries)
+    return model.traced.states.mask(entries)
 
 
 def checked(model: Any) -> Model:
@@ -113,13 +102,14 @@ def gather(
     shape = _broadcast({key: override.batch for key, override in given.items()})
     count = math.prod(shape)
     values = {
-        name: _flat(name, default, given.values(), shape) for name, default in {**model.params, **model._starts}.items()
+        name: _flat(name, default, given.values(), shape)
+        for name, default in {**model.params, **model.traced.starts}.items()
     }
 
     valid: Any = np.ones(count, bool)
     for name, value in values.items():
         if is_traced(value):
-            holds = model._domain(name).holds(without_derivatives(value))
+            holds = model.traced.domain(name).holds(without_derivatives(value))
             valid = valid & holds.reshape(count, -1).all(axis=1)
     floor = 4 * precision.eps()
     tolerances = (
@@ -131,8 +121,8 @@ def gather(
     rtols, atols = repeated(without_derivatives(tolerances), count)
     members = Member(
         tuple(values[name] for name in model.params),
-        tuple(values[name] for name in model._starts),
-        repeated(model._states.mask(list(y0 or {})), count),
+        tuple(values[name] for name in model.traced.starts),
+        repeated(model.traced.states.mask(list(y0 or {})), count),
         rtols,
         atols,
         valid,
@@ -150,25 +140,6 @@ def one_member(model: Model, params: Overrides, y0: Overrides, *, rtol: Any, ato
     return member
 
 
-def repeated(tree: Any, count: int) -> Any:
-    """The same values for each of `count` members."""
-    return jax.tree.map(lambda leaf: array_module(leaf).broadcast_to(leaf, (count, *np.shape(leaf))), tree)
-
-
-def take(tree: Any, index: Any) -> Any:
-    """Some members of a batch."""
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def distinct_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first of each distinct row, in their own order, and which of those every row equals."""
-    table = np.ascontiguousarray(np.concatenate([column.reshape(len(column), -1) for column in columns], axis=1))
-    rows = table.view(f"V{table.itemsize * table.shape[1]}").ravel()
-    _, first, copies = np.unique(rows, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return first[order], np.argsort(order)[copies]
-
-
 def flat_start(members: Member) -> Float[np.ndarray, "members n"]:
     return np.concatenate([np.reshape(leaf, (len(members.valid), -1)) for leaf in members.start], axis=1)
 
@@ -181,7 +152,11 @@ class _Override(NamedTuple):
 
 
 def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Override]:
-    layout, other = (model._params, model._states) if argument == "params" else (model._states, model._params)
+    layout, other = (
+        (model.traced.params, model.traced.states)
+        if argument == "params"
+        else (model.traced.states, model.traced.params)
+    )
     kind = "parameter" if argument == "params" else "state"
     if not isinstance(given, Mapping | None):
         raise InputError(f"{argument} must be a dict of {kind} name -> value, not {type(given).__name__}")
@@ -203,12 +178,12 @@ def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Over
 
 
 def _override(model: Model, layout: Layout, key: str, value: Any, what: str) -> _Override:
-    name = key.split("[")[0].strip() if key not in layout.names else key
-    if name in model._derived:
+    name = Layout.array_of(key)
+    if name in model.traced.derived:
         raise InputError(
             f"{name!r} belongs to a stage, and starts at the value that the history implies; set the other states"
         )
-    array = numbers(value, what, model._domain(name))
+    array = numbers(value, what, model.traced.domain(name))
     leaf = layout.names.index(name)
     if key != name:
         return _Override(name, layout.positions(key)[0] - layout.slices[leaf].start, array, array.shape)

@@ -1,5 +1,6 @@
 """`Model`: a rates function with the names, defaults and structure that go with it."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
@@ -17,12 +18,16 @@ from jaxeco.symbolic.tracing import trace_history, trace_rates
 from jaxeco.system import species as grouping
 from jaxeco.system.delays import Delays
 from jaxeco.system.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
-from jaxeco.system.equations import Defaults, Equations
+from jaxeco.system.equations import Equations
 from jaxeco.system.events import Events
+from jaxeco.system.forms import Form
 from jaxeco.system.pulses import Pulse
 from jaxeco.system.series import Series, series_read
+from jaxeco.system.solvers import SolverChoice, checked_solver
 from jaxeco.system.species import Species
+from jaxeco.system.structure import Defaults
 from jaxeco.system.threshold_stage import ThresholdStage
+from jaxeco.system.traced import TracedModel
 
 _NOT_STAGES = "stages must be a list of je.ThresholdStage; the states of one species are grouped in species="
 
@@ -95,41 +100,47 @@ class Model:
         self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self._starts).items()}
         self.pulses, self.extinction = _listed(pulses, Pulse, "pulses must be a list of je.Pulse"), extinction
 
-        with series_read() as series:
-            graph = trace_rates(rates, self._states, self._params, self.name, [stage._rates for stage in self.stages])
-        remove_cancellation(graph)
-        groups = {} if species is None else grouping.declared(species, self._states, self.name)
-        events, delays = self._events(series), self._delays(graph)
-        defaults, period = (
-            Defaults(tuple(self._starts.values()), tuple(self.params.values())),
-            _period(self.period, events),
-        )
-
-        def equations(groups: grouping.Groups) -> Equations:
-            return Equations(graph, self._states, self._params, defaults, groups, self._log, period, delays, events)
-
-        self._equations, mortal, unlogged = equations(groups), groups, groups
-        if species is None:
-            groups, mortal = grouping.inferred(self._equations)
-            is_log = dict(zip(self._states.entries, self._equations.is_log, strict=True))
-            unlogged = {name: entries for name, entries in groups.items() if not is_log[name] and name not in self._log}
-        if events is not None and extinction is not None:  # only now are the species known
-            events.set_floors(extinction, mortal)
-        if extinction is not None or (species is None and unlogged):
-            self._equations = equations(unlogged)
+        equations, groups = self._trace(species)
         self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
-
-        declared = self._known(domains, "domains", "parameter", {**self.params, **self._starts})
+        values = {**self.params, **self._starts}
+        declared = self._known(domains, "domains", "parameter", values)
         self.domains = MappingProxyType({name: parse_domain(name, given) for name, given in declared.items()})
-        self._species_declared = species is not None
-        for key, value in {**self.params, **self._starts}.items():
-            self._domain(key).check(value, f"the {'default' if key in self.params else 'starting value'} of {key!r}")
+        implied = {name: self._implied_domain(name, equations, species is not None) for name in values}
+        # For the rest of the package, and no part of the public interface.
+        self.traced = TracedModel(
+            equations, self._starts, tuple(self._derived), implied | dict(self.domains), self._log, species is not None
+        )
+        for key, value in values.items():
+            meaning = "default" if key in self.params else "starting value"
+            self.traced.domain(key).check(value, f"the {meaning} of {key!r}")
         self._warn_if_history_overrides()
 
+    def _trace(self, species: Species | None) -> tuple[Equations, grouping.Groups]:
+        with series_read() as series:
+            of_stages = [stage._rates for stage in self.stages]
+            graph = trace_rates(self.rates, self._states, self._params, self.name, of_stages)
+        remove_cancellation(graph)
+        groups = {} if species is None else grouping.declared(species, self._states, self.name)
+        events, form = self._events(series), self._form(graph)
+        defaults = Defaults(tuple(self._starts.values()), tuple(self.params.values()))
+        period = _period(self.period, events)
+
+        def with_groups(groups: grouping.Groups) -> Equations:
+            return Equations(graph, self._states, self._params, defaults, groups, self._log, period, form, events)
+
+        equations, mortal, unlogged = with_groups(groups), groups, groups
+        if species is None:
+            groups, mortal = grouping.inferred(equations)
+            is_log = dict(zip(self._states.entries, equations.is_log, strict=True))
+            unlogged = {name: entries for name, entries in groups.items() if not is_log[name] and name not in self._log}
+        if events is not None and self.extinction is not None:  # only now are the species known
+            events.set_thresholds(self.extinction, mortal)
+        if self.extinction is not None or (species is None and unlogged):
+            equations = with_groups(unlogged)
+        return equations, groups
+
     def _warn_if_history_overrides(self) -> None:
-        delays = self._equations.delays
-        given = {} if delays is None else delays.at_time_zero(tuple(self.params.values()))
-        for name, value in given.items():
+        for name, value in self.traced.equations.form.scripted_starts(tuple(self.params.values())).items():
             if np.isfinite(value).all() and not np.allclose(value, self.states[name], rtol=1e-6, atol=0):
                 warnings.warn(
                     f"history gives {name} = {value} at time 0, and overrides the {self.states[name]} in states. "
@@ -147,13 +158,14 @@ class Model:
             raise InputError(f"a pulse adds to {clash[0]!r} or takes a fixed amount, so it cannot be stepped in logs")
         return events
 
-    def _delays(self, graph: Graph) -> Delays | None:
+    def _form(self, graph: Graph) -> Form:
+        """Here the kind of model is decided."""
         if not past_nodes(graph):
             if self.history is not None:
                 raise InputError(
                     "history is given, but rates never reads the past; write rates(t, y, p, past), or drop it"
                 )
-            return None
+            return Form(self._states)
         history, excess, scripted = None, None, list[str]()
         if self.history is not None:
             history, scripted = trace_history(self.history, self._states, self._params, self.name)
@@ -170,27 +182,16 @@ class Model:
             graph, self._states, history, scripted, excess, self._derived, [stage.hazard for stage in self.stages]
         )
 
-    def _domain(self, name: str) -> Domain:
-        """The declared domain, or the one implied by what the name is used for."""
-        if name in self.domains:
-            return self.domains[name]
-        events = self._equations.events
-        if name == self.period or (events is not None and name in events.intervals):
+    def _implied_domain(self, name: str, equations: Equations, species_declared: bool) -> Domain:
+        if name == self.period or (equations.events is not None and name in equations.events.intervals):
             return POSITIVE
         if name not in self._starts:
             return Domain()
         leaf = self._states.names.index(name)
-        if self._equations.logged[leaf] and not self._equations.keeps_sign[leaf]:
+        if equations.logged[leaf] and not equations.keeps_sign[leaf]:
             return POSITIVE
         in_species = self._states.mask([entry for entries in self.species.values() for entry in entries])
-        return NONNEGATIVE if self._species_declared and in_species[self._states.slices[leaf]].all() else Domain()
-
-    def _in_domains(self, states: np.ndarray) -> np.ndarray:
-        """For flat states along the last axis. A missing species is outside no domain."""
-        domains = [self._domain(entry.split("[")[0]) for entry in self._states.entries]
-        return np.all(
-            [domain.holds(states[..., i]) | (states[..., i] == 0) for i, domain in enumerate(domains)], axis=0
-        )
+        return NONNEGATIVE if species_declared and in_species[self._states.slices[leaf]].all() else Domain()
 
     def _known(self, given: Any, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
         if not isinstance(given, Mapping | None):
@@ -212,20 +213,18 @@ class Model:
         return period if isinstance(period, str) else float(value)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        species = dict(self.species) if self._species_declared else None
-        options: dict[str, Any] = {
+        species = dict(self.species) if self.traced.species_declared else None
+        options = {
             "period": self.period,
             "domains": dict(self.domains),
             "log": self._log,
             "name": self.name,
-        }
-        options |= {
             "history": self.history,
             "stages": self.stages,
             "pulses": self.pulses,
             "extinction": self.extinction,
         }
-        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options)
+        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options, self.traced.solver)
 
     def __repr__(self) -> str:
         def listed(values: Mapping[str, np.ndarray]) -> str:
@@ -233,19 +232,28 @@ class Model:
             return ", ".join(f"{name}={text}" for name, text in shown.items()) or "none"
 
         species = [k if v == (k,) else f"{k} ({', '.join(v)})" for k, v in self.species.items()]
-        logs = [name for name, log in zip(self._starts, self._equations.logged, strict=True) if log]
+        logs = [name for name, log in zip(self._starts, self.traced.equations.logged, strict=True) if log]
         rows = {
             "states": listed(self.states),
             "derived": ", ".join(self._derived) or None,
             "params": listed(self.params),
-            "species": (", ".join(species) or "none") + ("" if self._species_declared else f" {INFERRED}"),
+            "species": (", ".join(species) or "none") + ("" if self.traced.species_declared else f" {INFERRED}"),
             "in logs": ", ".join(logs) or "none",
             "period": self.period,
             "pulses": ", ".join(map(repr, self.pulses)) or None,
             "dies at": self.extinction,
-            "history": self._equations.delays and ("a function" if self.history else "the starting values"),
+            **self.traced.equations.form.shown(),
         }
         return "\n".join([f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)])
+
+
+def with_solver(model: Model, solver: SolverChoice) -> Model:
+    """The same model, whose questions use this diffrax solver unless they name another. None changes nothing."""
+    if solver is None or not isinstance(model, Model):  # the question itself says what is wrong with the model
+        return model
+    other = object.__new__(type(model))  # a copy would trace the rates again
+    vars(other).update(vars(model), traced=dataclasses.replace(model.traced, solver=checked_solver(solver)))
+    return other
 
 
 def _listed(given: Any, kind: type, complaint: str) -> tuple[Any, ...]:
@@ -262,8 +270,16 @@ def _period(declared: float | str | None, events: Events | None) -> float | str 
     return next((each for each in events.intervals if isinstance(each, str)), None) or max(events.intervals)
 
 
-def _rebuild(rates: Any, states: Any, params: Any, species: Any, options: dict[str, Any]) -> Model:
-    return Model(rates, states, params, species, **options)
+def _rebuild(
+    rates: Callable[..., Mapping[str, Any]],
+    states: Mapping[str, np.ndarray],
+    params: Mapping[str, np.ndarray],
+    species: Species | None,
+    options: dict[str, Any],
+    solver: SolverChoice = None,
+) -> Model:
+    """Pickles name this function."""
+    return with_solver(Model(rates, states, params, species, **options), solver)
 
 
 def _layout(values: Mapping[str, np.ndarray]) -> Layout:

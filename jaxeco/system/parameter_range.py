@@ -6,19 +6,20 @@ import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.numerics import precision
-from jaxeco.system.members import Member, array_module, gather
+from jaxeco.numerics.batched import array_module
+from jaxeco.system.members import Member, gather
 from jaxeco.system.model import Model
 
 
-class Line(NamedTuple):
+class ParameterRange(NamedTuple):
     where: Any  # masks, like a member's (params, start)
     low: Any
     high: Any
     log: Any
 
     @classmethod
-    def of(cls, model: Model, name: str, low: float, high: float, *, log: bool) -> "Line":
-        params, states = model._params, model._states
+    def of(cls, model: Model, name: str, low: float, high: float, *, log: bool) -> "ParameterRange":
+        params, states = model.traced.params, model.traced.states
         positions = params.positions(str(name)) + states.positions(str(name))
         if not positions:
             raise InputError(unknown_name("parameter", name, params.entries, model.name))
@@ -51,7 +52,7 @@ class Line(NamedTuple):
         return np.where(self.log, self.value(share) * self._log_ratio(np), self.high - self.low)
 
     def spread(self, value: Any, others: tuple[Any, Any]) -> tuple[Any, Any]:
-        """(params, start) with `value` in this line's place, for one member or for each of a batch."""
+        """(params, start) with `value` in this parameter's place, for one member or for each of a batch."""
         xp = array_module((self, value, others))
 
         def put(mask: Any, leaf: Any) -> Any:

@@ -81,6 +81,6 @@ def _self_reproducing(equations: Equations, leaf: int) -> np.ndarray:
         if order(False) > 0:
             return True
         # What its own past adds must be a gain. Otherwise it swings through zero, as dx/dt = -x(t - 1) does.
-        return equations.delays is not None and order(True) > 0 and equations.limits(entry)[rate].low.flat[i] >= 0
+        return order(True) > 0 and equations.limits(entry)[rate].low.flat[i] >= 0
 
     return np.array([vanishes(i) for i in range(rate.size)])

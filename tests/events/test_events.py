@@ -127,7 +127,11 @@ def test_derivatives_follow_the_moment_of_extinction_and_of_release():
 
 def test_events_are_part_of_a_models_identity_and_refuse_an_adjoint():
     copy = pickle.loads(pickle.dumps(island))
-    assert copy._equations == island._equations != je.Model(_hunt, island.states, island.params)._equations
+    assert (
+        copy.traced.equations
+        == island.traced.equations
+        != je.Model(_hunt, island.states, island.params).traced.equations
+    )
     with pytest.raises(je.InputError, match="cannot follow"):
         je.simulate(island, t=TIMES, adjoint=diffrax.RecursiveCheckpointAdjoint())
 

@@ -54,7 +54,7 @@ def test_calls_are_narrowed_to_an_accelerators_memory(monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     monkeypatch.setattr(devices, "memory", lambda: 10**6)
     kernel, x = lambda method, active, x: x * np.arange(1000), np.arange(500.0)
-    method = Method(None)
+    method = Method(None, None)
     program, shape = chunks._fitting_program(kernel, method, (x > 0, x), None, len(x))
     assert 10**6 / 4 < 8000 * shape.width <= devices.bytes_for(program) <= 10**6
     assert np.array_equal(chunks.run(kernel, method, (x,), np.arange(500), None), np.outer(x, np.arange(1000)))

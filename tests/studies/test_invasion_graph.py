@@ -95,7 +95,7 @@ def test_twelve_species_are_the_limit():
 
 def test_only_true_lotka_volterra_models_take_the_short_cut():
     switch = je.Model(lambda t, y, p: {"N": y.N * (1 - y.N * (y.N > 2))}, {"N": 1.0})
-    found = [is_lotka_volterra(model._equations) for model in (competition, logistic, consumers, budworm, switch)]
+    found = [is_lotka_volterra(model.traced.equations) for model in (competition, logistic, consumers, budworm, switch)]
     assert found == [True, True, False, False, False]
 
 

@@ -60,7 +60,7 @@ def test_the_command_ranks_parameters(tmp_path, monkeypatch):
     assert found["equilibrium:N"]["elasticity"] == {"r": pytest.approx(0), "K": pytest.approx(1)}
     assert found["eigenvalue"]["derivative"] == {"r": pytest.approx(-1), "K": pytest.approx(0)}
     printed = run("K=1:3:3", "--plot", str(tmp_path / "bars.png")).stdout.splitlines()
-    assert [" ".join(line.split()) for line in printed[3:6:2]] == ["equilibrium:N = 1 to 3", "K 1 to 3 1 1"]
+    assert [" ".join(line.split()) for line in printed[4:7:2]] == ["equilibrium:N = 1 to 3", "K 1 to 3 1 1"]
     wrong = run("--of", "equilibrum")
     assert (wrong.exit_code, "did you mean 'equilibrium'" in wrong.stderr) == (2, True)
 

@@ -46,7 +46,7 @@ def test_editing_an_array_changes_no_earlier_model():
 def test_a_worker_refuses_a_model_whose_array_was_edited():
     matrix = np.array([[1.0, 0.5], [0.5, 1.0]])
     weak = competitors(matrix)
-    assert cluster._unpacked(cluster._packed(weak), "double")._equations == weak._equations
+    assert cluster._unpacked(cluster._packed(weak), "double").traced.equations == weak.traced.equations
     matrix[0, 1] = 1.5
     with pytest.raises(je.InputError, match=r"edited since.*Make the Model again"):
         cluster._unpacked(cluster._packed(weak), "double")
@@ -92,7 +92,7 @@ def test_a_store_knows_its_own_model_and_no_other(model, store):
 
 
 def test_a_program_is_kept_under_its_own_model_or_not_at_all():
-    place = lambda model: kept_programs._place((model._equations,), tuple(jax.devices("cpu")[:1]))
+    place = lambda model: kept_programs._place((model.traced.equations,), tuple(jax.devices("cpu")[:1]))
     assert place(growth(in_cond(2.0))) == place(growth(in_cond(2.0))) != place(growth(in_cond(7.0)))
     assert place(growth(by_callback(2.0))) is None
 

@@ -45,7 +45,7 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
         "starting_values": dict(chosen.model.states),
         "parameters": dict(chosen.model.params),
         "species": dict(chosen.model.species),
-        "species_given": chosen.model._species_declared,
+        "species_given": chosen.model.traced.species_declared,
         "period": chosen.model.period,
     }
     if as_json:

@@ -110,7 +110,7 @@ def _measure(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> Call
         if word not in _WORDS:
             raise InputError(unknown_name("measure", word, _WORDS, "--of"))
         whole = word in ("eigenvalue", "period", "lyapunov")
-        known = [""] if whole else present if word == "invasion_rate" else list(model._states.entries)
+        known = [""] if whole else present if word == "invasion_rate" else list(model.traced.states.entries)
         if name and whole:
             raise InputError(f"--of {word} belongs to the whole community; leave out ':{name}'")
         if name and name not in known:
@@ -130,7 +130,7 @@ def _measure(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> Call
             else:
                 value = getattr(orbit, word)
             if isinstance(value, dict):
-                value = model._states.join(list(value.values()))[model._states.entries.index(name)]
+                value = model.traced.states.join(list(value.values()))[model.traced.states.entries.index(name)]
             values[f"{word}:{name}" if name else word] = value
         return values
 

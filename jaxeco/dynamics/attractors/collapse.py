@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics.community import level
-from jaxeco.integrate.stepper import Flow
+from jaxeco.dynamics.scales import log_size
+from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import precision
 
 _SAME_RATE = 1e-3  # relative: two states that fall alike to within this keep their ratio
 
 
-def growth(flow: Flow, z: Float[Array, " n"]) -> Float[Array, " n"]:
+def growth(stepper: Stepper, z: Float[Array, " n"]) -> Float[Array, " n"]:
     """Per capita, whether or not an entry is stepped in logs."""
-    return flow.steady(z)[0] / jnp.where(flow.equations.is_log | (z == 0), 1, z)
+    return stepper.steady_rates(z)[0] / jnp.where(stepper.equations.is_log | (z == 0), 1, z)
 
 
-def lasting(flow: Flow, z: Float[Array, " n"], start: Float[Array, " n"]) -> Bool[Array, " n"]:
+def lasting(stepper: Stepper, z: Float[Array, " n"], start: Float[Array, " n"]) -> Bool[Array, " n"]:
     """The entries, if there are several, that lie far below their `start` and will go on falling."""
-    equations, negligible = flow.equations, np.log(precision.eps())
-    levels, rates = level(equations, z), growth(flow, z)
+    equations, negligible = stepper.equations, np.log(precision.eps())
+    levels, rates = log_size(equations, z), growth(stepper, z)
     usual = jnp.log(jnp.where(start != 0, jnp.abs(start), jnp.abs(start).max()))
-    deep = equations.vanish_together & flow.frame.live & (levels < usual + 1.5 * negligible)
+    deep = equations.vanish_together & stepper.constants.live & (levels < usual + 1.5 * negligible)
     falling = deep & (equations.is_log | (z != 0))
-    if (lost := equations.underflowed(equations.decode(z, flow.frame.sign))) is not None:
+    if (lost := equations.underflowed(equations.decode(z, stepper.constants.sign))) is not None:
         falling &= ~lost
 
     # Each pair must keep its ratio, or else be so far apart, and parting, that it no longer matters.

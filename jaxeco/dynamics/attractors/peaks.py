@@ -3,19 +3,22 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxeco.dynamics.attractors.records import Search, loop_frame
+from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.return_map import cycle_constants
 from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
 from jaxeco.dynamics.community import Community
 from jaxeco.integrate.loops import running
-from jaxeco.integrate.step_control import while_any
-from jaxeco.integrate.stepper import Cursor, Method, select
-from jaxeco.kinds.delay.stepper import flow_of
+from jaxeco.integrate.records import SolverState
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import polynomial
+from jaxeco.numerics.batched import select, while_any
 from jaxeco.status import Kind
 
 PEAKS = 64
+_PERIODS = 1.5  # more than one, since a cycle starts on or near a peak
+_SHARE_OF_SEARCH = 0.25  # for which an aperiodic orbit is followed
 
 
 class Extremes(NamedTuple):
@@ -24,24 +27,32 @@ class Extremes(NamedTuple):
     peaks: Float[Array, "peaks n"]  # the last ones, and NaN where there were fewer
 
 
-def of_orbit(method: Method, active: Array, community: Community, search: Search) -> tuple[Extremes, Array]:
-    """A cycle is followed for more than its period, since it starts on or near a peak."""
-    cycle, z = search.kind == Kind.CYCLE, search.place.x[-1]
-    frame = loop_frame(method, community, search, jnp.where(cycle, search.loop.amplitude, 1))
-    duration = jnp.where(cycle, 1.5 * search.loop.period, search.elapsed / 4)
-    flow, until = flow_of(method, frame, tally=duration * search.chart.typical), search.place.t + duration
+class _PeakCount(NamedTuple):
+    state: SolverState
+    seen: Extremes
+    found: Int[Array, " n"]
 
-    def body(carry: tuple[Cursor, Extremes, Array], on: Array) -> tuple[Cursor, Extremes, Array]:
-        before, seen, count = carry
-        cursor, trial, taken = flow.advance(before, on, until)
+
+def of_orbit(method: Method, active: Array, community: Community, search: Search) -> tuple[Extremes, Array]:
+    is_cycle, z = search.kind == Kind.CYCLE, search.latest.z
+    constants = cycle_constants(method, community, search, jnp.where(is_cycle, search.recurrence.amplitude, 1))
+    duration = jnp.where(is_cycle, _PERIODS * search.recurrence.period, _SHARE_OF_SEARCH * search.elapsed)
+    # The integrals are not needed, but a run that carries them has the curve of each step.
+    stepper = method.stepper(constants, integral_sizes=duration * search.scales.typical)
+    until = search.latest.t + duration
+
+    def step(old: _PeakCount, on: Array) -> _PeakCount:
+        state, trial, taken = stepper.advance(old.state, on, until)
         assert trial.curve is not None
         lowest, highest = -polynomial.highest(-trial.curve[:, : z.size]), polynomial.highest(trial.curve[:, : z.size])
-        peak = taken & (flow.flat(before.dz) > 0) & (flow.flat(trial.dz) <= 0)
-        peaks = jnp.where(peak & (jnp.arange(PEAKS)[:, None] == count % PEAKS), highest, seen.peaks)
-        more = Extremes(jnp.minimum(seen.low, lowest), jnp.maximum(seen.high, highest), peaks)
-        return cursor, select(taken, more, seen), count + peak
+        is_peak = taken & (stepper.flat(old.state.dz) > 0) & (stepper.flat(trial.dz) <= 0)
+        peaks = jnp.where(is_peak & (jnp.arange(PEAKS)[:, None] == old.found % PEAKS), highest, old.seen.peaks)
+        seen = Extremes(jnp.minimum(old.seen.low, lowest), jnp.maximum(old.seen.high, highest), peaks)
+        return _PeakCount(state, select(taken, seen, old.seen), old.found + is_peak)
 
-    start = flow.launch(search.place), Extremes(z, z, jnp.full((PEAKS, z.size), jnp.nan)), jnp.zeros(z.size, int)
-    cursor, seen, _ = while_any(lambda c: active & running(c[0], MOST_STEPS) & (c[0].t < until), body, start)
-    low, high, peaks = (method.equations.decode(values, frame.sign) for values in seen)
-    return Extremes(jnp.minimum(low, high), jnp.maximum(low, high), peaks), failure(flow, cursor, cursor.t >= until)
+    nothing = Extremes(z, z, jnp.full((PEAKS, z.size), jnp.nan))
+    going = lambda last: active & running(last.state, MOST_STEPS) & (last.state.t < until)
+    end = while_any(going, step, _PeakCount(stepper.start(search.latest), nothing, jnp.zeros(z.size, int)))
+    low, high, peaks = (method.equations.decode(values, constants.sign) for values in end.seen)
+    extremes = Extremes(jnp.minimum(low, high), jnp.maximum(low, high), peaks)
+    return extremes, failure(stepper, end.state, end.state.t >= until)

@@ -5,164 +5,184 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics.attractors.records import (
-    Epoch,
-    Loop,
-    Phase,
-    Search,
-    amplitude_of,
-    closure,
-    conclude,
-    give_up,
-    leg,
-    miss,
-    years_in,
-)
-from jaxeco.dynamics.community import Community, frame_of, level
+from jaxeco.dynamics.attractors.records import Epoch, Phase, Recurrence, Search
+from jaxeco.dynamics.attractors.return_map import amplitude_of, closure, leg, miss, whole_periods
+from jaxeco.dynamics.community import Community, run_constants
+from jaxeco.dynamics.scales import log_size
 from jaxeco.integrate.loops import Passage
-from jaxeco.integrate.step_control import while_any
-from jaxeco.integrate.stepper import Cursor, Flow, Method, code, in_lanes, select
-from jaxeco.kinds.delay.stepper import flow_of
+from jaxeco.integrate.records import SolverState
+from jaxeco.integrate.stepper import Method, Stepper
+from jaxeco.numerics.batched import in_lanes, int32, select, while_any
 from jaxeco.status import Kind, Status
 
-FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
-# The first epochs hand over to Newton's method as soon as laps stop paying. Later ones run their course,
-# since by then Newton's method has failed, and only long stretches can show that motion is aperiodic.
-# With delays a lap of Newton's method costs some fifteen plain ones, so there it waits out the first epochs.
+_FIRST_STEPS = 1024  # each epoch may take twice the steps of the one before
+_FIRST_LONGEST_STEP = 1e3  # in time scales; and each epoch allows four times that of the one before
+_IDLE_PART = 6  # a leg that takes this part of an epoch's steps, with no peak in sight, ends the epoch
+_LATE = 0.75  # share of an epoch's steps after which it ends at the next recurrence
+_TIME_SCALE_RANGE = 100.0  # by how much the search's time scale may be shorter than the present one
+
+# When to hand over to shooting. The first epochs do so as soon as laps stop paying. Later ones run their course,
+# since by then shooting has failed, and only long stretches can show that motion is aperiodic.
 _EAGER_EPOCHS = 3
-_WORTHWHILE_CONTRACTION = 0.6
-_LAPS_TO_JUDGE = 30
-_TEMPO_RANGE = 100.0  # by how much the tempo may be shorter than the present turnover time
+_WORTHWHILE_CONTRACTION = 0.6  # of the miss from lap to lap: while it shrinks faster, plain laps are the cheaper
+_NEARLY_CLOSED = 1e-3  # a miss, in amplitudes, from which shooting converges at once
+# Where a lap of shooting costs some fifteen plain ones, it waits until the miss is this share of the steps' error.
+_CLOSED_FOR_COSTLY_SHOOTING = 0.2
+_CLEAR_AMPLITUDE = 0.01  # a smaller orbit may be a slow spiral
+_AT_REST = 5  # closures: a smaller range is the error of the steps
+
+# When motion counts as stationary, from one epoch to the next.
+_LEAST_OSCILLATION, _LEAST_RANGE = 1e-5, 1e-4  # scaled: of a leg that is counted, and of an entry that moves
+_FEWEST_OSCILLATIONS = 30  # for the extremes of an epoch to be those of the attractor
+_FADING = 15  # e-folds by which the peak of a species that is dying out falls
+_LARGEST_DRIFT = 0.1  # of an entry's range
+_SHRINKING, _GROWING = 0.7, 2  # factors on that range; extremes that are rare make it grow with the epoch's length
+_SLOWER, _FASTER = 0.7, 1.4  # factors on the frequency; near a heteroclinic cycle it keeps falling
+_PERIODIC_RETURNS, _PERIODIC_MISS = 3, 1e-5  # more recurrences in a row, each closer in amplitudes, are a cycle
 
 
-class _Anchor(NamedTuple):
+class _Reference(NamedTuple):
     """The crossing that later ones are compared with. As in Brent's cycle detection it moves on after
     1, 2, 4, ... crossings, so a period of any number of crossings is found without storing them."""
 
     z: Float[Array, " n"]
     t: Array
     steps: Array
-    low: Float[Array, " n"]
+    low: Float[Array, " n"]  # the extremes since then
     high: Float[Array, " n"]
-    age: Array
-    patience: Array
+    age: Array  # in crossings
+    lifetime: Array  # 0 for the start, which is no crossing
 
 
 class _Watch(NamedTuple):
-    anchor: _Anchor
+    reference: _Reference
     epoch: Epoch
-    loop: Loop
+    recurrence: Recurrence
     returns: Array  # in a row
     contraction: Array  # of the residual, from one return to the next
-    closed: Array
+    closed: Array  # the laps alone have shown a stable cycle
     going: Array
 
 
-def _observe(flow: Flow, search: Search, watch: _Watch, passage: Passage, began: Array) -> _Watch:
-    """Take in one leg, and decide whether the epoch goes on."""
-    cursor, anchor, epoch, chart = passage.cursor, watch.anchor, watch.epoch, search.chart
-    z, budget = flow.flat(cursor.z), FIRST_STEPS << epoch.number
-    low, high = jnp.minimum(anchor.low, passage.low), jnp.maximum(anchor.high, passage.high)
-    span, residual = amplitude_of(flow, chart, low, high), miss(flow, chart, anchor.z, z, high)
-    amplitude, noise = jnp.minimum(span, 1), closure(flow) * jnp.minimum(span, 1)
-    returned = passage.arrived & (anchor.patience > 0) & (residual <= jnp.maximum(search.near * amplitude, noise))
-    loop = Loop(
-        cursor.t - anchor.t,
-        cursor.t - began,
-        residual,
-        amplitude,
-        cursor.steps - anchor.steps,
-        watch.loop.flat,
-    )
-    returns = jnp.where(returned, watch.returns + 1, jnp.where(anchor.age + 1 >= anchor.patience, 0, watch.returns))
-    contraction = jnp.where(returns > 1, residual / watch.loop.residual, 0)
+class _Progress(NamedTuple):
+    state: SolverState
+    watch: _Watch
+
+
+def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage, began: Array) -> _Watch:
+    """Take in one leg, which `began` at that time, and decide whether the epoch goes on."""
+    state, reference, epoch, scales = passage.state, watch.reference, watch.epoch, search.scales
+    z, budget, live = stepper.flat(state.z), _FIRST_STEPS << epoch.number, stepper.constants.live
+    low, high = jnp.minimum(reference.low, passage.low), jnp.maximum(reference.high, passage.high)
+    extent, residual = amplitude_of(stepper, scales, low, high), miss(stepper, scales, reference.z, z, high)
+    amplitude = jnp.minimum(extent, 1)
+    noise = closure(stepper) * amplitude
+    is_near = residual <= jnp.maximum(search.allowed_miss * amplitude, noise)
+    returned = passage.arrived & (reference.lifetime > 0) & is_near
+    is_expired = reference.age + 1 >= reference.lifetime
+    returns = jnp.where(returned, watch.returns + 1, jnp.where(is_expired, 0, watch.returns))
+    contraction = jnp.where(returns > 1, residual / watch.recurrence.residual, 0)
+    laps_pay = contraction < _WORTHWHILE_CONTRACTION
 
     # In a plane a closed orbit has no direction in which to be unstable unseen, so laps alone can prove it.
-    planar = (jnp.sum(flow.frame.live) == 2) & flow.autonomous_ode
-    exact = jnp.max(jnp.where(flow.frame.live, chart.gaps(flow.equations, anchor.z, z), 0)) <= noise
-    quick = contraction < _WORTHWHILE_CONTRACTION
-    closed = planar & returned & exact & quick & (amplitude > 0.01)
-    ripe = ~quick | (~planar & (residual < 1e-3 * amplitude))
-    if flow.equations.delays is not None:
-        ripe = residual < 0.2 * noise
-    hand_over = returned & ((ripe & (epoch.number < _EAGER_EPOCHS)) | (cursor.steps > 0.75 * budget))
-    at_rest = span < 5 * closure(flow)
-    going = passage.arrived & ~closed & ~hand_over & ~at_rest & (cursor.steps < budget)
+    is_planar = (jnp.sum(live) == 2) & stepper.is_autonomous_flow
+    meets_itself = jnp.max(jnp.where(live, scales.distances(stepper.equations, reference.z, z), 0)) <= noise
+    closed = is_planar & returned & meets_itself & laps_pay & (amplitude > _CLEAR_AMPLITUDE)
+    is_eager = epoch.number < _EAGER_EPOCHS
+    if stepper.shooting.is_complete:
+        is_ready = ~laps_pay | (~is_planar & (residual < _NEARLY_CLOSED * amplitude))
+        is_worth_shooting = returned
+    else:
+        is_ready = residual < _CLOSED_FOR_COSTLY_SHOOTING * noise
+        is_worth_shooting = returned & (is_ready | ~is_eager)
+    hands_over = returned & ((is_ready & is_eager) | (state.steps > _LATE * budget))
+    at_rest = extent < _AT_REST * closure(stepper)
+    going = passage.arrived & ~closed & ~hands_over & ~at_rest & (state.steps < budget)
 
-    moved = _Anchor(
-        z, cursor.t, cursor.steps, z, z, code(0), jnp.where(returned, anchor.age + 2, 2 * anchor.patience + 1)
-    )
-    kept = anchor._replace(low=low, high=high, age=anchor.age + 1)
+    oscillated = passage.arrived & (amplitude_of(stepper, scales, passage.low, passage.high) > _LEAST_OSCILLATION)
     epoch = epoch._replace(
         low=jnp.minimum(epoch.low, passage.low),
         high=jnp.maximum(epoch.high, passage.high),
-        laps=epoch.laps + (passage.arrived & (amplitude_of(flow, chart, passage.low, passage.high) > 1e-5)),
-        returned=returned & ~at_rest & (ripe | (epoch.number >= _EAGER_EPOCHS) | (flow.equations.delays is None)),
+        oscillations=epoch.oscillations + oscillated,
+        recurred=is_worth_shooting & ~at_rest,
     )
-    anchor = select(returned | (kept.age >= anchor.patience), moved, kept)
-    return _Watch(anchor, epoch, select(returned, loop, watch.loop), returns, contraction, closed, going)
+    period, steps = state.t - reference.t, state.steps - reference.steps
+    recurrence = Recurrence(period, state.t - began, residual, amplitude, steps, watch.recurrence.is_constant)
+    lifetime = jnp.where(returned, reference.age + 2, 2 * reference.lifetime + 1)
+    moved = _Reference(z, state.t, state.steps, z, z, int32(0), lifetime)
+    reference = select(returned | is_expired, moved, reference._replace(low=low, high=high, age=reference.age + 1))
+    return _Watch(reference, epoch, select(returned, recurrence, watch.recurrence), returns, contraction, closed, going)
 
 
-def _judge(flow: Flow, search: Search, epoch: Epoch) -> Epoch:
-    """Compare an epoch with the one before: has anything been drifting, shrinking or dying out?"""
-    equations, before = flow.equations, search.epoch
-    faded = ~search.chart.signed & (level(equations, epoch.high) < level(equations, before.high) - 15)
+def _compared_with_last(stepper: Stepper, search: Search, epoch: Epoch) -> Epoch:
+    """Has anything been drifting, shrinking or dying out since the epoch before?"""
+    equations, before = stepper.equations, search.epoch
+    faded = ~search.scales.signed & (log_size(equations, epoch.high) < log_size(equations, before.high) - _FADING)
     faded |= ~equations.is_log & (epoch.high == 0) & (epoch.low == 0)
-    span, earlier = epoch.high - epoch.low, before.high - before.low
-    same_way = (epoch.high - before.high) * (epoch.low - before.low) > 0
-    drift = jnp.minimum(jnp.abs(epoch.high - before.high), jnp.abs(epoch.low - before.low))
-    moving = search.chart.gaps(equations, epoch.low, epoch.high) > 1e-4
-    changed = moving & ((same_way & (drift > 0.1 * span)) | (span < 0.7 * earlier) | (span > 2 * earlier))
-    pace = (epoch.laps * before.duration) / (before.laps * epoch.duration)
-    lively = (jnp.minimum(epoch.laps, before.laps) >= _LAPS_TO_JUDGE) & (pace > 0.7) & (pace < 1.4)
-    counted = flow.free & ~faded
-    can_be_aperiodic = (jnp.sum(counted) > 2) | (not flow.autonomous_ode)
-    stationary = lively & can_be_aperiodic & jnp.any(moving & counted) & ~jnp.any(changed & counted)
-    return epoch._replace(stationary=stationary, faded=faded & flow.frame.live)
+    counted = stepper.free & ~faded
+    moves = counted & (search.scales.distances(equations, epoch.low, epoch.high) > _LEAST_RANGE)
+
+    extent, extent_before = epoch.high - epoch.low, before.high - before.low
+    top_shift, bottom_shift = epoch.high - before.high, epoch.low - before.low
+    drift = jnp.minimum(jnp.abs(top_shift), jnp.abs(bottom_shift))
+    drifts = (top_shift * bottom_shift > 0) & (drift > _LARGEST_DRIFT * extent)
+    changes_range = (extent < _SHRINKING * extent_before) | (extent > _GROWING * extent_before)
+
+    speed_up = (epoch.oscillations * before.duration) / (before.oscillations * epoch.duration)
+    is_long_enough = jnp.minimum(epoch.oscillations, before.oscillations) >= _FEWEST_OSCILLATIONS
+    keeps_oscillating = is_long_enough & (speed_up > _SLOWER) & (speed_up < _FASTER)
+    can_be_aperiodic = (jnp.sum(counted) > 2) | (not stepper.is_autonomous_flow)
+    stationary = keeps_oscillating & can_be_aperiodic & moves.any() & ~jnp.any(moves & (drifts | changes_range))
+    return epoch._replace(stationary=stationary, faded=faded & stepper.constants.live)
+
+
+def _run_epoch(stepper: Stepper, search: Search, number: Array, active: Array) -> _Progress:
+    budget, z = _FIRST_STEPS << number, search.latest.z
+
+    def one_leg(old: _Progress, on: Array) -> _Progress:
+        steps = old.state.steps
+        passage = leg(stepper, search.scales, old.state, steps + budget, steps + budget // _IDLE_PART, on)
+        watch = _after_leg(stepper, search, old.watch, passage, old.state.t)
+        return _Progress(passage.state, select(on, watch, old.watch))
+
+    no = jnp.asarray(False)
+    epoch = search.epoch._replace(number=number, low=z, high=z, oscillations=int32(0), recurred=no)
+    reference = _Reference(z, search.latest.t, int32(0), z, z, int32(0), int32(0))
+    watch = _Watch(reference, epoch, search.recurrence, int32(0), jnp.zeros(()), no, active)
+    return while_any(lambda progress: progress.watch.going, one_leg, _Progress(stepper.start(search.latest), watch))
 
 
 @in_lanes
-def wander(method: Method, active: Array, community: Community, search: Search) -> Search:
-    before, number = search, search.epoch.number + 1
-    flow = flow_of(method, frame_of(method, community, search.presence, 1e3 * 4.0**number))
-    budget, z = FIRST_STEPS << number, search.place.x[-1]
+def run_transient(method: Method, active: Array, community: Community, search: Search) -> Search:
+    equations, number, zero, no = method.equations, search.epoch.number + 1, jnp.zeros(()), jnp.asarray(False)
+    stepper = method.stepper(run_constants(method, community, search.presence, _FIRST_LONGEST_STEP * 4.0**number))
+    state, watch = _run_epoch(stepper, search, number, active)
 
-    def body(carry: tuple[Cursor, _Watch], on: Array) -> tuple[Cursor, _Watch]:
-        cursor, watch = carry
-        passage = leg(flow, search.chart, cursor, cursor.steps + budget, cursor.steps + budget // 6, on)
-        return passage.cursor, select(on, _observe(flow, search, watch, passage, cursor.t), watch)
-
-    zero, no = jnp.zeros(()), jnp.asarray(False)
-    epoch = search.epoch._replace(number=number, low=z, high=z, laps=code(0), returned=no)
-    anchor = _Anchor(z, search.place.t, code(0), z, z, code(0), code(0))
-    start = flow.launch(search.place), _Watch(anchor, epoch, search.loop, code(0), zero, no, active)
-    cursor, watch = while_any(lambda carry: carry[1].going, body, start)
-
-    duration, place = cursor.t - search.place.t, flow.place(cursor)
-    epoch = _judge(flow, search, watch.epoch._replace(duration=duration, stiff=flow.is_stiff(cursor)))
-    repeats = epoch.returned & (watch.returns > 3) & (watch.loop.residual < 1e-5 * watch.loop.amplitude)
-    epoch = epoch._replace(stationary=epoch.stationary & ~repeats)
+    duration, latest, recurrence = state.t - search.latest.t, stepper.restart(state), watch.recurrence
+    epoch = _compared_with_last(stepper, search, watch.epoch._replace(duration=duration, stiff=stepper.is_stiff(state)))
+    is_close = recurrence.residual < _PERIODIC_MISS * recurrence.amplitude
+    is_periodic = epoch.recurred & (watch.returns > _PERIODIC_RETURNS) & is_close
+    epoch = epoch._replace(stationary=epoch.stationary & ~is_periodic)
     # A forced run goes on from the same time of year, and any other from time zero, which keeps t precise.
-    year = method.equations.period(flow.frame.params)
-    season = jnp.maximum(cursor.t - years_in(cursor.t, year) * year, 0) if method.equations.forced else zero
-    distance = (watch.loop.residual + closure(flow)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))
+    year = equations.period(stepper.constants.params)
+    season = jnp.maximum(state.t - whole_periods(state.t, year) * year, 0) if equations.forced else zero
+    # The misses still to come add up as a geometric series.
+    distance = (recurrence.residual + closure(stepper)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))
     # An almost empty pool turns over in an instant. Such a start must not set the pace for the rest of the search.
-    tempo = jnp.maximum(search.presence.tempo, flow.time_scale(cursor.t, cursor.z) / _TEMPO_RANGE)
-    search = search._replace(
-        phase=code(Phase.SEEK),
-        presence=search.presence._replace(tempo=tempo),
-        place=place._replace(t=jnp.where(epoch.returned, 0, season)),
-        chart=search.chart.after(method.equations, epoch.low, epoch.high),
-        section=search.chart,
+    time_scale = jnp.maximum(search.presence.time_scale, stepper.time_scale(state.t, state.z) / _TIME_SCALE_RANGE)
+    advanced = search._replace(
+        presence=search.presence._replace(time_scale=time_scale),
+        latest=latest._replace(t=jnp.where(epoch.recurred, 0, season)),
+        scales=search.scales.after(equations, epoch.low, epoch.high),
+        section_scales=search.scales,
         epoch=epoch,
-        loop=watch.loop,
+        recurrence=recurrence,
         elapsed=search.elapsed + duration,
-        doubt=distance * search.chart.size(method.equations, place.x[-1]),
+        error_bound=distance * search.scales.size(equations, latest.z),
         exponent=zero,
     )
-    if place.fresh is not None:  # the run did not outlast its history: repeat it, for longer
-        again = before._replace(epoch=epoch._replace(returned=no, stationary=no), phase=search.phase)
-        search = select(place.fresh, again, search)
-    search = select(watch.closed, conclude(search, Kind.CYCLE), search)
-    status = flow.verdict(cursor)
-    return select(status == Status.OK, search, give_up(search, status))
+    to_be_repeated = search._replace(epoch=epoch._replace(recurred=no, stationary=no))  # for twice as long
+    search = select(stepper.can_restart(latest), advanced, to_be_repeated).next(Phase.EQUILIBRIUM)
+    search = select(watch.closed, search.concluded(Kind.CYCLE), search)
+    status = stepper.final_status(state)
+    return select(status == Status.OK, search, search.failed(status))

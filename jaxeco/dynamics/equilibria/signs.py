@@ -1,16 +1,23 @@
 """Which states cannot become negative, though nothing declares them to be abundances."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.integrate.step_control import while_any
+from jaxeco.numerics.batched import while_any
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations
 
 _SAMPLES = 24
 _SPREAD = 8.0  # e-folds either side of each state's size
+
+
+class _Narrowing(NamedTuple):
+    positive: Bool[Array, " n"]
+    changed: Array
 
 
 def stays_positive(
@@ -25,11 +32,11 @@ def stays_positive(
     signs = random.choice([-1, 1], (_SAMPLES, count))
     rates = jax.vmap(lambda x: layout.join(equations.rates(jnp.zeros(()), layout.split(x), params)))
 
-    def narrow(carry: tuple[Array, Array], on: Array) -> tuple[Array, Array]:
-        positive = carry[0]
+    def narrow(old: _Narrowing, on: Array) -> _Narrowing:
+        positive = old.positive
         states = jnp.where(positive, magnitudes, signs * magnitudes)
         crosses = jax.lax.map(lambda i: jnp.any(rates(states.at[:, i].set(0))[:, i] < 0), jnp.arange(count))
         lost = on & positive & crosses
-        return positive & ~lost, lost.any()
+        return _Narrowing(positive & ~lost, lost.any())
 
-    return while_any(lambda carry: carry[1], narrow, (start >= 0, active))[0]
+    return while_any(lambda last: last.changed, narrow, _Narrowing(start >= 0, active)).positive

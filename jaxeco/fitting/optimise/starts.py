@@ -33,14 +33,14 @@ def centres(problem: Problem) -> np.ndarray:
     """The guess, and if the data are of another size than the model's states, its defaults in the data's units."""
     model, design, unknowns = problem.model, problem.design, problem.unknowns
     defaults = base_values(model, design, None, None)[0].max(axis=0)
-    own, logs = defaults[model._params.size :], np.full(model._states.size, np.nan)
+    own, logs = defaults[model.traced.params.size :], np.full(model.traced.states.size, np.nan)
     for o, observable in enumerate(design.observables):
         values, entries = design.values[design.observable == o], list(observable.entries)
         if (size := np.abs(own[entries]).sum()) and values.any():
             logs[entries] = np.log(np.abs(values).mean() / size)
     if not (np.abs(logs) > _SAME_UNITS).any():
         return unknowns.guess[None]
-    change = probing.change_of_units(model._equations, design.times[0, 0], defaults, logs)
+    change = probing.change_of_units(model.traced.equations, design.times[0, 0], defaults, logs)
     converted = (defaults * np.exp(np.clip(change, -60, 60)))[unknowns.entries]
     fitting = converted * unknowns.coordinates.values(unknowns.guess) > 0
     return np.stack([unknowns.guess, np.where(fitting, unknowns.coordinates.of(converted), unknowns.guess)])

@@ -9,6 +9,7 @@ from jaxeco.fitting.problem.noise import noise_of
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.fitting.problem.settings import Settings, with_treatments
 from jaxeco.fitting.problem.unknowns import unknowns_of
+from jaxeco.kinds import Question
 from jaxeco.questions.escalation import first_method, tolerance
 from jaxeco.questions.simulation import check_series
 from jaxeco.system import Model
@@ -21,7 +22,7 @@ _STEPS, _STEPS_PER_TIME = 400, 4
 
 
 def counts_of(model: Model, known: Mapping[str, Observable], data: Any, **reading: Any) -> Counts:
-    return read_counts(data, list(known), parameters=model._params.entries, **reading)
+    return read_counts(data, list(known), parameters=model.traced.params.entries, **reading)
 
 
 def problem_of(model: Model, known: Mapping[str, Observable], counts: Counts, settings: Settings) -> Problem:
@@ -32,5 +33,5 @@ def problem_of(model: Model, known: Mapping[str, Observable], counts: Counts, se
     noise = noise_of(design, settings.errors, settings.sigma)
     treated = settings._replace(params=with_treatments(settings.params, counts))
     unknowns = unknowns_of(model, design, treated, list(with_treatments(None, counts)), noise.logged)
-    method, steps = first_method(model, members, sampled=False), _STEPS + _STEPS_PER_TIME * design.times.shape[1]
+    method, steps = first_method(model, members, Question.FIT), _STEPS + _STEPS_PER_TIME * design.times.shape[1]
     return Problem(model, design, unknowns, noise, method, float(members.rtol[0]), float(members.atol[0]), steps)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxeco.numerics.batched import array_module
 from jaxeco.system.domains import Domain
-from jaxeco.system.members import array_module
 
 # No value strays further from its guess: a factor of 1e13.
 _REACH = 30.0

@@ -69,7 +69,7 @@ class Problem:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        return knots_of(self.model._equations, self.design)
+        return knots_of(self.model.traced.equations, self.design)
 
     @cached_property
     def courses(self) -> list[Course]:

@@ -120,7 +120,7 @@ def _absences(
     labelled: Mapping[str, tuple[str, ...]],
 ) -> tuple[np.ndarray, list[str]]:
     """Unless told otherwise: a species that was counted is absent from an experiment where it was never seen."""
-    missing, notes = np.zeros((len(experiments), model._states.size), bool), []
+    missing, notes = np.zeros((len(experiments), model.traced.states.size), bool), []
     if isinstance(given, Mapping):
         for label, names in given.items():
             missing[position(experiments, label, "absent")] = entries_of(model, names, "absent")
@@ -130,7 +130,7 @@ def _absences(
         for label, names in labelled.items():
             missing[experiments.index(label), [i for o in observables if o.name in names for i in o.entries]] = True
     for name, stages in model.species.items() if given is None else ():
-        own = model._states.mask(stages)
+        own = model.traced.states.mask(stages)
         its = table["o"].isin([i for i, o in enumerate(observables) if o.entries and own[list(o.entries)].all()])
         unseen = np.setdiff1d(np.flatnonzero(~missing[:, own].all(axis=1)), table["e"][its & (table["value"] != 0)])
         if its.any() and unseen.size:

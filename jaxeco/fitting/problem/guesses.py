@@ -32,10 +32,10 @@ class Clues:
     def __init__(
         self, model: Model, layout: Layout, design: Design, base: np.ndarray, logged: bool, signed: Collection[int]
     ) -> None:
-        self.model, self.layout, self.base, self.first = model, layout, base, model._params.size
+        self.model, self.layout, self.base, self.first = model, layout, base, model.traced.params.size
         states = lambda flags: np.pad(flags, [(0, 0)] * (flags.ndim - 1) + [(self.first, 0)])
-        self.is_log, self.absent = states(model._equations.is_log), states(design.absent)
-        self.signed = states(probing.signed_states(model._equations, design.times[0, 0], base[0]))
+        self.is_log, self.absent = states(model.traced.equations.is_log), states(design.absent)
+        self.signed = states(probing.signed_states(model.traced.equations, design.times[0, 0], base[0]))
         self.signed[list(signed)] = True
         self.counts, self.sizes = np.full(base.shape, np.nan), np.full(layout.size, np.nan)
         lifted = design.lifted()
@@ -56,7 +56,7 @@ class Clues:
         value, count, name = self.base[experiment, entry], self.counts[experiment, entry], self.layout.entries[entry]
         if value * count <= 0 and (self.is_log[entry] or self._logged):
             value = count
-        own = self.model._domain(whole := name.partition("[")[0])
+        own = self.model.traced.domain(whole := name.partition("[")[0])
         parts = [own, *filter(None, (bounds, prior and prior.domain))]
         domain = Domain(max(part.low for part in parts), min(part.high for part in parts))
         if domain.low >= domain.high:

@@ -20,8 +20,9 @@ import scipy.special
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.problem.design import Design
+from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.system.domains import POSITIVE
-from jaxeco.system.members import array_module, is_traced, numbers
+from jaxeco.system.members import numbers
 
 FAMILIES = ("lognormal", "normal", "poisson", "negbin")
 _SPELLINGS = {"negativebinomial": "negbin", "gaussian": "normal"}

@@ -6,7 +6,7 @@ shooting with longer segments, and none leaves the model as it is. Unlike those 
 so unobserved states, delays and pulses are carried along.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.numerics import precision
 from jaxeco.symbolic.layout import Leaves
-from jaxeco.symbolic.past import Past
 from jaxeco.system.equations import Equations
 
 # Up to this many times, comparing with all of them is quicker than bisection.
@@ -63,30 +62,24 @@ def knots_of(equations: Equations, design: Design) -> np.ndarray:
     return knots
 
 
-class Steered:
-    """Equations whose field has the pull added. Everything else is the model's own."""
+class Nudge(NamedTuple):
+    """The term that is added to a run's rates."""
 
-    def __init__(self, equations: Equations, observables: tuple[Observable, ...], guide: Guide, gain: Array) -> None:
-        self._equations, self._observables, self._guide, self._gain = equations, observables, guide, gain
+    equations: Equations
+    observables: tuple[Observable, ...]
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._equations, name)
-
-    def field(
-        self, t: Array, x: Leaves, p: Leaves, past: Past | None = None, shortfalls: Leaves | None = None
-    ) -> Leaves:
-        layout = self._equations.states
-        levels, strongest = self._guide.at(t)
-        gains, flat = jnp.minimum(self._gain, strongest), layout.join(x)
-        pull = jnp.zeros_like(flat)
-        for i, observable in enumerate(self._observables):
+    def rates(self, guide: Guide, gain: Array, t: Array, x: Leaves, p: Leaves) -> Float[Array, " n"]:
+        levels, strongest = guide.at(t)
+        gains, flat = jnp.minimum(gain, strongest), self.equations.states.join(x)
+        total = jnp.zeros_like(flat)
+        for i, observable in enumerate(self.observables):
             towards = self._towards(observable, levels[i], t, flat, p)
-            pull += jnp.where((gains[i] > 0) & jnp.isfinite(towards), gains[i] * towards, 0)
-        return tuple(map(jnp.add, self._equations.field(t, x, p, past, shortfalls=shortfalls), layout.split(pull)))
+            total += jnp.where((gains[i] > 0) & jnp.isfinite(towards), gains[i] * towards, 0)
+        return total
 
     def _towards(self, observable: Observable, level: Array, t: Array, x: Array, p: Leaves) -> Array:
         """The change of coordinates that would bring the observable to its level."""
-        equations = self._equations
+        equations = self.equations
         if (entry := observable.entry) is not None:
             now = jnp.log(jnp.abs(x[entry]) + precision.tiny()) if equations.is_log[entry] else x[entry]
             return jnp.where(np.arange(x.size) == entry, level - now, 0)

@@ -50,7 +50,7 @@ class Observable:
 
 def observables_of(model: Model, functions: Functions) -> dict[str, Observable]:
     """Everything that a column may be matched to, by name."""
-    layout = model._states
+    layout = model.traced.states
     found = {name: Observable(name, (i,)) for i, name in enumerate(layout.entries)}
     for name, stages in model.species.items():
         found.setdefault(name, Observable(name, tuple(np.flatnonzero(layout.mask(stages)).tolist())))
@@ -65,7 +65,7 @@ def observables_of(model: Model, functions: Functions) -> dict[str, Observable]:
 
 def _traced(model: Model, name: str, function: Callable[..., Any]) -> Observable:
     """Traced once, so that a fit keeps the values that the function read then, and a later fit reads them afresh."""
-    role, states, params = f"the observable {name!r}", model._states, model._params
+    role, states, params = f"the observable {name!r}", model.traced.states, model.traced.params
     if required_arguments(function, role) != 3:
         raise InputError(f"{role} must take the arguments (t, y, p), as in lambda t, y, p: p.q * y.N")
 

@@ -4,7 +4,6 @@ A fit calls it hundreds of times on a few dozen short runs. `execution.chunks` w
 every member of a much larger call, which takes longer than the runs, so here they are passed once.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -17,10 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.dynamics.trajectories.stepping import Run, trajectory
 from jaxeco.execution import chunks
-from jaxeco.fitting.problem.nudging import Guide, Steered
+from jaxeco.fitting.problem.nudging import Guide, Nudge
 from jaxeco.fitting.problem.observables import Observable
-from jaxeco.integrate.step_control import directional
 from jaxeco.integrate.stepper import Method
+from jaxeco.numerics.batched import directional
 
 # Runs per call: enough that Python's share is small, few enough to keep the cores busy.
 _DEPTH = 16
@@ -52,12 +51,12 @@ class Hit(NamedTuple):
 
 def shoot(method: Method, observables: Observables, course: Course, aim: Aim) -> Hit:
     equations = method.equations
-    steered: Any = Steered(equations, observables, course.guide, aim.gain)
+    nudge = jax.tree_util.Partial(Nudge(equations, observables).rates, course.guide, aim.gain)
 
     def predict(values: Array) -> tuple[Float[Array, "t observables"], Array]:
         params, start = equations.params.split(values), equations.states.split(values[equations.params.size :])
         run = course.run._replace(member=course.run.member._replace(params=params, start=start), times=aim.times)
-        path, status = trajectory(dataclasses.replace(method, equations=steered), jnp.asarray(True), run)
+        path, status = trajectory(method, jnp.asarray(True), run, nudge)
         series = [o.along(course.logged, aim.times, path.y, path.log_y, params) for o in observables]
         return jnp.stack(series, axis=-1), status
 

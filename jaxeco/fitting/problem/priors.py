@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxeco.errors import InputError
+from jaxeco.numerics.batched import array_module
 from jaxeco.system.domains import POSITIVE, Domain
-from jaxeco.system.members import array_module
 
 
 class Prior(NamedTuple):

@@ -12,10 +12,11 @@ from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.guesses import Clues, Guess
 from jaxeco.fitting.problem.priors import Prior, parse_prior
 from jaxeco.fitting.problem.settings import Settings
+from jaxeco.numerics.batched import array_module
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.domains import listed, parse_domain
-from jaxeco.system.members import array_module, gather
+from jaxeco.system.members import gather
 
 MOST_UNKNOWNS = 300
 
@@ -62,7 +63,9 @@ class Unknowns:
 
 def layout_of(model: Model) -> Layout:
     """The parameters and then the states."""
-    return Layout(model._params.names + model._states.names, model._params.shapes + model._states.shapes)
+    return Layout(
+        model.traced.params.names + model.traced.states.names, model.traced.params.shapes + model.traced.states.shapes
+    )
 
 
 def _mask(model: Model, names: Any, argument: str) -> np.ndarray:
@@ -97,27 +100,24 @@ def base_values(model: Model, design: Design, params: Any, y0: Any) -> tuple[np.
         raise InputError(f"params and y0 take one value per name{each}, not a batch of {shape}; for that give starts")
     flat = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in (*members.params, *members.start)], axis=1)
     base = np.array(np.broadcast_to(flat, (count, flat.shape[1])), float)
-    base[:, model._params.size :][design.absent] = 0
+    base[:, model.traced.params.size :][design.absent] = 0
     return base, np.array(members.overridden[0])
 
 
 def _protocol(model: Model) -> list[str]:
     """The parameters that time a pulse or set an extinction threshold, in which the loss jumps."""
-    if (events := model._equations.events) is None:
-        return []
-    timings = [field for schedule in events.schedules for field in schedule[:2]]
-    return [name for name in (*timings, *events._floors) if isinstance(name, str)]
+    events = model.traced.equations.events
+    return [] if events is None else events.parameter_names
 
 
 def _free(model: Model, settings: Settings, base: np.ndarray, given: np.ndarray, known: np.ndarray) -> np.ndarray:
     """By default every entry but those that the model or the design works out."""
-    delays, first = model._equations.delays, model._params.size
-    derived, separate = _mask(model, model._derived, ""), _mask(model, settings.separate, "separate")
+    scripted, first = model.traced.equations.form.scripted, model.traced.params.size
+    derived, separate = _mask(model, model.traced.derived, ""), _mask(model, settings.separate, "separate")
     if settings.free is None:
         treatment = (known | (base != base[0]).any(axis=0)) & (np.arange(base.shape[1]) < first)
         free = ~derived & (separate | ~(treatment | _mask(model, _protocol(model), "")))
-        if delays is not None:
-            free[first:] &= ~delays.scripted | given
+        free[first:] &= ~scripted | given
     else:
         free = _mask(model, settings.free, "free") | separate
         if (free & derived).any():
@@ -130,7 +130,7 @@ def _free(model: Model, settings: Settings, base: np.ndarray, given: np.ndarray,
 
 def unknowns_of(model: Model, design: Design, settings: Settings, known: Any, logged: bool) -> Unknowns:
     """`known` names the parameters that the table gives, and `logged` says whether the loss takes logs."""
-    layout, first = layout_of(model), model._params.size
+    layout, first = layout_of(model), model.traced.params.size
     base, given = base_values(model, design, settings.params, settings.y0)
     free = _free(model, settings, base, given, _mask(model, known, "the table"))
     clues = Clues(model, layout, design, base, logged, settings.signed)

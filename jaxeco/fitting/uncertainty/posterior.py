@@ -20,7 +20,7 @@ from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.fitting.uncertainty.density import Density
 from jaxeco.fitting.uncertainty.draws import Draws
 from jaxeco.fitting.uncertainty.resampling import MOST_DRAWS
-from jaxeco.integrate.stepper import select
+from jaxeco.numerics.batched import select
 from jaxeco.system.domains import checked_seed, whole_number
 
 _BLOCK = 25  # steps per compiled call

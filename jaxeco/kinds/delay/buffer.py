@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.numerics import polynomial
 
@@ -16,8 +16,13 @@ class Piece(NamedTuple):
     length: Array
     curve: Float[Array, "8 width"]
 
-    def at(self, s: Array) -> Float[Array, " width"]:
+    def at(self, s: ArrayLike) -> Float[Array, " width"]:
         return polynomial.evaluate(self.curve, (s - self.start) / self.length)
+
+
+class _Bisection(NamedTuple):
+    number: Array  # of a piece that starts early enough
+    stride: Array
 
 
 class Buffer(NamedTuple):
@@ -54,15 +59,17 @@ class Buffer(NamedTuple):
     def find(self, s: Array) -> Piece:
         """The piece that holds `s`, by bisection: of the latest pieces if it is among them, as it mostly is."""
 
-        def narrow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            number, stride = carry
+        def narrow(old: _Bisection) -> _Bisection:
+            number, stride = old
             holds = (number + stride < self.written) & (self._read(self.pieces.start, number + stride) <= s)
-            return jnp.where(holds, number + stride, number), stride >> 1
+            return _Bisection(jnp.where(holds, number + stride, number), stride >> 1)
 
         latest = jnp.maximum(self.written - _LATEST, self._first)
         among = self._read(self.pieces.start, latest) <= s
         stride = jnp.where(among, _LATEST // 2, self._size // 2).astype(latest.dtype)
-        number, _ = lax.while_loop(lambda carry: carry[1] > 0, narrow, (jnp.where(among, latest, self._first), stride))
+        number, _ = lax.while_loop(
+            lambda found: found.stride > 0, narrow, _Bisection(jnp.where(among, latest, self._first), stride)
+        )
         return Piece(*(self._read(values, number) for values in self.pieces))
 
     def add(self, piece: Piece, keep: Array) -> "Buffer":

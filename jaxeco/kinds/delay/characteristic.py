@@ -5,7 +5,7 @@ whose eigenvalues Newton's method then refines on the characteristic equation it
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,70 +13,90 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxeco.integrate.step_control import while_any
-from jaxeco.kinds.delay.stepper import TETHER, DelayFlow
+from jaxeco.kinds.delay.steady import STABILISATION, SteadyDelays
 from jaxeco.numerics import eigen, linear, precision
+from jaxeco.numerics.batched import while_any
 
-ROOTS = 6
-_SEEDS = 14
+ROOTS = 6  # that are reported
+_SEEDS = 14  # eigenvalues of the collocation that are refined; some belong to it alone
+_MOST_ITERATIONS = 40
+# Each pair is relative to the root and to the problem's scale: when Newton's method stops, and when two roots are one.
+_CONVERGED, _SAME_ROOT = (1e-9, 1e-13), (1e-7, 1e-11)
+_REAL = 1e-12  # an imaginary part below this share of a root is rounding
+# The contour of the argument principle passes this far right of the leading root, in units of the slowest rate.
+_CLEARANCE = 0.05
+_LARGEST_TURN = 0.7  # of the determinant's log in one step along it: far below pi, so that no turn is miscounted
+_MOST_CONTOUR_STEPS = 100_000
 
 
 class Linearisation(NamedTuple):
     """Small displacements of the `entries` of `z`, in units of `size`. Those that are not live are held."""
 
-    flow: DelayFlow
+    stepper: SteadyDelays
     z: Float[Array, " n"]
     size: Float[Array, " n"]
     entries: np.ndarray
-    counted: Array
-    lag: Array
-    tether: Array | None
-    own: Float[Array, " n"]
+    lag: Array  # the longest
+    stabilisation: Array | None
+    growth_at_zero: Float[Array, " n"]
 
     @classmethod
-    def of(cls, flow: DelayFlow, z: Array, size: Array, entries: np.ndarray) -> "Linearisation":
+    def of(cls, stepper: SteadyDelays, z: Array, size: Array, entries: np.ndarray) -> "Linearisation":
         # A log that is exactly zero has no displacement, and grows at its per-capita rate.
-        zero = flow.equations.is_log & (flow.frame.sign == 0) & flow.frame.live
-        own = jnp.where(zero, flow.tethered(z, 0.0, None, None), 0) if flow.equations.is_log.any() else 0 * size
-        tether = flow.tether(z) if flow.delays.derived[entries].any() else None
-        return cls(flow, z, size, entries, flow.frame.live, flow.longest_lag(z), tether, own)
+        is_log, constants = stepper.equations.is_log, stepper.constants
+        is_zero = is_log & (constants.sign == 0) & constants.live
+        growth = jnp.where(is_zero, stepper.rates_near_steady(z, 0.0, None, None), 0) if is_log.any() else 0 * size
+        stabilisation = stepper.stabilisation_rates(z) if stepper.delays.derived[entries].any() else None
+        return cls(stepper, z, size, entries, stepper.longest_lag(z), stabilisation, growth)
+
+    @property
+    def live(self) -> Array:
+        """Of the `entries`."""
+        return self.stepper.constants.live[self.entries]
+
+    def without_derivatives(self) -> "Linearisation":
+        constants, z, growth = lax.stop_gradient((self.stepper.constants, self.z, self.growth_at_zero))
+        return self._replace(stepper=SteadyDelays(self.stepper.method, constants), z=z, growth_at_zero=growth)
 
     def response(self, profile: Callable[[Array], Array]) -> Float[Array, "k k"]:
         """The rates' response to displacements that were `profile(age)` times their size that long ago."""
-        flow, directions = self.flow, jnp.eye(self.z.size)[self.entries] * self.size * self.counted
+        directions, now = jnp.eye(self.z.size)[self.entries] * self.size * self.stepper.constants.live, jnp.zeros(())
 
         def rates(amounts: Array) -> Array:
             earlier = lambda age: self.z + profile(age) * (amounts @ directions)
-            return (flow.tethered(earlier(jnp.zeros(())), 0.0, earlier, self.tether) / self.size)[self.entries]
+            rates = self.stepper.rates_near_steady(earlier(now), 0.0, earlier, self.stabilisation)
+            return (rates / self.size)[self.entries]
 
-        matrix = jnp.where(self.counted[self.entries, None], jax.jacfwd(rates)(jnp.zeros(len(self.entries))), 0)
-        return matrix + jnp.diag(self.own[self.entries]) * profile(jnp.zeros(()))
-
-    def frozen(self) -> "Linearisation":
-        frame, z, own = lax.stop_gradient((self.flow.frame, self.z, self.own))
-        return self._replace(flow=DelayFlow(self.flow.method, frame), z=z, own=own)
+        matrix = jnp.where(self.live[:, None], jax.jacfwd(rates)(jnp.zeros(len(self.entries))), 0)
+        return matrix + jnp.diag(self.growth_at_zero[self.entries]) * profile(now)
 
     def matrix(self, root: Array) -> Complex[Array, "k k"]:
         """The characteristic matrix."""
 
         def part(weight: Array) -> Array:
-            exponent = lambda age: jnp.minimum(-root.real * age, 0.8 * precision.log_limit()) - 1j * root.imag * age
+            largest = 0.8 * precision.log_limit()  # which leaves room for the rates that multiply it
+            exponent = lambda age: jnp.minimum(-root.real * age, largest) - 1j * root.imag * age
             return self.response(lambda age: (weight * jnp.exp(exponent(age))).real)
 
         real, imaginary = jax.vmap(part)(jnp.array([1, -1j]))
-        return jnp.diag(jnp.where(self.counted[self.entries], root, 1)) - real - 1j * imaginary
+        return jnp.diag(jnp.where(self.live, root, 1)) - real - 1j * imaginary
+
+
+def _chebyshev(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values at `count + 1` Chebyshev points of [0, 1]: the matrices to their slopes and to their series."""
+    angles = np.pi * np.arange(count + 1) / count
+    points = (1 - np.cos(angles)) / 2
+    weights = (-1.0) ** np.arange(count + 1) * np.where((angles == 0) | (points == points[-1]), 0.5, 1)
+    slopes = weights / weights[:, None] / (points[:, None] - points + np.eye(count + 1))
+    slopes -= np.diag(slopes.sum(axis=1))
+    return slopes, np.linalg.inv(np.cos(np.outer(angles, np.arange(count + 1))))
 
 
 def _seeds(problem: Linearisation) -> tuple[Array, Array, Array]:
     """Guesses from collocation; guesses from the equation without its delays, which matter where nothing
     that is delayed has any effect; and a bound on the response to any past of size 1."""
-    count, lag, k = problem.flow.method.nodes, problem.lag, len(problem.entries)
-    angles = np.pi * np.arange(count + 1) / count
-    ages = (1 - np.cos(angles)) / 2
-    weights = (-1.0) ** np.arange(count + 1) * np.where((angles == 0) | (ages == ages[-1]), 0.5, 1)
-    slopes = weights / weights[:, None] / (ages[:, None] - ages + np.eye(count + 1))
-    slopes -= np.diag(slopes.sum(axis=1))
-    to_series = np.linalg.inv(np.cos(np.outer(angles, np.arange(count + 1))))
+    count, lag, k = problem.stepper.options.nodes, problem.lag, len(problem.entries)
+    slopes, to_series = _chebyshev(count)
 
     def response(series: Array) -> Array:
         angle = lambda age: jnp.arccos(jnp.clip(1 - 2 * lax.stop_gradient(age) / lag, -1, 1))
@@ -84,70 +104,91 @@ def _seeds(problem: Linearisation) -> tuple[Array, Array, Array]:
 
     blocks = jax.vmap(response)(jnp.asarray(to_series.T, lag.dtype))
     scale = jnp.abs(blocks).sum(axis=(0, 2)).max()
-    held = jnp.diag(~problem.counted[problem.entries]) * (4 * scale + count**2 / lag)
-    kept = np.flatnonzero(problem.flow.delays.remembered[problem.entries])
-    top = jnp.concatenate([blocks[0] - held, *blocks[1:, :, kept]], axis=1)
-    transport = np.hstack([np.kron(slopes[1:, :1], np.eye(k)[kept]), np.kron(slopes[1:, 1:], np.eye(len(kept)))])
-    collocated = eigen.eigenvalues(jnp.concatenate([top, -transport / lag]))[:_SEEDS]
+    held = jnp.diag(~problem.live) * (4 * scale + count**2 / lag)  # which puts their roots left of all others
+    kept = np.flatnonzero(problem.stepper.delays.remembered[problem.entries])
+    present = jnp.concatenate([blocks[0] - held, *blocks[1:, :, kept]], axis=1)
+    ageing = np.hstack([np.kron(slopes[1:, :1], np.eye(k)[kept]), np.kron(slopes[1:, 1:], np.eye(len(kept)))])
+    collocated = eigen.eigenvalues(jnp.concatenate([present, -ageing / lag]))[:_SEEDS]
     return collocated, eigen.eigenvalues(blocks.sum(axis=0) - held)[:ROOTS], scale
+
+
+class _Refinement(NamedTuple):
+    root: Array
+    last_step: Array
+    iterations: Array
+
+
+def _refined(problem: Linearisation, scale: Array, seed: Array) -> Array:
+    """The root next to `seed`, or NaN: an eigenvalue far from any belongs to the collocation, not to the equation."""
+
+    def newton(old: _Refinement, on: Array) -> _Refinement:
+        matrix, slope = jax.jvp(problem.matrix, (old.root,), (jnp.ones_like(old.root),))
+        step = 1 / jnp.trace(linear.solve(matrix, slope))
+        step = jnp.where(jnp.isfinite(step) | ~jnp.isfinite(matrix).all(), step, 0)  # exactly on the root
+        root, length = jnp.where(on, old.root - step, old.root), jnp.where(on, jnp.abs(step), old.last_step)
+        return _Refinement(root, length, old.iterations + on)
+
+    tolerance = lambda last: _CONVERGED[0] * jnp.abs(last.root) + _CONVERGED[1] * scale
+    is_near = lambda last: jnp.abs(last.root - seed) * problem.lag < 1
+    going = lambda last: (last.last_step > tolerance(last)) & (last.iterations < _MOST_ITERATIONS) & is_near(last)
+    found = while_any(going, newton, _Refinement(seed, jnp.full((), jnp.inf), jnp.zeros((), int)))
+    return jnp.where((found.last_step <= 100 * tolerance(found)) & is_near(found), found.root, jnp.nan)
 
 
 def rightmost(problem: Linearisation) -> tuple[Complex[Array, " roots"], Array]:
     """The rightmost roots, NaN where fewer were found, and the problem's scale. Carries no derivatives."""
-    (collocated, undelayed, scale), lag = _seeds(problem), problem.lag
-
-    def refine(seed: Array) -> Array:
-        def newton(carry: tuple[Array, Array, Array], on: Array) -> tuple[Array, Array, Array]:
-            root, _, count = carry
-            matrix, slope = jax.jvp(problem.matrix, (root,), (jnp.ones_like(root),))
-            step = 1 / jnp.trace(linear.solve(matrix, slope))
-            step = jnp.where(jnp.isfinite(step) | ~jnp.isfinite(matrix).all(), step, 0)  # exactly on the root
-            return jnp.where(on, root - step, root), jnp.where(on, jnp.abs(step), carry[1]), count + on
-
-        close = lambda carry: 1e-9 * jnp.abs(carry[0]) + 1e-13 * scale
-        going = lambda carry: (carry[1] > close(carry)) & (carry[2] < 40) & (jnp.abs(carry[0] - seed) * lag < 1)
-        result = while_any(going, newton, (seed, jnp.full((), jnp.inf), jnp.zeros((), int)))
-        # An eigenvalue far from any root belongs to the collocation, not to the equation.
-        true = (result[1] <= 100 * close(result)) & (jnp.abs(result[0] - seed) * lag < 1)
-        return jnp.where(true, result[0], jnp.nan)
-
-    roots = lax.map(refine, jnp.concatenate([collocated, undelayed]))
-    roots = jnp.where(jnp.abs(roots.imag) <= 1e-12 * jnp.abs(roots), roots.real + 0j, roots)
+    collocated, undelayed, scale = _seeds(problem)
+    roots = lax.map(lambda seed: _refined(problem, scale, seed), jnp.concatenate([collocated, undelayed]))
+    roots = jnp.where(jnp.abs(roots.imag) <= _REAL * jnp.abs(roots), roots.real + 0j, roots)
+    # The collocation gives a double root twice, as it should. Only the further guesses may repeat one wrongly.
     index = jnp.arange(len(roots))
-    earlier = index < jnp.where(index < len(collocated), 0, index)[:, None]
-    twice = jnp.any(earlier & (jnp.abs(roots[:, None] - roots) <= 1e-7 * jnp.abs(roots) + 1e-11 * scale), axis=1)
-    tethered = jnp.any((problem.flow.delays.derived & problem.counted)[problem.entries])
-    roots = eigen.rightmost_first(jnp.where(twice | (tethered & (roots.real * lag < -0.9 * TETHER)), jnp.nan, roots))
+    comes_before = index < jnp.where(index < len(collocated), 0, index)[:, None]
+    is_same = jnp.abs(roots[:, None] - roots) <= _SAME_ROOT[0] * jnp.abs(roots) + _SAME_ROOT[1] * scale
+    is_stabilised = jnp.any(problem.stepper.delays.derived[problem.entries] & problem.live)
+    is_artificial = is_stabilised & (roots.real * problem.lag < -0.9 * STABILISATION)
+    roots = eigen.rightmost_first(jnp.where(jnp.any(comes_before & is_same, axis=1) | is_artificial, jnp.nan, roots))
     roots = jnp.append(roots, jnp.full(ROOTS, jnp.nan))[:ROOTS]
     return lax.stop_gradient((roots, scale + precision.trace()))
 
 
+class _Contour(NamedTuple):
+    """A point on the way up a vertical line of the complex plane."""
+
+    frequency: Array
+    step: Array
+    log_determinant: Array
+    turned: Array  # the determinant's argument, in all
+    steps: Array
+
+
 def none_further_right(problem: Linearisation, leading: Array, scale: Array) -> Array:
     """Check by the argument principle that no root of high frequency was missed."""
-    lag, k = problem.lag, len(problem.entries)
-    clearance = 0.05 * jnp.minimum(1 / lag, scale)
-    edge = leading + jnp.where(leading < -1e-4 * clearance, jnp.minimum(clearance, -leading / 2), clearance)
-    highest = 4 * k * (scale * jnp.exp(jnp.clip(-edge * lag, 0, 30)) + jnp.abs(edge))
+    lag = problem.lag
+    clearance = _CLEARANCE * jnp.minimum(1 / lag, scale)
+    is_stable = leading < -1e-4 * clearance  # and then the line stays left of the imaginary axis
+    edge = leading + jnp.where(is_stable, jnp.minimum(clearance, -leading / 2), clearance)
+    # Above this frequency, the root itself outweighs the rest of the characteristic matrix.
+    highest = 4 * len(problem.entries) * (scale * jnp.exp(jnp.clip(-edge * lag, 0, 30)) + jnp.abs(edge))
 
-    def log_determinant(frequency: Any) -> Array:
-        sign, size = jnp.linalg.slogdet(problem.matrix(edge + 1j * frequency))
-        return size + 1j * jnp.angle(sign)
-
-    def climb(carry: Any, on: Array) -> Any:
-        frequency, step, value, turned, count = carry
-        new = log_determinant(frequency + step)
-        turn = (new.imag - value.imag + np.pi) % (2 * np.pi) - np.pi
-        smooth = on & ((jnp.hypot(turn, new.real - value.real) < 0.7) | (count == 0))
-        step_next = jnp.where(smooth, jnp.minimum(1.3 * step, 0.1 * frequency + 0.5 / lag), step / 2)
-        return (
-            frequency + smooth * step,
-            jnp.where(count == 0, edge - leading, step_next),
-            jnp.where(smooth, new, value),
-            turned + jnp.where(smooth & (count > 0), turn, 0),
-            count + on,
+    def climb(old: _Contour, on: Array) -> _Contour:
+        sign, size = jnp.linalg.slogdet(problem.matrix(edge + 1j * (old.frequency + old.step)))
+        new, is_first = size + 1j * jnp.angle(sign), old.steps == 0
+        turn = (new.imag - old.log_determinant.imag + np.pi) % (2 * np.pi) - np.pi
+        taken = on & ((jnp.hypot(turn, new.real - old.log_determinant.real) < _LARGEST_TURN) | is_first)
+        longer = jnp.minimum(1.3 * old.step, 0.1 * old.frequency + 0.5 / lag)
+        return _Contour(
+            old.frequency + taken * old.step,
+            jnp.where(is_first, edge - leading, jnp.where(taken, longer, old.step / 2)),
+            jnp.where(taken, new, old.log_determinant),
+            old.turned + jnp.where(taken & ~is_first, turn, 0),
+            old.steps + on,
         )
 
+    def going(last: _Contour) -> Array:
+        is_sound = (last.step >= 0) & jnp.isfinite(last.log_determinant)
+        return (last.frequency < highest) & (last.steps < _MOST_CONTOUR_STEPS) & is_sound
+
     zero = jnp.zeros(())
-    going = lambda carry: (carry[0] < highest) & (carry[4] < 100_000) & (carry[1] >= 0) & jnp.isfinite(carry[2])
-    frequency, _, _, turned, _ = while_any(going, climb, (zero, zero, zero + 0j, zero, jnp.zeros((), int)))
-    return (frequency >= highest) & (problem.counted[problem.entries].sum() / 2 - turned / np.pi < 0.5)
+    end = while_any(going, climb, _Contour(zero, zero, zero + 0j, zero, jnp.zeros((), int)))
+    roots_to_the_right = problem.live.sum() / 2 - end.turned / np.pi
+    return (end.frequency >= highest) & (roots_to_the_right < 0.5)

@@ -11,6 +11,8 @@ from jaxeco.coexistence.graphs import members_of
 from jaxeco.dynamics.equilibria import finding
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
+from jaxeco.kinds import Question
+from jaxeco.numerics.batched import take
 from jaxeco.questions import residents
 from jaxeco.questions.attractors import attractors_of
 from jaxeco.questions.equilibria import equilibria_of
@@ -21,7 +23,7 @@ from jaxeco.status import Kind, Status
 from jaxeco.studies.communities.starts import checked_count, scattered
 from jaxeco.system import Model
 from jaxeco.system.dependence import counters
-from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member, take
+from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member
 
 _MOST_UNITS = 12  # every subset of which is tried
 _SAME_POINT = 1e-6
@@ -72,13 +74,13 @@ def _taken(result: Any, rows: np.ndarray) -> Any:
 
 
 def _seeds(model: Model, points: np.ndarray) -> np.ndarray:
-    return np.where(model._states.mask(model._derived) | counters(model._equations), np.nan, points)
+    return np.where(model.traced.states.mask(model.traced.derived) | counters(model.traced.equations), np.nan, points)
 
 
 def units_of(model: Model, gone: np.ndarray) -> np.ndarray:
     """Masks of the entries that can be zero together: each species, and each other abundance."""
     species = [entries_of(model, name, "species") for name in model.species]
-    others = model._states.spread(model._equations.keeps_sign) & ~np.any([gone, *species], axis=0)
+    others = model.traced.states.spread(model.traced.equations.keeps_sign) & ~np.any([gone, *species], axis=0)
     units = [*species, *np.eye(len(gone), dtype=bool)[others]]
     return np.array([unit for unit in units if (unit & ~gone).any()], bool).reshape(-1, len(gone))
 
@@ -96,8 +98,10 @@ def steady_states(model: Model, member: Member, gone: np.ndarray, starts: int | 
 
     def located(seeds: np.ndarray) -> np.ndarray:
         members = take(member, np.zeros(len(seeds), int))
-        points = each(finding.locate, *residents.communities(model, members, gone, _seeds(model, seeds)))
-        return points[model._in_domains(points)]
+        points = each(
+            finding.locate, *residents.communities(model, Question.EQUILIBRIUM, members, gone, _seeds(model, seeds))
+        )
+        return points[model.traced.in_domains(points)]
 
     points = located(np.where(zeros, 0, start))
     reached = np.abs(np.concatenate([start, points])).max(axis=0, keepdims=True) * np.where(start < 0, -1, 1)
@@ -161,19 +165,21 @@ def all_attractors(
     gone, start = entries_of(model, absent, "absent"), flat_start(member)
     with chunks.part_of(1 if checked_count(starts) <= 256 else starts):
         reached = _state_reached(model, member, gone)
-        elsewhere = np.concatenate([start * np.nan, scattered(model, starts, start, reached)[0]])
-        members = take(member, np.zeros(len(elsewhere), int))
-        method, batch = residents.communities(model, members, gone, elsewhere)
-        result = attractors_of(model, method, batch, gone, (len(elsewhere),))
-    flat = lambda values: np.concatenate([np.reshape(np.asarray(x), (len(elsewhere), -1)) for x in values.values()], 1)
+        other_start = np.concatenate([start * np.nan, scattered(model, starts, start, reached)[0]])
+        members = take(member, np.zeros(len(other_start), int))
+        method, batch = residents.communities(model, Question.ATTRACTOR, members, gone, other_start)
+        result = attractors_of(model, method, batch, gone, (len(other_start),))
+    flat = lambda values: np.concatenate(
+        [np.reshape(np.asarray(x), (len(other_start), -1)) for x in values.values()], 1
+    )
     status = np.asarray(result.status)
     kept = ~residents.counted(model, gone)  # what a counter ends on does not tell attractors apart
     labels = label_attractors(np.asarray(result.kind), flat(result.min)[:, kept], flat(result.max)[:, kept])
     rows = np.flatnonzero(np.where(labels < 0, np.arange(len(labels)) == 0, labels == np.arange(len(labels))))
     _warn_about(status, len(rows))
-    leading = np.where(np.isnan(batch.elsewhere), start, batch.elsewhere)[rows]
-    values = by_state(model._states, np.where(gone, 0, leading), (len(rows),))
-    given = ByState((name, x) for name, x in values.items() if name not in model._derived)
+    leading = np.where(np.isnan(batch.other_start), start, batch.other_start)[rows]
+    values = by_state(model.traced.states, np.where(gone, 0, leading), (len(rows),))
+    given = ByState((name, x) for name, x in values.items() if name not in model.traced.derived)
     share = (labels == rows[:, None]).mean(axis=1)
     found = _taken(result, rows)
     fields = (found.status, found.kind, found.period, found.mean, found.min, found.max, found.lyapunov)
@@ -182,7 +188,7 @@ def all_attractors(
 
 def _state_reached(model: Model, members: Member, gone: np.ndarray) -> np.ndarray:
     """A point of each member's attractor, or NaN."""
-    trials, status = invade(*residents.communities(model, members, gone), [])
+    trials, status = invade(*residents.communities(model, Question.ATTRACTOR, members, gone), [])
     return np.where(status[:, None] == Status.OK, trials.state, np.nan)
 
 

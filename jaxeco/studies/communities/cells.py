@@ -8,6 +8,7 @@ import xarray as xr
 from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import signs_of
 from jaxeco.execution import chunks
+from jaxeco.kinds import kind_of
 from jaxeco.status import Kind, Status
 from jaxeco.studies.communities import end_states, subcommunities
 from jaxeco.studies.communities.subcommunities import MOST_ATTRACTORS, species_of
@@ -23,7 +24,7 @@ _BLOCK_RATES = 1 << 21
 
 def block_length(model: Model) -> int:
     """How many cells to decide at once. With delays each holds a sampled past, a thousand times its state."""
-    length = max(_BLOCK_ENTRIES // model._states.size, 256) if model._equations.delays is None else 128
+    length = max(_BLOCK_ENTRIES // model.traced.states.size, 256) if not kind_of(model).is_costly else 128
     return min(length, _BLOCK_RATES // (len(model.species) << len(model.species)))
 
 

@@ -17,6 +17,8 @@ from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.equilibria import finding
 from jaxeco.execution import each
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question, kind_of
+from jaxeco.numerics.batched import take
 from jaxeco.questions import residents
 from jaxeco.status import Status
 from jaxeco.studies.communities import subcommunities
@@ -24,13 +26,13 @@ from jaxeco.studies.communities.starts import near_zero, sampled_rows, scattered
 from jaxeco.studies.communities.subcommunities import Survey, Visit, species_entries
 from jaxeco.system import Model
 from jaxeco.system.dependence import counters, has_passive_species
-from jaxeco.system.members import Member, flat_start, take
+from jaxeco.system.members import Member, flat_start
 
 # How many cells of a block make the sample, and how many scattered starts each gets. Delays cost far more.
-_SAMPLE, _LONG_BLOCK_SAMPLE, _DELAYED_SAMPLE = 64, 12, 2
-_STARTS, _DELAYED_STARTS = 6, 1
+_SAMPLE, _LONG_BLOCK_SAMPLE, _COSTLY_SAMPLE = 64, 12, 2
+_STARTS, _COSTLY_STARTS = 6, 1
 # The last epoch of a search that merely confirms the signs. Aperiodic motion takes five to show.
-_CONFIRMING_EPOCHS, _DELAYED_CONFIRMING_EPOCHS = 6, 2
+_CONFIRMING_EPOCHS, _COSTLY_CONFIRMING_EPOCHS = 6, 2
 _RARE = 1e-4  # of its starting value: an invader's density
 _NUDGE = 0.02  # off an equilibrium, upwards, so that one which repels is left
 _NEWTON_STARTS = 4  # the model's own and three scattered ones, from which equilibria with every species are sought
@@ -59,11 +61,11 @@ def verdict(
 ) -> Verdict:
     """Each cell's outcome. With `sample`, cells whose signs leave no doubt are run only if a sample surprises."""
     by_signs, cyclic = outcomes.classify(survey.roles, survey.signs)
-    continuous = subcommunities.is_continuous(model, members, model._equations.can_vanish)
+    continuous = subcommunities.is_continuous(model, members, model.traced.equations.can_vanish)
     failure = survey.statuses[np.arange(len(by_signs)), (survey.statuses != Status.OK).argmax(axis=1)]
     in_doubt = survey.tied | (continuous & (cyclic | (failure != Status.OK)))
     runs = _Runs(np.zeros_like(survey.uninvadable), np.zeros_like(cyclic), np.zeros_like(failure))
-    passive = has_passive_species(model._equations)
+    passive = has_passive_species(model.traced.equations)
 
     def decided(runs: _Runs) -> np.ndarray:
         complete = runs.made & (runs.status == Status.OK) & ~in_doubt
@@ -94,8 +96,8 @@ def verdict(
 
 
 def _sample_size(model: Model, cells: int) -> int:
-    if model._equations.delays is not None:
-        return _DELAYED_SAMPLE
+    if kind_of(model).is_costly:
+        return _COSTLY_SAMPLE
     return _SAMPLE if cells < subcommunities.LONG_BLOCK else _LONG_BLOCK_SAMPLE
 
 
@@ -127,12 +129,14 @@ def _run(
     # Where the signs show that all persist, only growth without bound could prove them wrong.
     permanent = confirming & (by_signs[cells] == everyone) & ~survey.uninvadable[cells].any(axis=1)
     sure, scatter = _starts(model, own, None if rivals is None else take(rivals, cells), starts, ~permanent)
-    elsewhere = np.concatenate([np.full_like(sure[:, :1], np.nan), sure, scatter], axis=1)
-    wanted = ~np.isnan(elsewhere).all(axis=-1) & ~permanent[:, None]
+    other_start = np.concatenate([np.full_like(sure[:, :1], np.nan), sure, scatter], axis=1)
+    wanted = ~np.isnan(other_start).all(axis=-1) & ~permanent[:, None]
     wanted[:, 0] = True
     row, start = np.nonzero(wanted)
     find = partial(_find, _last_epoch(model) if confirming else None)
-    ended = subcommunities.visit(model, take(own, row), np.full(len(row), everyone), wide, elsewhere[row, start], find)
+    ended = subcommunities.visit(
+        model, take(own, row), np.full(len(row), everyone), wide, other_start[row, start], find
+    )
     status = _note_ends(model, members, cells[row], ended, survey, runs.reached, wide)
     failed = np.flatnonzero((status != Status.OK) & (start <= sure.shape[1]))
     failed = failed[np.argsort(status[failed] == Status.BLOW_UP, kind="stable")]  # which is then the one kept
@@ -140,7 +144,7 @@ def _run(
 
 
 def _last_epoch(model: Model) -> int:
-    return _CONFIRMING_EPOCHS if model._equations.delays is None else _DELAYED_CONFIRMING_EPOCHS
+    return _CONFIRMING_EPOCHS if not kind_of(model).is_costly else _COSTLY_CONFIRMING_EPOCHS
 
 
 def _find(last_epoch: int | None, method: Method, batch: Community) -> Search:
@@ -174,16 +178,16 @@ def _note_ends(
 
 
 def _as_start(model: Model, states: np.ndarray) -> np.ndarray:
-    return np.where(model._states.mask(model._derived) | counters(model._equations), np.nan, states)
+    return np.where(model.traced.states.mask(model.traced.derived) | counters(model.traced.equations), np.nan, states)
 
 
 def _starts(
     model: Model, members: Member, rivals: Visit | None, count: int | None, searched: np.ndarray
 ) -> tuple[Float[np.ndarray, "cells k n"], Float[np.ndarray, "cells m n"]]:
     """Starts that are sure to make sense, and scattered ones that may not. One that is all NaN is not to be run."""
-    equations, start, entries = model._equations, flat_start(members), species_entries(model)
-    delayed = equations.delays is not None
-    count = (_DELAYED_STARTS if delayed else _STARTS) if count is None else count
+    equations, start, entries = model.traced.equations, flat_start(members), species_entries(model)
+    costly = kind_of(model).is_costly
+    count = (_COSTLY_STARTS if costly else _STARTS) if count is None else count
     sure, largest = [np.full((len(start), 1, start.shape[1]), np.nan)], start
     if rivals is not None:
         states, answered = rivals.state[:, :, 0], (rivals.left[:, :, 0] >= 0)[..., None]
@@ -192,14 +196,14 @@ def _starts(
         lacking = entries.any(axis=0) & (states == 0)
         invaded = np.where(lacking, _RARE * np.minimum(start, largest)[:, None], states)
         invades = (np.einsum("cii->ci", rivals.rate[:, :, 0]) > 0)[..., None]
-        sure += [] if delayed else [np.where(answered & invades, invaded, np.nan)]
+        sure += [] if costly else [np.where(answered & invades, invaded, np.nan)]
     scatter = scattered(model, max(count, _NEWTON_STARTS - 1), start, largest)
-    if not (delayed or equations.forced):
+    if not (costly or equations.forced):
         seeds = np.concatenate([start[:, None], largest[:, None], scatter[:, [0, -1]]], axis=1)
         sure.append(_near_equilibria(model, members, seeds, searched))
     if not subcommunities.is_continuous(model, members, equations.can_vanish):
         sure.append(near_zero(model, largest, entries))
-    others = [scatter[:, : max(count, 1)]] + [largest[:, None]] * (not delayed)
+    others = [scatter[:, : max(count, 1)]] + [largest[:, None]] * (not costly)
     return _as_start(model, np.concatenate(sure, axis=1)), _as_start(model, np.concatenate(others, axis=1))
 
 
@@ -208,9 +212,9 @@ def _near_equilibria(model: Model, members: Member, seeds: np.ndarray, searched:
     points, (rows, count) = np.full(seeds.shape, np.nan), (np.flatnonzero(searched), seeds.shape[1])
     if rows.size:
         own, flat = take(members, np.repeat(rows, count)), _as_start(model, seeds[rows].reshape(-1, seeds.shape[-1]))
-        method, batch = residents.communities(model, own, np.zeros(flat.shape[1], bool), flat)
+        method, batch = residents.communities(model, Question.EQUILIBRIUM, own, np.zeros(flat.shape[1], bool), flat)
         points[rows] = each(finding.locate, method, batch).reshape(len(rows), count, -1)
-    inside = (np.nan_to_num(points) @ species_entries(model).T > 0).all(axis=-1) & model._in_domains(points)
+    inside = (np.nan_to_num(points) @ species_entries(model).T > 0).all(axis=-1) & model.traced.in_domains(points)
     same = np.isclose(points[:, :, None], points[:, None], rtol=1e-4, atol=0).all(axis=-1)
     first = inside & ~np.tril(same, -1).any(axis=-1)
     nudge = 1 + _NUDGE * (1.5 + np.cos(2.4 * np.arange(seeds.shape[-1]))) / 2.5

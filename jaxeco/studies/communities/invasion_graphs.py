@@ -11,6 +11,7 @@ from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import Role, SignGraph, members_of
 from jaxeco.errors import inferred_species
 from jaxeco.execution import chunks
+from jaxeco.numerics.batched import take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Status
@@ -19,7 +20,7 @@ from jaxeco.studies.communities.end_states import Verdict
 from jaxeco.studies.communities.starts import checked_count
 from jaxeco.studies.communities.subcommunities import Survey
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, one_member, take
+from jaxeco.system.members import Overrides, one_member
 
 Species = frozenset[str]
 
@@ -156,4 +157,4 @@ def invasion_graph(
     if verdict.unbounded:
         survey.roles[0, -1], survey.statuses[0, -1] = Role.UNKNOWN, Status.BLOW_UP
     one = Survey._make([*take(survey[:-1], 0), survey.exact])
-    return InvasionGraph(species, one, verdict, inferred=not model._species_declared)
+    return InvasionGraph(species, one, verdict, inferred=not model.traced.species_declared)

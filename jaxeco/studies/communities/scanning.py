@@ -22,6 +22,8 @@ from jaxeco.studies.provenance import provenance, request
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice
 
 
 def scan(
@@ -33,6 +35,7 @@ def scan(
     starts: int | None = None,
     rtol: Any = None,
     atol: Any = None,
+    solver: SolverChoice = None,
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -51,6 +54,7 @@ def scan(
             finds any.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
         progress: whether to show a progress bar; by default, only in a terminal or a notebook.
         out: where to save the result. A `.zarr` store gets each chunk as it finishes, and the same call resumes it.
         overwrite: replace whatever else is at `out`.
@@ -71,7 +75,7 @@ def scan(
     check_client(client)
     check_out(out, overwrite=overwrite)
     starts = None if starts is None else checked_count(starts)
-    with in_precision(precision, model) as model:
+    with in_precision(precision, with_solver(model, solver)) as model:
         one, rtol = cells.blank(model, 1), tolerance(rtol, residents.RTOL)
         grid = Grid(model, axes, params, y0, [str(name) for name in (*one.variables, *one.dims) if name != "cell"])
         require_memory(grid.size * sum(one[name].nbytes for name in one), f"a scan of {grid.size:,} cells")

@@ -35,7 +35,7 @@ def near_zero(
     model: Model, usual: Float[np.ndarray, "rows n"], species: Bool[np.ndarray, "species n"]
 ) -> Float[np.ndarray, "rows count n"]:
     """Starts from which zero is approached in each direction: all rare alike, and each far rarer or commoner."""
-    can_vanish = model._equations.can_vanish
+    can_vanish = model.traced.equations.can_vanish
     others = np.eye(len(can_vanish), dtype=bool)[can_vanish & ~species.any(axis=0)]
     units = np.concatenate([species, others[:_MOST_DIRECTIONS]])
     depths = np.unique(np.concatenate([np.ones_like(units[:1]), 1 + 2 * units, 3 - 2 * units, 2 * ~units]), axis=0)
@@ -58,8 +58,8 @@ def scattered(
 
     A state takes both signs only if its start, what it reached or its declared domain is negative.
     """
-    layout, reached = model._states, np.nan_to_num(reached)
-    domains = [model._domain(entry.split("[")[0]) for entry in layout.entries]
+    layout, reached = model.traced.states, np.nan_to_num(reached)
+    domains = [model.traced.domain(entry.split("[")[0]) for entry in layout.entries]
     low, high = np.array([domain[:2] for domain in domains]).T
     declared = layout.spread([name in model.domains for name in layout.names])
     largest = np.abs(start).max(axis=1, keepdims=True)
@@ -75,4 +75,4 @@ def scattered(
         folded = np.where(high < np.inf, high - np.abs(values), low + np.abs(values))
         spread = np.where(high - low < np.inf, low + (0.001 + 0.998 * shares) * (high - low), folded)
     values = np.where((values > low) & (values < high) & ~(high - low < np.inf), values, spread)
-    return np.where(layout.mask(model._derived) | counters(model._equations), np.nan, values)
+    return np.where(layout.mask(model.traced.derived) | counters(model.traced.equations), np.nan, values)

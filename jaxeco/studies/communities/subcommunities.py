@@ -11,21 +11,24 @@ from jaxeco.coexistence.graphs import UNDECIDED_SIGN, Role, mask_of, members_of,
 from jaxeco.dynamics.community import start_with_all_totals
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, each
-from jaxeco.integrate.stepper import Method
+from jaxeco.integrate.stepper import Shortcut
+from jaxeco.kinds import Question, kind_of
+from jaxeco.numerics.batched import distinct_rows, repeated, take
 from jaxeco.questions import residents
+from jaxeco.questions.escalation import first_method
 from jaxeco.questions.invasion import Find, invade
 from jaxeco.status import Kind, Status
 from jaxeco.studies.communities.starts import checked_count, sampled_rows, scattered
 from jaxeco.system import Model
 from jaxeco.system.degree import is_lotka_volterra
 from jaxeco.system.dependence import counters
-from jaxeco.system.members import Member, checked, distinct_rows, entries_of, flat_start, repeated, take
+from jaxeco.system.members import Member, checked, entries_of, flat_start
 
 MOST_SPECIES = 12  # whose 4095 sub-communities are all solved
 MOST_ATTRACTORS = 4  # kept of one sub-community
 # How many other starts are tried by default, and on how many rows. Delays cost a hundred times as much.
 _STARTS, _PROBES = 6, 128
-_DELAYED_STARTS, _DELAYED_PROBES = 2, 4
+_COSTLY_STARTS, _COSTLY_PROBES = 2, 4
 # A far start costs ten near ones. So fewer are tried in the long blocks of a fine grid, which has many blocks.
 LONG_BLOCK, _LONG_BLOCK_PROBES = 4096, 24
 _PROBE_RTOL = 1e-7  # A probe only tells whether to search. This is fine enough for `_SAME`, and takes half the steps.
@@ -86,7 +89,9 @@ def species_entries(model: Model) -> np.ndarray:
 
 def check_starts(model: Model, members: Member) -> None:
     start = flat_start(members)
-    for name, own in zip(model.species, species_entries(model) & ~model._states.mask(model._derived), strict=True):
+    for name, own in zip(
+        model.species, species_entries(model) & ~model.traced.states.mask(model.traced.derived), strict=True
+    ):
         if model.history is None and own.any() and not start[:, own].any(axis=1).all():
             raise InputError(
                 f"the species {name!r} starts at 0, so it can never be a resident; give it a positive start with y0="
@@ -95,13 +100,13 @@ def check_starts(model: Model, members: Member) -> None:
 
 def is_continuous(model: Model, members: Member, zero: np.ndarray) -> bool:
     """Whether every member's rates are continuous where these entries are zero."""
-    equations = model._equations
+    equations = model.traced.equations
     return all(equations.at_zero(zero, params).is_continuous for params in [None, *equations.extremes(members.params)])
 
 
 def continuous_at(model: Model, members: Member, states: np.ndarray) -> np.ndarray:
     """For each of these states, whether the rates are continuous there."""
-    can_vanish = model._equations.can_vanish
+    can_vanish = model.traced.equations.can_vanish
     if not states.size or is_continuous(model, members, can_vanish):
         return np.ones(states.shape[:-1], bool)
     zeros = ((states == 0) & can_vanish).reshape(-1, len(can_vanish))
@@ -117,12 +122,12 @@ def repels_all(found: Visit, sets: np.ndarray) -> np.ndarray:
 
 def _with_all_totals(model: Model, members: Member, absent: np.ndarray) -> Member:
     """A sub-community is a limit of the whole community, and so has the whole of each conserved total."""
-    held = counters(model._equations)
+    held = counters(model.traced.equations)
     if not absent.any() or not residents.conserved_totals(model, held).by_default:
         return members
-    method, batch = residents.communities(model, members, absent)
+    method, batch = residents.communities(model, Question.INVASION, members, absent)
     start = each(start_with_all_totals, method, batch, repeated(held, len(members.valid)))
-    return members._replace(start=model._states.split(start))
+    return members._replace(start=model.traced.states.split(start))
 
 
 def visit(
@@ -130,14 +135,16 @@ def visit(
     members: Member,
     sets: np.ndarray,
     wide: bool,
-    elsewhere: np.ndarray | None = None,
+    other_start: np.ndarray | None = None,
     find: Find = residents.find_attractors,
 ) -> Visit:
     """One row for each member and its set."""
     entries = species_entries(model)
     missing = ~members_of(sets, len(entries))
     absent = missing[0] @ entries if (sets == sets[0]).all() else missing @ entries
-    method, batch = residents.communities(model, _with_all_totals(model, members, absent), absent, elsewhere)
+    method, batch = residents.communities(
+        model, Question.INVASION, _with_all_totals(model, members, absent), absent, other_start
+    )
     invaders = np.flatnonzero(missing.any(axis=0))
     trials, status = invade(dataclasses.replace(method, wide=wide), batch, list(entries[invaders]), find)
     rate, error = np.full((2, *missing.shape), np.nan)
@@ -152,20 +159,20 @@ def attractors(model: Model, members: Member, sets: np.ndarray, starts: int | No
     own = visit(model, members, sets, wide)
     found = Visit(*(np.repeat(field[:, None], MOST_ATTRACTORS, axis=1) for field in own))
     found.left[:, 1:], found.rate[:, 1:], found.error[:, 1:] = -1, np.nan, np.nan
-    delayed, rows = model._equations.delays is not None, np.flatnonzero(own.status == Status.OK)
-    count = (_DELAYED_STARTS if delayed else _STARTS) if starts is None else checked_count(starts)
+    costly, rows = kind_of(model).is_costly, np.flatnonzero(own.status == Status.OK)
+    count = (_COSTLY_STARTS if costly else _STARTS) if starts is None else checked_count(starts)
 
     def search(rows: np.ndarray, members: Member, found: Visit) -> None:
         if not rows.size or not count:
             return
-        elsewhere = scattered(model, count, flat_start(members)[rows], _usual(own)[rows])
+        other_start = scattered(model, count, flat_start(members)[rows], _usual(own)[rows])
         again = np.repeat(rows, count)
-        others = visit(model, take(members, again), sets[again], wide, elsewhere.reshape(len(again), -1))
+        others = visit(model, take(members, again), sets[again], wide, other_start.reshape(len(again), -1))
         for k in range(count):
             _keep_new(found, rows, take(others, slice(k, None, count)))
 
     if starts is None:
-        probes = _DELAYED_PROBES if delayed else _PROBES if len(rows) < LONG_BLOCK else _LONG_BLOCK_PROBES
+        probes = _COSTLY_PROBES if costly else _PROBES if len(rows) < LONG_BLOCK else _LONG_BLOCK_PROBES
         rough, probed = roughly(members), Visit(*map(np.copy, found))
         search(sampled_rows(rows, own.rate[rows], probes), rough, probed)
         if not (probed.left[:, 1] >= 0).any():
@@ -264,11 +271,13 @@ def _note_uninvadable(
 
 
 def _is_plain_lotka_volterra(model: Model) -> bool:
-    return len(model.species) == model._states.size and is_lotka_volterra(model._equations)
+    equations = model.traced.equations
+    is_allowed = kind_of(model).allows(equations, Shortcut.LOTKA_VOLTERRA)
+    return is_allowed and len(model.species) == equations.states.size and is_lotka_volterra(equations)
 
 
 def _with_exact_rates(model: Model, members: Member, result: Survey) -> Survey:
-    r, a = each(lotka_volterra.coefficients, Method(model._equations), members)
+    r, a = each(lotka_volterra.coefficients, first_method(model, members, Question.INVASION), members)
     order, finite = species_entries(model).argmax(axis=1), np.isfinite(a).all(axis=(1, 2)) & np.isfinite(r).all(axis=1)
     roles, rates, signs = lotka_volterra.communities(np.nan_to_num(r[:, order]), np.nan_to_num(a[:, order][..., order]))
     roles[~finite] = Role.UNKNOWN
@@ -290,7 +299,7 @@ def _judge(model: Model, members: Member, sets: np.ndarray, found: Visit, wide: 
     roles = np.select([~answered[:, 0], complete[rows, chosen]], [Role.UNKNOWN, Role.ATTRACTOR], Role.NONE)
     own = np.where(dissent, UNDECIDED_SIGN, own)
     lost = np.flatnonzero((roles == Role.NONE) & (np.bitwise_count(sets) > 1) & whole_graph)
-    if model._equations.forced:  # between two attractors lies an unstable cycle, which is not searched for
+    if model.traced.equations.forced:  # between two attractors lies an unstable cycle, which is not searched for
         roles[lost[(found.left[lost, 1] >= 0)]] = Role.UNKNOWN
     elif lost.size:
         point = visit(model, take(members, lost), sets[lost], wide, find=residents.find_equilibria)

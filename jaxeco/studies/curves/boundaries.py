@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.execution import chunks
+from jaxeco.kinds import Question, kind_of
 from jaxeco.questions import residents
 from jaxeco.questions.invasion import invade, invader_entries, with_slopes
 from jaxeco.status import Status
@@ -17,11 +18,11 @@ from jaxeco.studies.curves.boxes import Box
 from jaxeco.studies.curves.level_curves import Sample, Zero
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of
-from jaxeco.system.parameter_range import Line
+from jaxeco.system.parameter_range import ParameterRange
 
 # Changes of sign are sought on a grid with this many lines on each of two axes, or on a single one.
 _LINES = {2: (17, 64), 1: (65, 4096)}
-_DELAYED_LINES = {2: 9, 1: 17}  # at least, since each cell costs a hundred times as much
+_COSTLY_LINES = {2: 9, 1: 17}  # at least, since each cell costs a hundred times as much
 
 
 class _Rate:
@@ -32,7 +33,7 @@ class _Rate:
         self.gone, self.typical = self.entries | entries_of(model, absent, "absent"), 1.0
 
     def growth(self, points: np.ndarray) -> Any:
-        batch = residents.communities(self.model, self.box.members(points), self.gone)
+        batch = residents.communities(self.model, Question.INVASION, self.box.members(points), self.gone)
         return invade(*batch, [self.entries])[0].growths[0]
 
     def __call__(self, points: np.ndarray) -> Sample:
@@ -40,7 +41,9 @@ class _Rate:
         still = jax.tree.map(np.zeros_like, (members.params, members.start))
         each = [line.spread(line.stretch(shares), still) for line, shares in zip(self.box.lines, points.T, strict=True)]
         directions = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *each)
-        growth, slopes = with_slopes(*residents.communities(self.model, members, self.gone), self.entries, directions)
+        growth, slopes = with_slopes(
+            *residents.communities(self.model, Question.INVASION, members, self.gone), self.entries, directions
+        )
         # Through chaos there is no derivative, so differences stand in, wide enough to rise above the error.
         rows, axes = np.nonzero(np.isnan(slopes) & np.isfinite(growth.rate)[:, None])
         if rows.size:
@@ -85,7 +88,7 @@ def boundary(
     """
     box = Box(model, axes, params, y0, rtol=rtol, atol=atol, taken=("point", "curve", "error"), counts=(1, 2))
     rate, (least, most) = _Rate(model, box, invader, absent), _LINES[len(box.axes)]
-    least = least if model._equations.delays is None else _DELAYED_LINES[len(box.axes)]
+    least = least if not kind_of(model).is_costly else _COSTLY_LINES[len(box.axes)]
     grid = [_grid_values(line, x, least, most) for line, x in zip(box.lines, box.axes.values(), strict=True)]
     with chunks.part_of(1):  # most rounds have few points, so vectors would not repay their compiling
         seeds = _seeds(rate, [line.share(values) for line, values in zip(box.lines, grid, strict=True)])
@@ -101,7 +104,7 @@ def boundary(
     return xr.Dataset({name: ("point", x) for name, x in variables.items()}, attrs=attrs).set_coords(list(box.axes))
 
 
-def _grid_values(line: Line, given: np.ndarray, least: int, most: int) -> np.ndarray:
+def _grid_values(line: ParameterRange, given: np.ndarray, least: int, most: int) -> np.ndarray:
     if len(given) > most:
         return given[np.linspace(0, len(given) - 1, most // 2).round().astype(int)]
     regular = np.linspace(0, 1, least)
@@ -109,7 +112,7 @@ def _grid_values(line: Line, given: np.ndarray, least: int, most: int) -> np.nda
     return np.union1d(given, line.value(regular[missing]))
 
 
-def _values(line: Line, grid: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def _values(line: ParameterRange, grid: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """A point on a line of the grid gets that line's value to the last bit."""
     gaps = np.abs(shares[:, None] - line.share(grid))
     return np.where(gaps.min(axis=1) < 1e-14, grid[gaps.argmin(axis=1)], line.value(shares))

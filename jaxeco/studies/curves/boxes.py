@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
+from jaxeco.numerics.batched import take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.spacing import is_logarithmic, is_wide
 from jaxeco.studies.grids import Grid
 from jaxeco.studies.provenance import provenance
 from jaxeco.system import Model
-from jaxeco.system.members import Member, Overrides, checked, one_member, take
-from jaxeco.system.parameter_range import Line
+from jaxeco.system.members import Member, Overrides, checked, one_member
+from jaxeco.system.parameter_range import ParameterRange
 
 
 class Box:
@@ -39,7 +40,7 @@ class Box:
             wanted = " or ".join(map(str, counts))
             raise InputError(f"this study varies {wanted} of the parameters, not {len(axes)}; fix the others in params")
         self.lines = [
-            Line.of(model, name, x[0], x[-1], log=is_logarithmic(x) if len(x) > 2 else is_wide(x[0], x[-1]))
+            ParameterRange.of(model, name, x[0], x[-1], log=is_logarithmic(x) if len(x) > 2 else is_wide(x[0], x[-1]))
             for name, x in self.axes.items()
         ]
 

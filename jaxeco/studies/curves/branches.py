@@ -8,12 +8,14 @@ from scipy.optimize import brentq
 
 from jaxeco.dynamics.equilibria import continuation
 from jaxeco.execution import each
+from jaxeco.kinds import Question
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import repeated, take
 from jaxeco.questions import residents
 from jaxeco.studies.communities.alternatives import steady_states, units_of
 from jaxeco.system import Model
-from jaxeco.system.members import Member, flat_start, repeated, take
-from jaxeco.system.parameter_range import Line
+from jaxeco.system.members import Member, flat_start
+from jaxeco.system.parameter_range import ParameterRange
 
 # Steps are measured with the parameter's range, and each state's own size, as 1.
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.02, 1e-7, 3000
@@ -43,13 +45,15 @@ class Branch(NamedTuple):
 class Follower:
     """Follows the branch on which a seed lies."""
 
-    def __init__(self, model: Model, member: Member, gone: np.ndarray, line: Line, seed: np.ndarray, size: Any) -> None:
+    def __init__(
+        self, model: Model, member: Member, gone: np.ndarray, line: ParameterRange, seed: np.ndarray, size: Any
+    ) -> None:
         self.line, self.seed, self.size = line, seed, size
-        units = units_of(model, gone) & ~model._states.mask(model._derived)
+        units = units_of(model, gone) & ~model.traced.states.mask(model.traced.derived)
         self.present = units[(units & (seed[:-1] != 0)).any(axis=1)]
-        elsewhere = np.where(model._states.mask(model._derived), np.nan, seed[:-1])[None]
+        other_start = np.where(model.traced.states.mask(model.traced.derived), np.nan, seed[:-1])[None]
         moved = line.moved(member, line.value(seed[-1:]))
-        self.method, self.community = residents.communities(model, moved, gone, elsewhere)
+        self.method, self.community = residents.communities(model, Question.EQUILIBRIUM, moved, gone, other_start)
 
     def scale(self, point: np.ndarray) -> np.ndarray:
         return np.append(np.maximum(np.abs(point[:-1]), _SIZE_FLOOR * self.size), 1)
@@ -169,7 +173,7 @@ def distance_to(point: np.ndarray, path: np.ndarray, scale: np.ndarray) -> float
     return np.linalg.norm(path + part[:, None] * chords, axis=1).min()
 
 
-def branches(model: Model, member: Member, gone: np.ndarray, line: Line) -> list[Branch]:
+def branches(model: Model, member: Member, gone: np.ndarray, line: ParameterRange) -> list[Branch]:
     """Every branch through an equilibrium that many starts find, at several values and beside each junction."""
 
     def seeds_at(share: float) -> np.ndarray:

@@ -13,9 +13,10 @@ from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, dispatch
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import Question
+from jaxeco.numerics.batched import blank, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import with_retries
-from jaxeco.questions.residents import blank
 from jaxeco.status import Kind, Status
 from jaxeco.studies.communities.alternatives import label_attractors
 from jaxeco.studies.communities.starts import checked_count, scattered
@@ -23,7 +24,7 @@ from jaxeco.studies.curves.boxes import Box
 from jaxeco.studies.curves.branches import Branch, branches
 from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
-from jaxeco.system.members import Member, Overrides, entries_of, flat_start, take
+from jaxeco.system.members import Member, Overrides, entries_of, flat_start
 
 _VALUES = 101  # at which attractors are found, if only the ends of the range are given
 _MOST_RUNS = 100_000
@@ -95,7 +96,7 @@ def bifurcations(
     values = values if len(values) > 2 else line.value(np.linspace(0, 1, _VALUES))
     if len(values) * (1 + checked_count(starts)) > _MOST_RUNS:
         raise InputError(f"{len(values):,} values from {starts + 1} starts are over {_MOST_RUNS:,} runs; ask for fewer")
-    timed = model._equations.forced or model._equations.reads_time or model._equations.pulsed
+    timed = model.traced.equations.forced or model.traced.equations.reads_time or model.traced.equations.pulsed
     found = [] if timed else branches(model, box.member, gone, line)
     attractors = _attractors(model, line.moved(take(box.member, np.zeros(len(values), int)), values), gone, starts)
     parts = {
@@ -104,7 +105,9 @@ def bifurcations(
         "attractors": attractors.rename_dims(value=name).assign_coords({name: values}),
     }
     counted = residents.counted(model, gone)
-    labelled = (_without(part, counted).assign_coords(state=list(model._states.entries)) for part in parts.values())
+    labelled = (
+        _without(part, counted).assign_coords(state=list(model.traced.states.entries)) for part in parts.values()
+    )
     return Diagram(*(part.assign_attrs(box.origin(s), axis=name) for s, part in zip(parts, labelled, strict=True)))
 
 
@@ -143,23 +146,25 @@ def _points(found: list[Branch], name: str, value_of: Any, size: int) -> xr.Data
 def _ask(method: Method, batch: Community) -> tuple[Any, np.ndarray]:
     search = residents.find_attractors(method, batch)
     state, kind = residents.state_of(method, search), residents.named_kind(method, search, search.kind)
-    status = np.where(search.pinned.any(axis=1) & (search.status == Status.OK), Status.BLOW_UP, search.status)
+    status = np.where(search.unbounded.any(axis=1) & (search.status == Status.OK), Status.BLOW_UP, search.status)
     at_rest = Extremes(state, state, blank(len(state), PEAKS, state.shape[1])), status.astype("int32")
     moving = (status == Status.OK) & (kind != Kind.POINT)
     extremes, status = dispatch([(True, peaks.of_orbit)], moving, method, (batch, search), at_rest)
     for values in extremes:
         values[status != Status.OK] = np.nan
     kind = np.select([status == Status.OK, status == Status.BLOW_UP], [kind, Kind.UNBOUNDED], Kind.UNDECIDED)
-    return (*extremes, kind, np.where(kind == Kind.CYCLE, search.loop.period, np.nan)), status
+    return (*extremes, kind, np.where(kind == Kind.CYCLE, search.recurrence.period, np.nan)), status
 
 
 def _attractors(model: Model, members: Member, gone: np.ndarray, starts: int) -> xr.Dataset:
     count = len(members.valid)
     with chunks.part_of(count // 8 + 1):
-        own, status = with_retries(_ask, *residents.communities(model, members, gone))
+        own, status = with_retries(_ask, *residents.communities(model, Question.ATTRACTOR, members, gone))
         runs = [(*own, status)]
-        for elsewhere in scattered(model, starts, flat_start(members), own[1]).swapaxes(0, 1):
-            other, status = with_retries(_ask, *residents.communities(model, members, gone, elsewhere))
+        for other_start in scattered(model, starts, flat_start(members), own[1]).swapaxes(0, 1):
+            other, status = with_retries(
+                _ask, *residents.communities(model, Question.ATTRACTOR, members, gone, other_start)
+            )
             runs.append((*other, status))
     low, high, tops, kind, period, status = (np.stack(field, axis=1) for field in zip(*runs, strict=True))
     new = np.array([label_attractors(*cell) for cell in zip(kind, low, high, strict=True)]) == np.arange(len(runs))

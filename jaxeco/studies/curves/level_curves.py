@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxeco.system.members import take
+from jaxeco.numerics.batched import take
 
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.025, 2e-4, 2000
 _SHARPEST_TURN = 0.3  # radians in one step; a corner is cut by the shortest step instead

@@ -1,8 +1,8 @@
-"""The kinks that spread from the start of a delay equation, and steps that end on them.
+"""The breakpoints that spread from the start of a delay equation, and steps that end on them.
 
-The solution, or its slope, jumps at the start. Whenever a look-up passes that time, or any later kink, a new
-and smoother kink is born. A step that ends on one keeps its order, and since the step's length carries the
-derivative of the kink's time, derivatives with respect to delays are right across jumps too.
+The solution, or its slope, jumps at the start. Whenever a look-up passes that time, or any later breakpoint, a new
+one arises, at which a higher derivative jumps. A step that ends on one keeps its order, and since the step's length
+carries the derivative of the breakpoint's time, derivatives with respect to delays are right across jumps too.
 """
 
 from typing import NamedTuple
@@ -17,35 +17,37 @@ _CAPACITY = 64
 # A look-up whose pace is not that of the clock is approached in a few ever shorter steps, each this much of
 # the predicted way, because overshooting costs a whole step.
 _APPROACH = 0.98
+_WITHIN_REACH = 1e-4  # of the usual step: so near, the prediction is exact
+_LARGEST_NOISE = 1e-6  # in a pace, from rounding: a shorter step does not show it
 
 
 def _generations(lookups: int) -> int:
-    """Kinks multiply with each generation, so only as many are kept as fit. Error control finds the rest."""
+    """They multiply with each generation, so only as many are kept as fit. Error control finds the rest."""
     return {1: 6, 2: 5, 3: 3, 4: 3}.get(lookups, 2 if lookups <= 9 else 0)
 
 
-class Kinks(NamedTuple):
+class Breakpoints(NamedTuple):
     times: Float[Array, " capacity"]  # a ring
     generations: Int[Array, " capacity"]
     known: Array
-    passed: Int[Array, " lookups"]  # how many kinks each look-up has left behind
+    passed: Int[Array, " lookups"]  # how many breakpoints each look-up has left behind
     lookups: Float[Array, " lookups"]  # the times looked up now
     pace: Float[Array, " lookups"]  # how fast those advance
 
     @classmethod
-    def starting(cls, t: Array, lookups: Array, at_start: Array) -> "Kinks":
+    def starting(cls, t: Array, lookups: Array, at_start: Array) -> "Breakpoints":
         count = lambda *shape: jnp.zeros(shape, jnp.int32)
         times = jnp.full(_CAPACITY, t)
         return cls(times, count(_CAPACITY), count() + at_start, count(len(lookups)), lookups, jnp.ones_like(lookups))
 
     def _ahead(self, lookups: Array) -> Array:
-        """How far each look-up is from its next kink."""
+        """How far each look-up is from its next breakpoint."""
         return jnp.where(self.passed < self.known, self.times[self.passed % _CAPACITY] - lookups, jnp.inf)
 
-    def next(self, natural: Array, slack: Array) -> tuple[Array, Array]:
-        """The look-up that is first to meet a kink, and the step that takes it there."""
+    def next(self, usual_h: Array, slack: Array) -> tuple[Array, Array]:
+        """The look-up that is first to meet a breakpoint, and the step that takes it there."""
         ahead = self._ahead(self.lookups)
-        careful = (self.pace != 1) & (ahead > 1e-4 * natural * self.pace)
+        careful = (self.pace != 1) & (ahead > _WITHIN_REACH * usual_h * self.pace)
         h = jnp.where(jnp.isfinite(ahead), ahead, 0) / jnp.where(self.pace > 0, self.pace, 1)
         h = jnp.where(ahead < -slack, 0, h * jnp.where(careful, _APPROACH, 1) - lax.stop_gradient(jnp.minimum(h, 0)))
         h = jnp.where(jnp.isfinite(ahead) & ((self.pace > 0) | (ahead <= slack)), h, jnp.inf)
@@ -57,23 +59,26 @@ class Kinks(NamedTuple):
 
     def after(
         self, t: Array, h: Array, lookups: Array, first: Array, slack: Array, usable: Array, take: Array
-    ) -> "Kinks":
-        """Learn from a trial that ended at `t` with these look-ups. One kink is passed at a time, so that
-        look-ups that meet theirs together each get a step, of no length, to carry their own derivative."""
+    ) -> "Breakpoints":
+        """Learn from a trial that ended at `t` with these look-ups.
+
+        One breakpoint is passed at a time, so that look-ups that meet theirs together each get a step, of no length,
+        to carry their own derivative.
+        """
         noise = 8 * precision.eps() * (jnp.abs(t) + jnp.abs(lookups)) / h
         chord = (lookups - self.lookups) / h
-        pace = jnp.where(usable & (noise < 1e-6), jnp.where(jnp.abs(chord - 1) <= noise, 1, chord), self.pace)
+        pace = jnp.where(usable & (noise < _LARGEST_NOISE), jnp.where(jnp.abs(chord - 1) <= noise, 1, chord), self.pace)
 
         met = take & (self._ahead(lookups)[first] <= slack)
         generation = self.generations[self.passed[first] % _CAPACITY] + 1
-        return self.born(t, generation, slack, met)._replace(
+        return self.with_one_at(t, generation, slack, met)._replace(
             passed=self.passed + (met & (jnp.arange(len(lookups)) == first)),
             lookups=jnp.where(take, lookups, self.lookups),
             pace=lax.stop_gradient(pace),
         )
 
-    def born(self, t: Array, generation: Array, slack: Array, on: Array) -> "Kinks":
-        """With a kink at `t`, if it is sharp enough and there is room. A jump is of generation 0."""
+    def with_one_at(self, t: Array, generation: Array, slack: Array, on: Array) -> "Breakpoints":
+        """With a breakpoint at `t`, if it is sharp enough and there is room. A jump is of generation 0."""
         last, slots = jnp.maximum(self.known - 1, 0) % _CAPACITY, jnp.arange(_CAPACITY)
         again = jnp.abs(t - self.times[last]) <= 4 * slack
         room = self.known - self.passed.min() < _CAPACITY

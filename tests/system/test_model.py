@@ -67,7 +67,7 @@ def test_species_name_entries_and_groups():
 
 def test_a_resident_reads_only_its_own_parameters():
     absent = np.array([False, True, False])
-    assert dependence(consumers._equations, absent).params.tolist() == [False, False, True]
+    assert dependence(consumers.traced.equations, absent).params.tolist() == [False, False, True]
 
 
 def test_a_model_survives_pickling():

@@ -26,7 +26,7 @@ def grazed(response, **params):
 
 def per_capita(model, *x, **params):
     values = tuple(jnp.asarray(value) for value in (dict(model.params) | params).values())
-    return model._equations.field(0.0, tuple(map(jnp.asarray, x)), values)
+    return model.traced.equations.field(0.0, tuple(map(jnp.asarray, x)), values)
 
 
 # Each response, with its slope at zero.
@@ -54,7 +54,7 @@ RESPONSES = {
 def test_a_prey_is_a_species_with_the_right_rate_when_rare_however_it_is_eaten(name):
     response, slope = RESPONSES[name]
     model = grazed(response)
-    assert (list(model.species), model._equations.logged) == (["N", "P"], (True, True))
+    assert (list(model.species), model.traced.equations.logged) == (["N", "P"], (True, True))
     for density in (0.0, 1e-200, 1e-30):
         assert_allclose(per_capita(model, density, 0.25)[0], 1 - 0.25 * slope, rtol=1e-13)
     p = type("p", (), PARAMS)
@@ -73,13 +73,13 @@ def test_a_prey_is_a_species_with_the_right_rate_when_rare_however_it_is_eaten(n
 )
 def test_what_is_not_shown_to_vanish_in_proportion_is_not_in_logs(response, species):
     model = grazed(response)
-    assert (list(model.species), model._equations.logged) == (species, (False, True))
+    assert (list(model.species), model.traced.equations.logged) == (species, (False, True))
 
 
 def test_an_inflow_in_a_short_window_is_never_taken_for_zero():
     burst = lambda t, y, p: {"N": 1 + jnp.exp(-1e6 * (t - 7) ** 2) - 1 / (1 + y.N)}
     model = je.Model(burst, {"N": 1.0})
-    assert (list(model.species), float(model._equations.rates(7.0, (jnp.zeros(()),), ())[0])) == ([], 1)
+    assert (list(model.species), float(model.traced.equations.rates(7.0, (jnp.zeros(()),), ())[0])) == ([], 1)
 
 
 @settings(max_examples=30, deadline=None, derandomize=True)
@@ -136,14 +136,14 @@ def test_a_row_or_a_column_of_a_matrix_is_one_species():
 def test_a_resident_reads_what_an_unknown_power_may_leave_in():
     """At h = 1 the absent predator's term is a N, however few there are."""
     model = je.Model(lambda t, y, p: {"N": y.N - p.a * y.N * y.P / y.P**p.h, "P": -y.P}, {"N": 1, "P": 1}, PARAMS)
-    assert dependence(model._equations, np.array([False, True])).params.tolist() == [True, True, False]
+    assert dependence(model.traced.equations, np.array([False, True])).params.tolist() == [True, True, False]
 
 
 def test_only_a_state_that_nothing_reads_or_resets_is_a_counter():
     rates = lambda t, y, p: {"N": y.N * (1 - y.N), "born": y.N, "caught": 0.0, "this year": y.N}
     harvest = lambda t, y, p: {"N": y.N / 2, "caught": y.caught + y.N / 2, "this year": 0.0}
     model = je.Model(rates, {"N": 1, "born": 0, "caught": 0, "this year": 0}, pulses=[je.Pulse(harvest, every=1)])
-    assert counters(model._equations).tolist() == [False, True, True, False]
+    assert counters(model.traced.equations).tolist() == [False, True, True, False]
 
 
 def test_a_history_that_overrides_a_start_is_announced():

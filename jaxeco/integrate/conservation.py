@@ -5,7 +5,7 @@ directions that the rates never point in, over states sampled widely around the 
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,37 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.integrate.stepper import Pull
 from jaxeco.numerics import linear, precision
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations
+
+# The samples lie within this many e-folds of the start. Half range far, so that a term that switches on at some
+# threshold is not missed.
+_NEAR_SPREAD, _FAR_SPREAD = 1.0, 12.0
+_SPARE_SAMPLES = 12  # beyond two for each state
+_RESTORING_RATE = 0.1  # per time scale: slower than the model itself, so that it does not shorten the steps
+_LEVELLING_ITERATIONS = 40  # each changes an entry by at most a factor of e
+
+
+class Stabilisation(NamedTuple):
+    """A term that is zero while conserved totals have their starting values, and restores them if not."""
+
+    matrix: Float[Array, "n n"]
+    start: Float[Array, " n"]
+    size: Float[Array, " n"]
+    entries: Bool[Array, " n"]  # that take part in the totals
+
+    def rate(self, equations: Equations, x: Array) -> Array:
+        """To be taken from the rates of the coordinates."""
+        return self._share(equations, x) * (self.matrix @ (x - self.start))
+
+    def turnover(self, equations: Equations, x: Array) -> Array:
+        return self._share(equations, x) * (jnp.abs(self.matrix) @ jnp.abs(x))
+
+    def _share(self, equations: Equations, x: Array) -> Array:
+        """In proportion to an abundance, so that the term cannot push a rare one through zero."""
+        share = jnp.where(equations.is_log, 1, jnp.abs(x)) / (jnp.abs(x) + self.size)
+        return jnp.where(equations.is_abundance, share, 1)
 
 
 def _sizes(start: Array) -> Array:
@@ -28,9 +55,8 @@ def _sizes(start: Array) -> Array:
 def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Array) -> tuple[Array, Array]:
     """Rates at scattered states, a row each, scaled to be of order 1; and each column's scale."""
     layout, random = equations.states, np.random.default_rng(0)
-    count = 2 * layout.size + 12
-    # Half the samples range far, so that a term that switches on at some threshold is not missed.
-    spread = np.where(np.arange(count) % 2, 12.0, 1.0)[:, None]
+    count = 2 * layout.size + _SPARE_SAMPLES
+    spread = np.where(np.arange(count) % 2, _FAR_SPREAD, _NEAR_SPREAD)[:, None]
     states = jnp.where(live, _sizes(start) * np.exp(spread * random.uniform(-1, 1, (count, layout.size))), 0)
     times = random.uniform(0, 1, count) * (equations.period(params) if equations.forced else 1)
     rates = jax.vmap(lambda t, x: layout.join(equations.rates(t, layout.split(x), params)))(times, states)
@@ -45,7 +71,8 @@ def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Arra
     return jnp.where(finite.sum() > layout.size + 2, rows, jnp.eye(count, layout.size) * live), scale
 
 
-def spanned(singular_values: Any) -> Array:
+def spanned(singular_values: np.ndarray | Array) -> np.ndarray | Array:
+    """Which directions the sampled rates point in by more than rounding."""
     return singular_values > 1e4 * precision.eps() * singular_values[0]
 
 
@@ -73,7 +100,7 @@ def with_totals(equations: Equations, params: Leaves, start: Array, live: Array,
         change = projector @ linear.solve(matrix, projector @ ((start - x) / scale))
         return x * jnp.exp(jnp.sign(x) * jnp.nan_to_num(change / jnp.maximum(jnp.abs(change * (x != 0)).max(), 1)))
 
-    return lax.fori_loop(0, 40, improve, jnp.where(live, other, 0))
+    return lax.fori_loop(0, _LEVELLING_ITERATIONS, improve, jnp.where(live, other, 0))
 
 
 def has_totals(equations: Equations, params: Leaves, start: Array, live: Array, other: Array) -> Array:
@@ -81,10 +108,10 @@ def has_totals(equations: Equations, params: Leaves, start: Array, live: Array, 
     return jnp.abs(projector @ ((start - other) / scale)).max() <= precision.eps() ** 0.6 * jnp.abs(start / scale).max()
 
 
-def pull(equations: Equations, params: Leaves, start: Float[Array, " n"], live: Array, tempo: Array) -> Pull:
+def stabilisation(equations: Equations, params: Leaves, start: Array, live: Array, time_scale: Array) -> Stabilisation:
     """The term that makes the start's own member of each family the attracting one.
 
     `live` includes species that later die out: what they held at the start stays in the totals.
     """
     projector, scale = laws(equations, params, start, live)
-    return Pull(0.1 / tempo * scale[:, None] * projector / scale, start, _sizes(start), live)
+    return Stabilisation(_RESTORING_RATE / time_scale * scale[:, None] * projector / scale, start, _sizes(start), live)

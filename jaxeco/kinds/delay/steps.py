@@ -1,0 +1,378 @@
+"""Adaptive steps of a delay equation, which read the past from the history and from a buffer of earlier steps."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxeco.integrate import runge_kutta
+from jaxeco.integrate.adaptive import AdaptiveStepper
+from jaxeco.integrate.records import InitialCondition, RestartCheck, RunConstants, SolverState, TrialStep
+from jaxeco.integrate.step_control import error_ratio
+from jaxeco.integrate.stepper import Method, Options
+from jaxeco.kinds.delay import history
+from jaxeco.kinds.delay.breakpoints import Breakpoints
+from jaxeco.kinds.delay.buffer import Buffer, Piece
+from jaxeco.numerics import polynomial, precision
+from jaxeco.numerics.batched import int32, select, while_any
+from jaxeco.numerics.nan_safe import gained
+from jaxeco.numerics.polynomial import DEGREE
+from jaxeco.status import Status
+from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import Past
+from jaxeco.system.delays import Delays
+
+# Steps that the buffer holds: at first, where no second try is possible, and at most.
+_FIRST_BUFFER, _ONLY_BUFFER, _LARGEST_BUFFER = 1 << 10, 1 << 11, 1 << 16
+_FIRST_SEGMENTS, _MOST_SEGMENTS = 128, 1024
+_FIRST_NODES, _MOST_NODES = 20, 180
+
+_MOST_PASSES = 12  # over a step that is longer than a delay, and so reads itself
+_AGREEMENT = 0.5  # of the tolerance, between two passes
+_WORST_DISAGREEMENT = 100  # in tolerances: beyond it, that says nothing of how much shorter the step should be
+_USABLE_ERROR = 1e3  # in tolerances: a trial that errs more does not show how fast the look-ups advance
+_REJECTED = 1.01  # an error ratio that refuses a step and hardly shortens the next
+# The interpolant's error is judged by how far its slope is from the rates at this point of the step. A
+# defect that swings through several zeros integrates to well under this share of its size.
+_DEFECT_POINT, _DEFECT_SHARE = 0.62, 0.2
+# In longest delays so far: how much of the past a restart takes, since delays may grow, and the least it needs.
+_WANTED_SPAN, _LEAST_SPAN = 1.25, 1.001
+
+
+@dataclass(frozen=True)
+class DelayOptions(Options):
+    buffer: int  # how many steps are remembered
+    segments: int  # how many polynomials make up the past of a restart
+    nodes: int = _FIRST_NODES  # of the collocation with which characteristic roots are first found
+
+    def stronger(self, status: Status) -> Self | None:
+        if status != Status.HISTORY_EXCEEDED or self.buffer >= _LARGEST_BUFFER:
+            return None
+        segments, nodes = min(4 * self.segments, _MOST_SEGMENTS), min(3 * self.nodes, _MOST_NODES)
+        return dataclasses.replace(self, buffer=8 * self.buffer, segments=segments, nodes=nodes)
+
+    def for_derivatives(self) -> Self:
+        return dataclasses.replace(self, buffer=4 * self.buffer)
+
+
+class _SampledPast(NamedTuple):
+    """The `extra` of an initial condition, whose rows are the past at the nodes of equal segments."""
+
+    span: Array  # how far back they reach
+    reads_history: Array  # the run reads the model's own history instead of them
+
+
+class _Memory(NamedTuple):
+    """The `extra` of a solver's state."""
+
+    buffer: Buffer
+    last: Piece  # the last step, with every state
+    breakpoints: Breakpoints
+    origin: Array  # before this time lies the history; minus infinity for a run from a sampled past
+    longest_delay: Array  # so far
+
+
+class _Lookups(NamedTuple):
+    """The `extra` of a trial step."""
+
+    times: Float[Array, " lookups"]  # looked up at its end
+    status: Array
+
+
+class _Iterate(NamedTuple):
+    """One pass over a step that may read itself."""
+
+    trial: TrialStep
+    change: Array  # from the pass before, as a share of the tolerance
+    number: Array
+    again: Array
+
+
+class DelaySteps(AdaptiveStepper):
+    def __init__(self, method: Method, constants: RunConstants, *, integral_sizes: Array | None = None) -> None:
+        super().__init__(method, constants, integral_sizes=integral_sizes)
+        assert isinstance(self.equations.form, Delays) and isinstance(method.options, DelayOptions)
+        self.delays, self.options, self.tableau = self.equations.form, method.options, runge_kutta.dop853()
+
+    @classmethod
+    def first_options(cls, *, may_retry: bool, restarts: bool) -> DelayOptions:
+        return DelayOptions(_FIRST_BUFFER if may_retry else _ONLY_BUFFER, _FIRST_SEGMENTS if restarts else 0)
+
+    def absolute_tolerance(self) -> Array:
+        """A cumulative hazard is the log of a survival, so its absolute error is what counts."""
+        return self.constants.atol + self.constants.rtol * self.delays.hazards
+
+    # Reading the past
+
+    def _remembered(self, values: Array) -> Array:
+        """The entries of the last axis whose past is ever read."""
+        parts = [part for part in self.layout.slices if self.delays.remembered[part].all()]
+        return jnp.concatenate([values[..., part] for part in parts], axis=-1)
+
+    def _with_others(self, remembered: Array, others: Array | float) -> Array:
+        """The inverse of `_remembered`."""
+        positions = np.maximum(np.cumsum(self.delays.remembered) - 1, 0)
+        return jnp.where(self.delays.remembered, remembered[..., positions], others)
+
+    def _slack(self, state: SolverState) -> Array:
+        """Times this close are the same."""
+        rounding = 32 * precision.eps() * (jnp.abs(state.t) + state.extra.longest_delay)
+        return lax.stop_gradient(rounding + 0.01 * self.constants.rtol * state.h)
+
+    def _recall(self, state: SolverState, s: Array, side: ArrayLike, current: Piece | None = None) -> Array:
+        """The remembered coordinates at a time after the origin; NaN if it is forgotten.
+
+        On the boundary of two pieces, the sign of the very short time `side` picks one.
+        """
+        buffer = state.extra.buffer
+        z = buffer.find(s + side).at(jnp.maximum(s, buffer.oldest - 2 * jnp.abs(side)))
+        z = jnp.where(s + jnp.abs(side) < buffer.forgotten, jnp.nan, z)
+        if current is None:
+            return jnp.where(buffer.written == 0, self._remembered(self.flat(state.z)), z)
+        within_step = current.at(jnp.clip(s, current.start - current.length, current.start + 2 * current.length))
+        return jnp.where((s + side > state.t) | (buffer.written == 0), within_step, z)
+
+    def _past_densities(self, z: Array, now: Leaves) -> Array:
+        """Where ratios matter, a density far down is placed relative to the state's present one."""
+        if not self.equations.has_ratios:
+            return self.flat(self.densities(self.layout.split(z)))
+        present, sign = jnp.log(jnp.abs(self.flat(self.densities(now)))), self.constants.sign
+        logs = jnp.minimum(z - self.flat(now) + present, jnp.maximum(z, precision.log_negligible()))
+        return jnp.where(self.equations.is_log, jnp.where(sign == 0, jnp.exp(present), sign * jnp.exp(logs)), z)
+
+    def past_at(self, state: SolverState, z: Leaves, current: Piece | None = None, t: ArrayLike = 0.0) -> Past:
+        """The past as seen from the solver's state, or from the time `t` within the `current` step.
+
+        Within a step, a look-up stays on its side of the origin until a step has ended there.
+        """
+        memory, slack = state.extra, self._slack(state)
+        side = 0.0 if current is None else slack * jnp.where(t - state.t <= current.length / 2, 1, -1)
+
+        def at(s: Array, before_origin: Array) -> Array:
+            recalled = self._recall(state, s, side, current)
+            if current is not None:  # no delay at all must give the stage's own state, not the interpolant's
+                recalled += jnp.where(s >= t - slack, self._remembered(self.flat(z)) - current.at(t), 0)
+            x = self._past_densities(self._with_others(recalled, self.flat(z)), z)
+            clamped = jnp.where(s < memory.origin, s, memory.breakpoints.times[0])
+            assert self.constants.history is not None
+            early = history.at(self.delays, self.constants.history, self.constants.params, clamped)
+            return jnp.where(before_origin | (s < memory.origin - 2 * slack), early, x)
+
+        def past(position: int, s: Array) -> Leaves:
+            before_origin = s <= memory.origin
+            if current is not None:
+                passed = memory.breakpoints.passed[position : position + s.size]
+                before_origin = (passed == 0) & (memory.breakpoints.known > 0)
+            x = jax.vmap(at)(s, before_origin) if s.size > 1 else at(s[0], before_origin[0])[None]
+            return self.layout.split(x)
+
+        return past
+
+    def lookup_times(self, t: ArrayLike, z: Leaves, past: Past | None) -> Float[Array, " lookups"]:
+        return self.delays.times(t, self.densities(z), self.constants.params, past)
+
+    def z_at(self, state: SolverState, t: Array) -> Float[Array, " n"]:
+        return state.extra.last.at(t)
+
+    def _excess(self, state: SolverState) -> Float[Array, " n"]:
+        """How far each derived state has drifted from its integral."""
+        excess = self.delays.excess(
+            state.t, self.densities(state.z), self.constants.params, self.past_at(state, state.z)
+        )
+        return jnp.where(self.delays.derived & self.constants.live, excess, 0)
+
+    def drift(self, state: SolverState) -> Float[Array, " derived"]:
+        if not self.delays.derived.any():
+            return super().drift(state)
+        value, excess = self.equations.decode(self.flat(state.z), self.constants.sign), self._excess(state)
+        drift = jnp.abs(excess) / (jnp.maximum(jnp.abs(value), jnp.abs(value - excess)) + precision.tiny())
+        return lax.stop_gradient(drift[np.flatnonzero(self.delays.derived)])
+
+    # Starting and stopping
+
+    @classmethod
+    def initial_condition(
+        cls, method: Method, z: Array, t: Array, like: InitialCondition | None = None
+    ) -> InitialCondition:
+        assert isinstance(method.options, DelayOptions)
+        span = jnp.ones_like(t) if like is None else like.extra.span
+        rows = jnp.tile(z, (DEGREE * method.options.segments + 1, 1))
+        return InitialCondition(rows, t, _SampledPast(span, jnp.asarray(True)))
+
+    def _curves(self, initial: InitialCondition) -> Float[Array, "8 segments width"]:
+        nodes = np.arange(DEGREE + 1)[:, None] + DEGREE * np.arange(self.options.segments)
+        return polynomial.through(self._remembered(initial.rows)[nodes])
+
+    def start(self, initial: InitialCondition) -> SolverState:
+        state, segments, t = super().start(initial), self.options.segments, initial.t
+        span, reads_history = initial.extra
+        if segments:
+            length = jnp.full(segments, span / segments)
+            pieces = Piece(t - length * np.arange(segments, 0, -1), length, self._curves(initial).swapaxes(0, 1))
+        else:
+            pieces = Piece(t[None], jnp.ones(1), jnp.zeros((1, DEGREE + 1, self.delays.remembered.sum())))
+        memory = _Memory(
+            Buffer.holding(pieces, self.options.buffer, int32(jnp.where(reads_history, 0, segments))),
+            Piece(t, jnp.ones(()), jnp.zeros((DEGREE + 1, self.layout.size)).at[0].set(initial.z)),
+            Breakpoints.starting(t, jnp.zeros(self.delays.count), reads_history),
+            origin=jnp.where(reads_history, t, -jnp.inf),
+            longest_delay=jnp.zeros(()),
+        )
+        lookups = self.lookup_times(t, state.z, self.past_at(state._replace(extra=memory), state.z))
+        memory = memory._replace(
+            breakpoints=memory.breakpoints._replace(lookups=lookups),
+            longest_delay=lax.stop_gradient(jnp.maximum(jnp.max(t - lookups), 0)),
+        )
+        is_forgotten = ~reads_history & jnp.isnan(initial.rows).any()
+        return state._replace(extra=memory, status=int32(jnp.where(is_forgotten, Status.HISTORY_EXCEEDED, Status.OK)))
+
+    def _sampled(self, state: SolverState, span: Array, fractions: np.ndarray) -> Array:
+        """The remembered coordinates at these fractions of each of the segments that make up `span`."""
+        segments = self.options.segments
+        ages = span * (1 - (np.arange(segments)[:, None] + fractions).ravel() / segments)
+        return jax.vmap(lambda age: self._recall(state, state.t - age, 0.0))(ages)
+
+    def _span_to_sample(self, state: SolverState) -> Array:
+        longest_delay, held = state.extra.longest_delay, (1 - 1e-9) * (state.t - state.extra.buffer.oldest)
+        wanted = jnp.maximum(_WANTED_SPAN * longest_delay, 1e-3 * state.first_h)  # a delay may be zero
+        return lax.stop_gradient(jnp.clip(held, jnp.minimum(_LEAST_SPAN * longest_delay, wanted), wanted))
+
+    def restart(self, state: SolverState, like: InitialCondition | None = None) -> InitialCondition:
+        """The recent past, sampled on a fixed grid, with derived states put back on their integrals."""
+        span, now = self._span_to_sample(state) if like is None else like.extra.span, self.flat(state.z)
+        if self.delays.derived.any():  # twice: the durations first, then what hangs on them
+            now = lax.fori_loop(0, 2, lambda _, z: z - self._excess(state._replace(z=self.layout.split(z))), now)
+        rows = jnp.concatenate([self._with_others(self._sampled(state, span, polynomial.NODES[:-1]), now), now[None]])
+        past = _SampledPast(span, reads_history=state.t - span < state.extra.origin)
+        return InitialCondition(jnp.where(self.constants.live, rows, now), state.t, past)
+
+    @classmethod
+    def can_restart(cls, initial: InitialCondition) -> Array:
+        """Not while the history itself is still within reach."""
+        return ~initial.extra.reads_history
+
+    def check_restart(
+        self, state: SolverState, restart: InitialCondition, sizes: Callable[[Array], Array]
+    ) -> RestartCheck:
+        """The error is by how much a run from the restart would misread the past, midway along each segment."""
+        (state, restart), span = lax.stop_gradient((state, restart)), restart.extra.span
+        misread = polynomial.evaluate(self._curves(restart), 0.5) - self._sampled(state, span, np.array([0.5]))
+        error = jnp.abs(self._with_others(misread, 0.0)) / sizes(restart.rows[DEGREE // 2 :: DEGREE])
+        return RestartCheck(
+            is_complete=state.extra.longest_delay <= span,
+            is_lost=(state.status == Status.HISTORY_EXCEEDED) | (state.t - span < state.extra.buffer.forgotten),
+            error=lax.stop_gradient(jnp.max(jnp.where(self.constants.live, error, 0))),
+        )
+
+    def rescale(self, state: SolverState, entries: Array, factor: Array) -> SolverState:
+        shift, scale = self.shift_and_scale(entries, factor)
+        moved = lambda curve, shift, scale: curve * scale + (np.arange(DEGREE + 1) == 0)[:, None] * shift
+        memory, pieces = state.extra, state.extra.buffer.pieces
+        pieces = pieces._replace(curve=moved(pieces.curve, self._remembered(shift), self._remembered(scale)))
+        last = memory.last._replace(curve=moved(memory.last.curve, shift, scale))
+        memory = memory._replace(buffer=memory.buffer._replace(pieces=pieces), last=last)
+        return super().rescale(state, entries, factor)._replace(extra=memory)
+
+    def after_jump(self, state: SolverState, jumped: Array) -> SolverState:
+        breakpoints = state.extra.breakpoints.with_one_at(state.t, int32(0), self._slack(state), jumped)
+        lookups = jnp.where(
+            jumped, self.lookup_times(state.t, state.z, self.past_at(state, state.z)), breakpoints.lookups
+        )
+        return state._replace(extra=state.extra._replace(breakpoints=breakpoints._replace(lookups=lookups)))
+
+    # One step
+
+    def next_h(self, state: SolverState, until: ArrayLike = jnp.inf) -> Array:
+        h = super().next_h(state, until)
+        _, to_breakpoint = state.extra.breakpoints.next(state.h, self._slack(state))
+        return jnp.where(to_breakpoint < h, to_breakpoint, h)
+
+    def with_new_derivatives(self, state: SolverState, trial: TrialStep, moved_h: Array) -> TrialStep:
+        times = trial.extra.times + gained(moved_h, state.extra.breakpoints.pace)
+        return trial._replace(extra=trial.extra._replace(times=times))
+
+    def smooth_attempt(self, state: SolverState, h: Array) -> TrialStep:
+        """Repeat the step until it agrees with what it read of itself: once, unless it outlasts a delay.
+
+        Every read of the buffer happens inside this loop. XLA would otherwise copy the buffer on each step.
+        """
+
+        def iterate(old: _Iterate, on: Array) -> _Iterate:
+            assert old.trial.curve is not None
+            trial, change = self._pass(state, h, old.trial.curve)
+            is_converging = (change > _AGREEMENT) & (change < old.change)
+            again = is_converging & (old.number < _MOST_PASSES) & (state.status == Status.OK)
+            return select(on, _Iterate(trial, change, old.number + 1, again), old)
+
+        z, dz, unknown = ravel_pytree(state.z)[0], ravel_pytree(state.dz)[0], jnp.full((), jnp.inf)
+        rise = jnp.where(h > self._slack(state), h, 1) * dz
+        line = jnp.concatenate([z[None], rise[None], jnp.zeros((DEGREE - 1, z.size))])
+        lookups = _Lookups(state.extra.breakpoints.lookups, int32(Status.OK))
+        guess = TrialStep(h, state.z, state.dz, unknown, line, extra=lookups)
+        return while_any(lambda last: last.again, iterate, _Iterate(guess, unknown, int32(1), jnp.asarray(True))).trial
+
+    def _pass(self, state: SolverState, h: Array, guess: Array) -> tuple[TrialStep, Array]:
+        """A step that takes itself to follow the curve `guess`, and by how many tolerances it does not."""
+        t, slack, rtol, unflatten = state.t, self._slack(state), self.constants.rtol, ravel_pytree(state.z)[1]
+
+        def past(curve: Array, time: Array, z: Leaves) -> Past:
+            return self.past_at(state, z, Piece(t, jnp.where(h > slack, h, 1), self._remembered(curve)), time)
+
+        # The rate at the last step's end belongs to the other side of any breakpoint there, and is not reused.
+        step = self.runge_kutta_step(lambda time, z: self.rate(time, z, past(guess, time, z)), state, h, None)
+        assert step.curve is not None
+        tolerance = self.tolerance(state, step.z, h)
+        lookups = self.lookup_times(t + h, step.z, past(guess, t + h, step.z))
+        change = error_ratio(unflatten(jnp.sum(step.curve - guess, axis=0)), step.z, tolerance, rtol)
+        reads_itself = (h > slack) & jnp.any(lookups > t + 2 * slack)
+        change = jnp.where(reads_itself, change, 0)
+
+        time, z = t + _DEFECT_POINT * h, unflatten(polynomial.evaluate(step.curve, _DEFECT_POINT))
+        slope = polynomial.evaluate(polynomial.derivative(step.curve), _DEFECT_POINT)
+        defect = slope - h * ravel_pytree(self.rate(time, z, past(step.curve, time, z)))[0]
+        if self.is_implicit:  # a stiff state forgets an error as fast as it makes it
+            defect /= 1 + lax.stop_gradient(h) / self.time_scale(t, state.z)
+        between_ends = error_ratio(unflatten(_DEFECT_SHARE * defect), step.z, tolerance, rtol)
+        ratio = jnp.maximum(self.error_ratio(step, tolerance), between_ends)
+        ratio = jnp.maximum(ratio, jnp.minimum(change, _WORST_DISAGREEMENT))
+
+        status = self._lookup_status(state, h, lookups, ratio)
+        is_refused = state.extra.breakpoints.overshot(lookups, slack) | (status != Status.OK)
+        ratio = jnp.where(is_refused, jnp.maximum(ratio, _REJECTED), ratio)
+        return TrialStep(h, step.z, step.dz, ratio, step.curve, extra=_Lookups(lookups, status)), change
+
+    def _lookup_status(self, state: SolverState, h: Array, at_end: Array, ratio: Array) -> Array:
+        """Whether a step read a time that has not come, or one that the buffer no longer holds."""
+        memory, slack, at_start = state.extra, self._slack(state), state.extra.breakpoints.lookups
+        margin = 4 * slack + 1e3 * self.constants.rtol * state.h  # what a state-dependent delay's error could explain
+        is_future = jnp.any(at_start > state.t + margin) | ((ratio <= 1) & jnp.any(at_end > state.t + h + margin))
+        earliest = jnp.where(ratio < jnp.inf, at_start, jnp.fmin(at_start, at_end))
+        is_forgotten = jnp.any((earliest > memory.origin - 2 * slack) & (earliest - slack < memory.buffer.forgotten))
+        return int32(jnp.select([is_future, is_forgotten], [Status.FUTURE_LOOKUP, Status.HISTORY_EXCEEDED], Status.OK))
+
+    def commit(
+        self, state: SolverState, trial: TrialStep, take: Array, active: Array, until: ArrayLike = jnp.inf
+    ) -> SolverState:
+        moved, old, slack = super().commit(state, trial, take, active, until), state.extra, self._slack(state)
+        assert trial.curve is not None
+        lookups, lookup_status = trial.extra
+        piece, keep = Piece(state.t, trial.h, trial.curve[:, : self.layout.size]), take & (trial.h > slack)
+        first, _ = old.breakpoints.next(state.h, slack)
+        is_usable = active & (trial.error_ratio < _USABLE_ERROR)
+        longest_delay = jnp.where(take, jnp.maximum(old.longest_delay, jnp.max(moved.t - lookups)), old.longest_delay)
+        memory = _Memory(
+            old.buffer.add(piece._replace(curve=self._remembered(piece.curve)), keep),
+            select(keep, piece, old.last),
+            old.breakpoints.after(state.t + trial.h, trial.h, lookups, first, slack, is_usable, take),
+            old.origin,
+            lax.stop_gradient(longest_delay),
+        )
+        status = jnp.where(active & (lookup_status != Status.OK), lookup_status, moved.status)
+        return moved._replace(extra=memory, status=status)

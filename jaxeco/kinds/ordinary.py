@@ -1,0 +1,97 @@
+"""Ordinary differential equations: the present state alone decides the future."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxeco.integrate import conservation
+from jaxeco.integrate.adaptive import AdaptiveStepper
+from jaxeco.integrate.invaders import uneven_mix, with_trace
+from jaxeco.integrate.stepper import Question, Shortcut, Spectrum
+from jaxeco.numerics import eigen, precision
+
+_MIX_ITERATIONS = 6  # linear rates need one; those of two sexes converge quadratically
+_LEAST_STAGE = 1e-12  # share of the mix, so that every stage has a log
+
+
+class Ordinary(AdaptiveStepper):
+    description = "a system of ordinary differential equations"
+    answers = frozenset(Question)
+    shortcuts = frozenset(Shortcut)
+    is_costly = False
+    history_may_matter = False
+
+    @property
+    def is_autonomous_flow(self) -> bool:
+        return not self.equations.forced
+
+    def steady_rates(self, z: Array, t: ArrayLike = 0.0) -> tuple[Array, Array]:
+        leaves = self.layout.split(z)
+        turnover = self.flat(self.turnover(t, leaves))
+        if self.constants.stabilisation is not None:
+            turnover += self.constants.stabilisation.turnover(self.equations, self.flat(self.densities(leaves)))
+        return self.flat(self.rate(t, leaves)), turnover
+
+    def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:
+        """The eigenvalues of the Jacobian, without the zero that belongs to each conserved total."""
+        is_log, live = self.equations.is_log, self.constants.live
+        rates, turnover, jacobian = self.with_constants(stabilisation=None).linearise(z, size)
+        # A log that is exactly zero has no displacement, and grows at its per-capita rate.
+        jacobian += jnp.diag(jnp.where(is_log & (self.constants.sign == 0), rates, 0))
+        quickest = jnp.max(jnp.where(live & is_log, turnover, 0))
+        scale = lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() + quickest) + precision.trace()
+        # No true eigenvalue lies beyond `scale`, so those shifted this far are told apart by position.
+        jacobian -= 4 * scale * self._unwanted_directions(z, size)
+        roots = eigen.eigenvalues(jacobian)
+        wanted = roots.real > -2 * scale
+        roots = eigen.first_with_derivatives(
+            lambda root: root * jnp.eye(z.size) - jacobian, roots, differentiated, scale
+        )
+        return Spectrum(jnp.where(wanted, roots, jnp.nan), scale)
+
+    def _unwanted_directions(self, z: Array, size: Array) -> Float[Array, "n n"]:
+        """A projector onto the entries that are held and the displacements that change a conserved total."""
+        equations, constants = self.equations, self.constants
+        held = jnp.diag(~constants.live).astype(z.dtype)
+        if (conserved := constants.stabilisation) is None:
+            return held
+        projector, units = conservation.laws(equations, constants.params, conserved.start, conserved.entries)
+        totals = projector / units * jnp.where(equations.is_log, equations.decode(z, constants.sign), size)
+        totals *= jnp.trace(projector) > 0.5  # the trace counts the totals, and with none the rest is rounding
+        return held + jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals
+
+    # An invader with stages
+
+    def rare_growth(self, z: Array) -> tuple[Array, bool]:
+        return self._dominant_eigenvalue(z, self._stable_mix(z)), True
+
+    def rare_growth_with_derivatives(self, z: Array, plain_z: Array) -> Array:
+        plain = Ordinary(self.method, lax.stop_gradient(self.constants))
+        return self._dominant_eigenvalue(z, plain._stable_mix(plain_z))
+
+    def _projection_matrix(self, z: Array, mix: Array) -> Float[Array, "stages stages"]:
+        stages = np.array(self.method.invader_stages)
+
+        def rates(mix: Array) -> Array:
+            steady = self.steady_rates(with_trace(self.method, z, mix))[0][stages]
+            return jnp.where(self.equations.is_log[stages], steady * mix, steady / precision.trace())
+
+        return jax.jacfwd(rates)(mix)
+
+    def _stable_mix(self, z: Array) -> Array:
+        """The stable stage structure. It takes iteration if, as with two sexes, rates are not linear in stages."""
+
+        def improve(_: Array, mix: Array) -> Array:
+            matrix = self._projection_matrix(z, mix)
+            shifted = eigen.eigenvalues(matrix)[0].real * jnp.eye(len(mix)) - matrix
+            return jnp.abs(eigen.null_vector(shifted, jnp.abs(matrix).max() + precision.trace())) + _LEAST_STAGE
+
+        return lax.stop_gradient(lax.fori_loop(0, _MIX_ITERATIONS, improve, uneven_mix(self.method)))
+
+    def _dominant_eigenvalue(self, z: Array, mix: Array) -> Array:
+        matrix = self._projection_matrix(z, mix)
+        scale = lax.stop_gradient(jnp.abs(matrix).max()) + precision.trace()
+        characteristic = lambda root: root * jnp.eye(len(mix)) - matrix
+        return eigen.root_with_derivatives(characteristic, eigen.eigenvalues(matrix), 0, scale).real

@@ -1,0 +1,42 @@
+"""`TracedModel`: what the rest of the package reads of a `Model`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxeco.symbolic.layout import Layout
+from jaxeco.system.domains import Domain
+from jaxeco.system.equations import Equations
+
+if TYPE_CHECKING:  # diffrax takes half a second to import
+    from diffrax import AbstractAdaptiveSolver
+
+
+@dataclass(frozen=True, eq=False)
+class TracedModel:
+    equations: Equations
+    starts: Mapping[str, np.ndarray]  # of every state; for a derived one, only a first guess
+    derived: tuple[str, ...]  # the states that threshold stages add
+    domains: Mapping[str, Domain]  # of every state and parameter: declared, or implied by its use
+    log_choices: Mapping[str, bool]  # the user's own
+    species_declared: bool
+    solver: "AbstractAdaptiveSolver | None" = None  # for every question that names none itself
+
+    @property
+    def states(self) -> Layout:
+        return self.equations.states
+
+    @property
+    def params(self) -> Layout:
+        return self.equations.params
+
+    def domain(self, name: str) -> Domain:
+        """Of a state or a parameter, or of one of its entries."""
+        return self.domains.get(Layout.array_of(name), Domain())
+
+    def in_domains(self, states: np.ndarray) -> np.ndarray:
+        """For flat states along the last axis. A missing species is outside no domain."""
+        entries = zip(self.states.entries, np.moveaxis(states, -1, 0), strict=True)
+        return np.all([self.domain(entry).holds(values) | (values == 0) for entry, values in entries], axis=0)
