@@ -14,7 +14,7 @@ import numpy as np
 from jaxeco import questions
 from jaxeco.ensembles.labelling import Labels, index_dims
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.numerics.batched import is_traced
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
@@ -199,7 +199,7 @@ class _Cell(NamedTuple):
     variables: dict[Any, Any]
 
 
-@overheard
+@interceptable
 def _decide(
     model: Model, params: Overrides, *, starts: int, y0: Overrides = None, rtol: Any = None, atol: Any = None
 ) -> _Cell:

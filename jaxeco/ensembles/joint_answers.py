@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxeco.execution.listening import Call
+from jaxeco.execution.interception import Call
 from jaxeco.numerics.batched import array_module, without_derivatives
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model

@@ -14,7 +14,7 @@ from jaxeco.ensembles import mapping
 from jaxeco.ensembles.joint_answers import first_failure
 from jaxeco.ensembles.measuring import Measure, Reading
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.execution.listening import Call
+from jaxeco.execution.interception import Call
 from jaxeco.execution.memory import require_memory
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import is_traced, without_derivatives

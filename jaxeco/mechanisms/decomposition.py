@@ -10,7 +10,7 @@ import numpy as np
 from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
 from jaxeco.mechanisms.factors import Factors, Plan, plan_for
@@ -32,7 +32,7 @@ from jaxeco.system.members import Overrides, entries_of, gather
 Residents = str | Iterable[str] | Mapping[str, float] | None
 
 
-@overheard
+@interceptable
 def decompose(
     model: Model,
     params: Overrides = None,

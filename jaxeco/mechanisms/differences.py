@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.mechanisms.conversion import without_niche
 from jaxeco.mechanisms.results import Differences, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
@@ -28,7 +28,7 @@ _LONGEST_STEP, _MOST_ITERATIONS = 2.0, 50
 _LOTKA_VOLTERRA_SLOPE = -2.0
 
 
-@overheard
+@interceptable
 def niche_and_fitness(
     model: Model,
     params: Overrides = None,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.errors import InputError
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.kinds import Question
 from jaxeco.mechanisms.results import ByName, Dominance, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import compared
@@ -31,7 +31,7 @@ MOST_SPECIES = 100
 _TIE = 100
 
 
-@overheard
+@interceptable
 def dominance_rules(
     model: Model,
     params: Overrides = None,

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution import each, with_derivatives
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
 from jaxeco.mechanisms.results import Overlap, by_name, columns, first_failure, flat, only_where
@@ -28,7 +28,7 @@ from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of, gather
 
 
-@overheard
+@interceptable
 def niche_overlap(
     model: Model,
     params: Overrides = None,

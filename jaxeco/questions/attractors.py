@@ -13,7 +13,7 @@ from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.attractors.summaries import Summary
 from jaxeco.dynamics.community import Community
 from jaxeco.execution import dispatch, with_derivatives
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
 from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
@@ -39,7 +39,7 @@ _DIFFERENTIATE = (
 )
 
 
-@overheard
+@interceptable
 def attractor(
     model: Model,
     params: Overrides = None,

@@ -11,7 +11,7 @@ from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.equilibria import finding, resting
 from jaxeco.dynamics.equilibria.finding import Point, SteadyState
 from jaxeco.execution import dispatch, each, with_derivatives
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics import precision
@@ -24,7 +24,7 @@ from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, entries_of, gather
 
 
-@overheard
+@interceptable
 def equilibrium(
     model: Model,
     params: Overrides = None,

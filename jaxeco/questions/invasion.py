@@ -15,7 +15,7 @@ from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.derivatives import Along
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
 from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
@@ -33,7 +33,7 @@ _MEASURE = ((_POINT, invasion.on_point), (_ORBIT, invasion.on_orbit))
 _DIFFERENTIATE = ((_POINT, invasion.on_point_with_derivatives), (_ORBIT, invasion.on_orbit_with_derivatives))
 
 
-@overheard
+@interceptable
 def invasion_rate(
     model: Model,
     params: Overrides = None,

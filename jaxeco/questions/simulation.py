@@ -12,7 +12,7 @@ import numpy as np
 from jaxeco.dynamics.trajectories.stepping import Outputs, Run, trajectory
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, each, with_derivatives
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.execution.memory import require_memory
 from jaxeco.integrate.stepper import Method, Shortcut
 from jaxeco.kinds import Question
@@ -33,7 +33,7 @@ MAX_STEPS = 1_000_000
 _FIRST_ROUND_STEPS = 1 << 16
 
 
-@overheard
+@interceptable
 def simulate(
     model: Model,
     params: Overrides = None,

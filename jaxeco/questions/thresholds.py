@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxeco.coexistence.invasion import RareGrowth
 from jaxeco.errors import InputError
-from jaxeco.execution.listening import overheard
+from jaxeco.execution.interception import interceptable
 from jaxeco.kinds import Question
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import array_module, is_traced, take, while_any, without_derivatives
@@ -48,7 +48,7 @@ class _Bracket(NamedTuple):
     slope: Any
 
 
-@overheard
+@interceptable
 def invasion_threshold(
     model: Model,
     params: Overrides = None,

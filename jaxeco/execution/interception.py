@@ -38,7 +38,7 @@ def listening(listener: Listener | None) -> Iterator[None]:
         _listener.reset(token)
 
 
-def overheard(question: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+def interceptable(question: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     """Mark a `question(model, params, ..., y0=, rtol=, atol=)` whose result is a pytree with a `.status`.
 
     Every array of the result but the times `.t` must begin with the batch axes.
