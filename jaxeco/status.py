@@ -1,5 +1,7 @@
 """Codes for how a member fared and for the kind of its attractor. Stored results hold these numbers."""
 
+from collections import Counter
+from collections.abc import Iterable
 from enum import IntEnum
 
 
@@ -43,6 +45,12 @@ _MEANINGS = {
     Status.NO_CROSSING: "the invasion rate has one sign over the whole range; widen along=",
     Status.NO_DERIVATIVE: "a fold, a kink or chaos leaves no derivative here; compare values instead",
 }
+
+
+def commonest_status(statuses: Iterable[int]) -> Status:
+    """The most frequent of one or more codes; on a tie, the lowest."""
+    tally = Counter(map(int, statuses))
+    return Status(max(sorted(tally), key=lambda code: tally[code]))
 
 
 class Kind(IntEnum):

@@ -13,7 +13,7 @@ from jaxeco.fitting.optimise.descent import Found, descend, roll
 from jaxeco.fitting.problem.cost import Aid, Problem, of_members
 from jaxeco.fitting.problem.noise import noise_of
 from jaxeco.questions.escalation import stronger_method, tolerance
-from jaxeco.status import Status
+from jaxeco.status import Status, commonest_status
 
 STAGES = 4  # in which the aid is withdrawn
 _MOST_HOPS = 4  # batches of new starts about the best so far
@@ -87,12 +87,8 @@ def _roomier(problem: Problem, found: Found) -> Problem | None:
     """More steps or another solver, if the lack of them stopped most starts or holds back the best."""
     failed, best = ~np.isfinite(found.cost), found.cost.argmin()
     if failed.mean() > 0.5:
-        return escalated(problem, _usual(found.trouble[failed]), _MOST_ROUGH_STEPS)
+        return escalated(problem, commonest_status(found.trouble[failed]), _MOST_ROUGH_STEPS)
     return None if found.converged[best] else escalated(problem, Status(found.trouble[best]), _MOST_ROUGH_STEPS)
-
-
-def _usual(statuses: np.ndarray) -> Status:
-    return Status(int(np.bincount(statuses).argmax()))
 
 
 def _groups(cost: np.ndarray, within: float) -> list[np.ndarray]:
@@ -186,7 +182,7 @@ def _polished(problem: Problem, rough: Found, tried: int) -> tuple[Problem, Foun
 
 
 def _no_run(found: Found) -> InputError:
-    status = _usual(found.trouble)
+    status = commonest_status(found.trouble)
     cause = (
         "it predicts zero or less where something was counted; check the starting values, or choose normal errors"
         if status == Status.OK
