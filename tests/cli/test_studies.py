@@ -9,7 +9,7 @@ import pytest
 
 import jaxeco as je
 
-STORED = Path(__file__).parents[1] / "io" / "format-1"
+STORED = Path(__file__).parents[1] / "storage" / "format-1"
 pytestmark = pytest.mark.usefixtures("rivals")
 
 

@@ -236,7 +236,7 @@ def test_a_wrong_call_names_its_cause(arguments, message):
 
 def test_a_fit_of_format_1_still_opens_and_goes_on():
     decay = je.Model(lambda t, y, p: {"N": -p.d * y.N}, {"N": 1.0}, {"d": 1.0})
-    stored = je.load_fit(Path(__file__).parents[1] / "io" / "format-1" / "fit.nc", decay)
+    stored = je.load_fit(Path(__file__).parents[1] / "storage" / "format-1" / "fit.nc", decay)
     slope, level = np.polyfit([0, 1, 2, 3], np.log([80, 44, 19, 10]), 1)
     assert stored.params["d"] == pytest.approx(-slope)
     assert stored.predict([4.0])["predicted"].item() == pytest.approx(np.exp(level + 4 * slope))

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
-from tests.io.old_models import grazed, theta_logistic
+from tests.storage.old_models import grazed, theta_logistic
 
-FORMAT_1 = Path(__file__).parents[1] / "io" / "format-1"
+FORMAT_1 = Path(__file__).parents[1] / "storage" / "format-1"
 
 
 def test_a_fit_of_the_first_release_to_exact_data_goes_on_although_its_model_is_now_stepped_otherwise():

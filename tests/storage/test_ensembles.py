@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxeco as je
-from tests.io.old_models import DRAWS, doubled, patches
+from tests.storage.old_models import DRAWS, doubled, patches
 
 FORMAT_1 = Path(__file__).parent / "format-1"
 RATES, START = DRAWS["max rate"][:, None], np.array([0.1, 0.2])
