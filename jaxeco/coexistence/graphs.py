@@ -42,17 +42,19 @@ class SignGraph:
         self.vertices = s = np.flatnonzero(np.isin(roles[:-1], (Role.ATTRACTOR, Role.UNSTABLE))).astype(np.int16)
         self.invaders, self.repelled = mask_of(signs[s] > 0) & ~s, mask_of(signs[s] < 0) & ~s
         gained, lost = s & ~s[:, None], s[:, None] & ~s
-        self.edges = ((gained & ~self.invaders[:, None]) | (lost & ~self.repelled) == 0) & (s != s[:, None])
-        self.uninvadable: list[int] = s[s | self.repelled == self.everyone].tolist()
+        is_barred = (gained & ~self.invaders[:, None]) | (lost & ~self.repelled)
+        self.edges = (is_barred == 0) & (s != s[:, None])
+        self.uninvadable: list[int] = s[(s | self.repelled) == self.everyone].tolist()
 
     def _inside(self, pool: int) -> np.ndarray:
-        return (self.vertices & ~pool == 0) & (self.vertices != pool)
+        """Which vertices are sub-communities of the pool."""
+        return ((self.vertices & ~pool) == 0) & (self.vertices != pool)
 
     def is_decided(self, pool: int) -> bool:
         """Whether every community within the pool is known, with the sign of each absentee's rate."""
         unknown = np.flatnonzero(self.roles == Role.UNKNOWN)
-        doubtful = pool & ~(self.vertices | self.invaders | self.repelled) != 0
-        return not (unknown & ~pool == 0).any() and not (doubtful & self._inside(pool)).any()
+        has_unknown_sign = (pool & ~(self.vertices | self.invaders | self.repelled)) != 0
+        return not ((unknown & ~pool) == 0).any() and not (has_unknown_sign & self._inside(pool)).any()
 
     def _core(self, pool: int) -> np.ndarray:
         """The vertices left when those that no edge leaves are removed, again and again."""
@@ -67,7 +69,7 @@ class SignGraph:
     def cycle(self) -> list[int]:
         """The communities of one cycle in their order, or none."""
         core = self._core(self.everyone)
-        # Each vertex leads on to the largest that it can, which keeps a cycle from skipping its own stages.
+        # Each vertex leads on to the largest that it can, which keeps a cycle from skipping its own communities.
         sizes = np.bitwise_count(self.vertices[core]) + 1
         following = {i: [core[np.argmax(self.edges[i, core] * sizes)]] for i in core}
         try:
@@ -78,7 +80,8 @@ class SignGraph:
 
     def is_permanent(self, pool: int) -> bool | None:
         """Whether the species of the pool persist from any positive start; None if signs cannot tell."""
-        if (self._inside(pool) & (pool & ~(self.vertices | self.repelled) == 0)).any():
+        repels_the_rest = (pool & ~(self.vertices | self.repelled)) == 0
+        if (self._inside(pool) & repels_the_rest).any():
             return False
         return True if self.is_decided(pool) and self.is_acyclic(pool) else None
 

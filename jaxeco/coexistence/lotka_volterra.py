@@ -28,25 +28,27 @@ def communities(r: Float[np.ndarray, "cells n"], a: Float[np.ndarray, "cells n n
     """For each cell and set: its role, each species' rate there, and the signs of those rates."""
     cells, count = r.shape
     roles = np.full((cells, 1 << count), Role.ATTRACTOR, np.int8)
-    x, doubt = np.zeros((2, cells, 1 << count, count))
-    present, noise = members_of(np.arange(1 << count), count), 20 * count * precision.eps()
+    x, x_error = np.zeros((2, cells, 1 << count, count))
+    present, rounding = members_of(np.arange(1 << count), count), 20 * count * precision.eps()
     for size in range(1, count + 1):
         sets = np.flatnonzero(present.sum(axis=1) == size)
         index = np.nonzero(present[sets])[1].reshape(-1, size)
         block = a[:, index[:, :, None], index[:, None, :]].astype(float)
-        roles[:, sets], x[:, sets[:, None], index], doubt[:, sets[:, None], index] = _solve(r[:, index], block, noise)
+        roles[:, sets], x[:, sets[:, None], index], x_error[:, sets[:, None], index] = _solve(
+            r[:, index], block, rounding
+        )
     transposed = a.swapaxes(1, 2)
     rate = r[:, None] - x @ transposed
-    error = noise * np.abs(r)[:, None] + (noise * np.abs(x) + doubt) @ np.abs(transposed)
+    error = rounding * np.abs(r)[:, None] + (rounding * np.abs(x) + x_error) @ np.abs(transposed)
     return roles, np.where(present, 0, rate), signs_of(rate, error)
 
 
-def _solve(r: np.ndarray, a: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _solve(r: np.ndarray, a: np.ndarray, rounding: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The roles and equilibria of sets of one size, and bounds on the equilibria's errors."""
     times = lambda matrix, vector: (matrix @ vector[..., None])[..., 0]
     regular = np.linalg.slogdet(a).sign != 0
     inverse = np.linalg.inv(np.where(regular[..., None, None], a, np.eye(r.shape[-1])))
-    bound = lambda x, rhs: noise * times(np.abs(inverse), times(np.abs(a), np.abs(x)) + np.abs(rhs))
+    bound = lambda x, rhs: rounding * times(np.abs(inverse), times(np.abs(a), np.abs(x)) + np.abs(rhs))
     x, ray = times(inverse, r), -inverse.sum(axis=-1)
     positive = regular & (x > bound(x, r)).all(axis=-1)
     roles = np.full(positive.shape, Role.NONE, np.int8)

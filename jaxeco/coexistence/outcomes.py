@@ -47,7 +47,7 @@ def communities(count: int) -> list[int]:
 def repels_all(signs: Int[np.ndarray, "cells sets species"]) -> Bool[np.ndarray, "cells sets"]:
     """Whether every species that a set lacks fails to invade it."""
     sets = np.arange(signs.shape[1])
-    return mask_of(signs < 0) | sets == sets[-1]
+    return (mask_of(signs < 0) | sets) == sets[-1]
 
 
 def reconcile(
@@ -76,7 +76,7 @@ def reconcile(
 
 
 def _any_nested(sets: np.ndarray) -> bool:
-    return bool(np.sum(sets[:, None] & ~sets == 0) > len(sets))
+    return bool(np.sum((sets[:, None] & ~sets) == 0) > len(sets))
 
 
 def classify(
@@ -93,6 +93,7 @@ def classify(
 
 
 def _of_few(roles: np.ndarray, signs: np.ndarray) -> int:
+    """For one species or two, which need no graph."""
     undecided, lives = len(roles) + 1, roles == Role.ATTRACTOR
     if (roles == Role.UNKNOWN).any():
         return undecided

@@ -46,8 +46,8 @@ def attractor(
     absent: str | Iterable[str] = (),
     *,
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     solver: SolverChoice = None,
 ) -> Attractor:
     """The attractor that the starting values lead to: its kind, period, means, extremes and Lyapunov exponent.

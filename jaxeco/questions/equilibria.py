@@ -31,8 +31,8 @@ def equilibrium(
     absent: str | Iterable[str] = (),
     *,
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Equilibrium:
     """An equilibrium, stable or not, searched for from the starting values.
 

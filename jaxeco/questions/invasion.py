@@ -41,8 +41,8 @@ def invasion_rate(
     invader: str,
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     solver: SolverChoice = None,
 ) -> Invasion:
     """The invader's long-run growth rate when rare, on the attractor that the others reach without it.

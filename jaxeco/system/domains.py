@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxeco.errors import InputError
+
+AnyArray = TypeVar("AnyArray", bound=Any)  # a NumPy or a JAX array
 
 
 class Domain(NamedTuple):
@@ -14,7 +16,7 @@ class Domain(NamedTuple):
     high: float = math.inf
     open_below: bool = False
 
-    def holds(self, value: Any) -> Any:
+    def holds(self, value: AnyArray) -> AnyArray:
         """Entry by entry, for NumPy and traced arrays alike. NaN and infinity never hold."""
         above = value > self.low if self.open_below else value >= self.low
         return above & (value <= self.high) & (abs(value) < math.inf)
@@ -39,13 +41,13 @@ POSITIVE = Domain(0.0, open_below=True)
 NONNEGATIVE = Domain(0.0)
 
 
-def parse_domain(name: str, given: Any) -> Domain:
+def parse_domain(name: str, given: object) -> Domain:
     if isinstance(given, Domain):
         return given
     try:
         if isinstance(given, str):
             return {"positive": POSITIVE, "nonnegative": NONNEGATIVE}[given]
-        low, high = given
+        low, high = listed(given)
         domain = Domain(-math.inf if low is None else float(low), math.inf if high is None else float(high))
         if domain.low <= domain.high:
             return domain
@@ -54,7 +56,7 @@ def parse_domain(name: str, given: Any) -> Domain:
     raise InputError(f'the domain of {name!r} is {given!r}; give "positive", "nonnegative" or a pair (low, high)')
 
 
-def as_numbers(value: Any, what: str) -> np.ndarray:
+def as_numbers(value: object, what: str) -> np.ndarray:
     """A float array, or an error that says what was given instead."""
     try:
         array = np.asarray(value)
@@ -67,18 +69,18 @@ def as_numbers(value: Any, what: str) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: object) -> list[Any]:
     """An argument that takes one name or several."""
     if given is None:
         return []
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
-def whole_number(value: Any, name: str, low: int, high: int) -> int:
+def whole_number(value: object, name: str, low: int, high: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or not low <= value <= high:
         raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r:.40}")
     return int(value)
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: object) -> int:
     return whole_number(seed, "seed", 0, 2**63 - 1)

@@ -37,13 +37,15 @@ class Events:
             self._check_name(schedule.times, "a pulse", single=schedule.every is not None)
             self._check_name(schedule.every, "a pulse", single=True)
 
-    def _check_name(self, name: Any, place: str, *, single: bool) -> None:
+    def _check_name(self, name: object, place: str, *, single: bool) -> None:
         if isinstance(name, str) and name not in self._params.names:
             raise InputError(f"in {place}: {unknown_name('parameter', name, self._params.names, self._owner)}")
         if isinstance(name, str) and single and self._params.shapes[self._params.names.index(name)]:
             raise InputError(f"in {place}: the parameter {name!r} must be one number, not an array")
 
-    def set_thresholds(self, given: Any, species: Mapping[str, Iterable[str]]) -> None:
+    def set_thresholds(
+        self, given: float | str | Mapping[str, float | str], species: Mapping[str, Iterable[str]]
+    ) -> None:
         """`given` is one threshold for every species, or a dict by species or state."""
         masks = []
         if not species and not isinstance(given, Mapping):

@@ -24,7 +24,7 @@ from jaxeco.system.forms import Form
 from jaxeco.system.pulses import Pulse
 from jaxeco.system.series import Series, series_read
 from jaxeco.system.solvers import SolverChoice, checked_solver
-from jaxeco.system.species import Species
+from jaxeco.system.species import SpeciesChoice
 from jaxeco.system.structure import Defaults
 from jaxeco.system.threshold_stage import ThresholdStage
 from jaxeco.system.traced import TracedModel
@@ -68,7 +68,7 @@ class Model:
         rates: Callable[..., Mapping[str, Any]],
         states: Mapping[str, Any],
         params: Mapping[str, Any] | None = None,
-        species: Species | None = None,
+        species: SpeciesChoice | None = None,
         *,
         history: Callable[..., Mapping[str, Any]] | None = None,
         stages: Sequence[ThresholdStage] = (),
@@ -115,7 +115,7 @@ class Model:
             self.traced.domain(key).check(value, f"the {meaning} of {key!r}")
         self._warn_if_history_overrides()
 
-    def _trace(self, species: Species | None) -> tuple[Equations, grouping.Groups]:
+    def _trace(self, species: SpeciesChoice | None) -> tuple[Equations, grouping.Groups]:
         with series_read() as series:
             of_stages = [stage._rates for stage in self.stages]
             graph = trace_rates(self.rates, self._states, self._params, self.name, of_stages)
@@ -193,7 +193,7 @@ class Model:
         in_species = self._states.mask([entry for entries in self.species.values() for entry in entries])
         return NONNEGATIVE if species_declared and in_species[self._states.slices[leaf]].all() else Domain()
 
-    def _known(self, given: Any, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
+    def _known(self, given: object, argument: str, kind: str, known: Iterable[str]) -> Mapping[str, Any]:
         if not isinstance(given, Mapping | None):
             raise InputError(f"{argument} must be a dict by name, not {type(given).__name__}")
         for name in given or {}:
@@ -201,7 +201,7 @@ class Model:
                 raise InputError(f"in {argument}: {unknown_name(kind, name, known, self.name)}")
         return given or {}
 
-    def _check_period(self, period: Any) -> float | str | None:
+    def _check_period(self, period: object) -> float | str | None:
         if period is None:
             return None
         if isinstance(period, str):
@@ -256,7 +256,7 @@ def with_solver(model: Model, solver: SolverChoice) -> Model:
     return other
 
 
-def _listed(given: Any, kind: type, complaint: str) -> tuple[Any, ...]:
+def _listed(given: object, kind: type, complaint: str) -> tuple[Any, ...]:
     listed = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(isinstance(each, kind) for each in listed):
         raise InputError(complaint)
@@ -274,7 +274,7 @@ def _rebuild(
     rates: Callable[..., Mapping[str, Any]],
     states: Mapping[str, np.ndarray],
     params: Mapping[str, np.ndarray],
-    species: Species | None,
+    species: SpeciesChoice | None,
     options: dict[str, Any],
     solver: SolverChoice = None,
 ) -> Model:
@@ -286,7 +286,7 @@ def _layout(values: Mapping[str, np.ndarray]) -> Layout:
     return Layout(tuple(values), tuple(value.shape for value in values.values()))
 
 
-def _defaults(given: Any, argument: str, meaning: str) -> Mapping[str, np.ndarray]:
+def _defaults(given: object, argument: str, meaning: str) -> Mapping[str, np.ndarray]:
     if not isinstance(given, Mapping):
         raise InputError(f"{argument} must be a dict of name -> {meaning}, not {type(given).__name__}")
     values = {}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.symbolic.tracing import required_arguments
@@ -35,7 +36,7 @@ class Pulse:
         self,
         effect: Callable[..., Mapping[str, Any]],
         *,
-        at: Any = None,
+        at: ArrayLike | str | None = None,
         every: float | str | None = None,
         start: float | None = None,
     ) -> None:
@@ -55,7 +56,7 @@ class Pulse:
         return f"Pulse(at={np.asarray(times).tolist()!r})" if every is None else f"Pulse(every={every!r})"
 
 
-def _numbers(given: Any, name: str, domain: Domain, shape: tuple[int, ...] | None) -> np.ndarray:
+def _numbers(given: object, name: str, domain: Domain, shape: tuple[int, ...] | None) -> np.ndarray:
     values = as_numbers(given, f"{name}= of a pulse")
     if not values.size or shape not in (None, values.shape):
         raise InputError(f"{name}= of a pulse must be {'at least ' * (shape is None)}one number, not {given!r:.60}")

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxeco.numerics import precision
 
 
-def slack(t: Any) -> Array:
+def slack(t: ArrayLike) -> Array:
     """Times this close are the same, as 3 * 0.1 and 0.3 are."""
     return lax.stop_gradient(256 * precision.eps() * jnp.abs(t))
 
@@ -33,14 +33,14 @@ class Schedule(NamedTuple):
         if every is None:
             following, shift = jnp.append(times, jnp.inf), 0.0
         else:
-            laps = lax.stop_gradient(jnp.floor((t - times[0]) / every))
-            laps = laps if for_ever or self.both_ways else jnp.maximum(laps, 0)
-            # Two more cover a lap that rounding has miscounted.
-            following, shift = jnp.concatenate([times, times[:2] + every, times[:1] + 2 * every]), laps * every
+            periods = lax.stop_gradient(jnp.floor((t - times[0]) / every))
+            periods = periods if for_ever or self.both_ways else jnp.maximum(periods, 0)
+            # Two more cover a period that rounding has miscounted.
+            following, shift = jnp.concatenate([times, times[:2] + every, times[:1] + 2 * every]), periods * every
         moments = following + shift
         return moments[jnp.searchsorted(moments, t, side="right", method="compare_all" if times.size < 64 else "scan")]
 
-    def repeats(self, period: Any, p: dict[str, Any]) -> Any:
+    def repeats(self, period: ArrayLike | None, p: dict[str, Any]) -> Any:
         every = self.values(p)[1]
         if period is None or every is None:
             return np.False_

@@ -1,7 +1,6 @@
 """Who the species of a model are: those that the user names, or those that the rates show to be."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,14 +9,14 @@ from jaxeco.symbolic.graph import ancestors
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system.equations import Equations
 
-Species = Sequence[str] | Mapping[str, str | Sequence[str]]
+SpeciesChoice = Sequence[str] | Mapping[str, str | Sequence[str]]
 Groups = dict[str, tuple[str, ...]]  # each species' entries
 
 # Each entry takes a pass over the graph. A longer array is species throughout, or not at all.
 _LONGEST_MIXED_ARRAY = 64
 
 
-def declared(species: Species, states: Layout, owner: str) -> Groups:
+def declared(species: SpeciesChoice, states: Layout, owner: str) -> Groups:
     """In a list, each entry of a whole array is a species, and a row such as `N[0]` is one species."""
     if isinstance(species, Mapping):
         pairs = [(name, _entries(stages, states, owner)) for name, stages in species.items()]
@@ -38,11 +37,11 @@ def declared(species: Species, states: Layout, owner: str) -> Groups:
     return dict(pairs)
 
 
-def _names(given: Any) -> list[str]:
+def _names(given: object) -> list[str]:
     return [str(given)] if isinstance(given, str) or not isinstance(given, Iterable) else list(map(str, given))
 
 
-def _entries(names: Any, states: Layout, owner: str) -> tuple[str, ...]:
+def _entries(names: object, states: Layout, owner: str) -> tuple[str, ...]:
     entries: list[str] = []
     for name in _names(names):
         if not (positions := states.positions(name) or states.row(name)):

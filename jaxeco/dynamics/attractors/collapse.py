@@ -29,9 +29,13 @@ def lasting(stepper: Stepper, z: Float[Array, " n"], start: Float[Array, " n"]) 
     falling = deep & (equations.is_log | (z != 0))
     if (lost := equations.underflowed(equations.decode(z, stepper.constants.sign))) is not None:
         falling &= ~lost
+    is_lasting = keep_their_direction(levels, rates, falling) & jnp.all(~falling | (rates < 0))
+    return deep & is_lasting & (deep.sum() > 1)
 
-    # Each pair must keep its ratio, or else be so far apart, and parting, that it no longer matters.
-    gap, parting = levels[:, None] - levels, rates[:, None] - rates
-    keeps = (jnp.abs(parting) <= _SAME_RATE * jnp.abs(rates)) | ((gap * parting > 0) & (jnp.abs(gap) > -negligible / 2))
-    steady = jnp.all(keeps | ~(falling[:, None] & falling)) & jnp.all(~falling | (rates < 0))
-    return deep & steady & (deep.sum() > 1)
+
+def keep_their_direction(logs: Float[Array, " n"], rates: Float[Array, " n"], falling: Bool[Array, " n"]) -> Array:
+    """Whether each pair of `falling` entries keeps its ratio, or is too far apart, and parting, for it to matter."""
+    gap, parting = logs[:, None] - logs, rates[:, None] - rates
+    keeps_ratio = jnp.abs(parting) <= _SAME_RATE * jnp.abs(rates)
+    has_parted = (gap * parting > 0) & (jnp.abs(gap) > -np.log(precision.eps()) / 2)
+    return jnp.all(keeps_ratio | has_parted | ~(falling[:, None] & falling))

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float
 
+from jaxeco.dynamics.attractors import collapse
 from jaxeco.dynamics.attractors.records import Recurrence, Search
 from jaxeco.dynamics.attractors.return_map import Lap, amplitude_of, closure, cycle_constants, lap
 from jaxeco.dynamics.community import Community, initial_condition
 from jaxeco.dynamics.equilibria import newton
-from jaxeco.dynamics.scales import Scales
+from jaxeco.dynamics.scales import Scales, log_size
 from jaxeco.integrate.records import InitialCondition
 from jaxeco.integrate.step_control import error_ratio
 from jaxeco.integrate.stepper import Method, Stepper
@@ -151,6 +152,17 @@ def _corrected(
     return linearised.end._replace(rows=end + jnp.where(equations.is_log, in_logs, move * size))
 
 
+def _dying(stepper: Stepper, scales: Scales, start: Array, linearised: _Linearised, to_cycle: Array) -> Array:
+    """The species that are rare, and that Newton's method would remove."""
+    equations = stepper.equations
+    dying = ~scales.signed & scales.is_below(equations, linearised.lap.high, _NEGLIGIBLE) & (to_cycle < _REMOVAL)
+    if not equations.vanish_together.any():
+        return dying
+    # Those whose ratios set their rates may fall for a long time and still come back, once the ratios have changed.
+    together, logs = dying & equations.vanish_together, log_size(equations, linearised.end.z)
+    return dying & (~together | collapse.keep_their_direction(logs, logs - log_size(equations, start), together))
+
+
 def _ending(stepper: Stepper, search: Search, old: Shot, new: Shot, result: Lap, is_neutral: Array) -> Array:
     tolerance = closure(stepper)
     largest = jnp.max(jnp.abs(new.multipliers))
@@ -185,7 +197,7 @@ def _next_shot(method: Method, community: Community, search: Search, old: Shot, 
 
     step, is_neutral = _solve(margin, linearised.matrix, linearised.project(linearised.residual))
     to_cycle = jnp.tensordot(step, linearised.basis, 1)
-    dying = ~scales.signed & scales.is_below(equations, result.high, _NEGLIGIBLE) & (to_cycle[-1] < _REMOVAL)
+    dying = _dying(stepper, scales, old.initial.z, linearised, to_cycle[-1])
     ignored = dying | ~stepper.free
     residual = jnp.max(jnp.where(ignored, 0, jnp.abs(linearised.residual)))
     distance = jnp.maximum(jnp.max(jnp.where(ignored, 0, jnp.abs(to_cycle))), residual)

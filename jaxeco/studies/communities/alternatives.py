@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -18,16 +18,24 @@ from jaxeco.questions.attractors import attractors_of
 from jaxeco.questions.equilibria import equilibria_of
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade
-from jaxeco.questions.results import Attractors, ByState, Equilibrium, by_state
+from jaxeco.questions.results import Attractors, ByState, Equilibrium, Result, by_state
 from jaxeco.status import Kind, Status
-from jaxeco.studies.communities.starts import checked_count, scattered
+from jaxeco.studies.communities.starts import as_start, checked_count, scattered
 from jaxeco.system import Model
-from jaxeco.system.dependence import counters
 from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member
 
 _MOST_UNITS = 12  # every subset of which is tried
 _SAME_POINT = 1e-6
 _MOST_BETWEEN = 12  # equilibria of one subset, between every two of which another is sought
+# Starts for each subset by default: this many shared among them all, but within these bounds.
+_ALL_STARTS, _FEWEST_STARTS, _MOST_STARTS = 2048, 4, 64
+_ROUNDING = 1e-12  # of a state's largest value
+_ZERO_ROOT, _MOST_FOLDS = 1e-9, 2  # relative to the largest; more points with such a root suggest a line of them
+_FEW_STARTS = 256  # which do not repay compiling for vectors
+# Attractors are the same if their extremes agree to this share of their size and, if aperiodic, of their range.
+_SAME_EXTREMES, _SAME_APERIODIC = 1e-3, 0.15
+
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def all_equilibria(
@@ -59,22 +67,19 @@ def all_equilibria(
     """
     member, gone = one_member(model, params, y0, rtol=residents.RTOL, atol=None), entries_of(model, absent, "absent")
     points = steady_states(model, member, gone, starts)
-    seeds = _seeds(model, points if len(points) else flat_start(member))
+    seeds = as_start(model, points if len(points) else flat_start(member))
     result = equilibria_of(model, take(member, np.zeros(len(seeds), int)), gone, (len(seeds),), seeds)
     status, roots = np.asarray(result.status), np.abs(np.asarray(result.eigenvalues))
     if (status == Status.TIME_DEPENDENT).any():
         raise InputError(f"the rates of {model.name} change with time, so it has no equilibria; use all_attractors")
-    if (np.fmin.reduce(roots, axis=1, initial=np.inf) < 1e-9 * np.fmax.reduce(roots, axis=1, initial=0)).sum() > 2:
+    smallest, largest = np.fmin.reduce(roots, axis=1, initial=np.inf), np.fmax.reduce(roots, axis=1, initial=0)
+    if (smallest < _ZERO_ROOT * largest).sum() > _MOST_FOLDS:
         warnings.warn("several equilibria have a zero eigenvalue, and may be points of one line of them", stacklevel=2)
     return _taken(result, np.arange(len(points)))
 
 
-def _taken(result: Any, rows: np.ndarray) -> Any:
+def _taken(result: AnyResult, rows: np.ndarray) -> AnyResult:
     return jax.tree.map(lambda x: jax.device_put(np.asarray(x)[rows]), result)
-
-
-def _seeds(model: Model, points: np.ndarray) -> np.ndarray:
-    return np.where(model.traced.states.mask(model.traced.derived) | counters(model.traced.equations), np.nan, points)
 
 
 def units_of(model: Model, gone: np.ndarray) -> np.ndarray:
@@ -93,13 +98,17 @@ def steady_states(model: Model, member: Member, gone: np.ndarray, starts: int | 
             f"{model.name} has {len(units)} species or states that can be zero, and every subset of at most "
             f"{_MOST_UNITS} can be tried; leave some out with absent="
         )
-    count = int(np.clip(2048 >> len(units), 4, 64)) if starts is None else checked_count(starts)
+    count = (
+        int(np.clip(_ALL_STARTS >> len(units), _FEWEST_STARTS, _MOST_STARTS))
+        if starts is None
+        else checked_count(starts)
+    )
     zeros = members_of(np.arange(1 << len(units))[::-1], len(units)) @ units
 
     def located(seeds: np.ndarray) -> np.ndarray:
         members = take(member, np.zeros(len(seeds), int))
         points = each(
-            finding.locate, *residents.communities(model, Question.EQUILIBRIUM, members, gone, _seeds(model, seeds))
+            finding.locate, *residents.communities(model, Question.EQUILIBRIUM, members, gone, as_start(model, seeds))
         )
         return points[model.traced.in_domains(points)]
 
@@ -123,7 +132,7 @@ def _between(points: np.ndarray) -> np.ndarray:
 
 def _distinct_points(points: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Of points that are the same to rounding, the one with most exact zeros."""
-    floor = 1e-12 * np.abs(np.concatenate([start, points])).max(axis=0)
+    floor = _ROUNDING * np.abs(np.concatenate([start, points])).max(axis=0)
     left, kept = points[np.argsort((points != 0).sum(axis=1), kind="stable")], []
     while len(left):
         kept.append(left[0])
@@ -138,8 +147,8 @@ def all_attractors(
     *,
     y0: Overrides = None,
     starts: int = 32,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Attractors:
     """The distinct attractors that many starts lead to, that of the model's own start first.
 
@@ -163,15 +172,13 @@ def all_attractors(
     """
     member = one_member(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     gone, start = entries_of(model, absent, "absent"), flat_start(member)
-    with chunks.part_of(1 if checked_count(starts) <= 256 else starts):
+    with chunks.part_of(1 if checked_count(starts) <= _FEW_STARTS else starts):
         reached = _state_reached(model, member, gone)
         other_start = np.concatenate([start * np.nan, scattered(model, starts, start, reached)[0]])
         members = take(member, np.zeros(len(other_start), int))
         method, batch = residents.communities(model, Question.ATTRACTOR, members, gone, other_start)
         result = attractors_of(model, method, batch, gone, (len(other_start),))
-    flat = lambda values: np.concatenate(
-        [np.reshape(np.asarray(x), (len(other_start), -1)) for x in values.values()], 1
-    )
+    flat = lambda by_name: np.hstack([np.reshape(np.asarray(x), (len(other_start), -1)) for x in by_name.values()])
     status = np.asarray(result.status)
     kept = ~residents.counted(model, gone)  # what a counter ends on does not tell attractors apart
     labels = label_attractors(np.asarray(result.kind), flat(result.min)[:, kept], flat(result.max)[:, kept])
@@ -188,8 +195,8 @@ def all_attractors(
 
 def _state_reached(model: Model, members: Member, gone: np.ndarray) -> np.ndarray:
     """A point of each member's attractor, or NaN."""
-    trials, status = invade(*residents.communities(model, Question.ATTRACTOR, members, gone), [])
-    return np.where(status[:, None] == Status.OK, trials.state, np.nan)
+    invasions, status = invade(*residents.communities(model, Question.ATTRACTOR, members, gone), [])
+    return np.where(status[:, None] == Status.OK, invasions.state, np.nan)
 
 
 def _warn_about(status: np.ndarray, found: int) -> None:
@@ -209,8 +216,8 @@ def label_attractors(kind: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.
     The extremes of aperiodic motion differ from run to run, so they need only be close on the scale of its range.
     """
     labels, size = np.full(len(kind), -1), np.maximum(np.abs(low), np.abs(high))
-    allowed = 1e-3 * size + np.where(kind == Kind.APERIODIC, 0.15, 0)[:, None] * (high - low)
-    allowed += 1e-12 * np.nan_to_num(size).max(axis=0)
+    allowed = _SAME_EXTREMES * size + np.where(kind == Kind.APERIODIC, _SAME_APERIODIC, 0)[:, None] * (high - low)
+    allowed += _ROUNDING * np.nan_to_num(size).max(axis=0)
     for i in np.flatnonzero(np.isfinite(size).all(axis=1)):
         if labels[i] < 0:
             gap = np.maximum(np.abs(low - low[i]), np.abs(high - high[i]))

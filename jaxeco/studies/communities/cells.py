@@ -1,6 +1,9 @@
-"""Who persists in each of a batch of cells: the content of a scan, without its grid."""
+"""Who persists in each of a batch of cells: the content of a scan, without its grid.
 
-from typing import Any
+Two questions are asked. `subcommunities` finds the attractors of each set of residents and every absent species'
+invasion rate on them. `end_states` finds the attractors of the whole community. `coexistence.outcomes` reduces the
+signs of the first and the survivors of the second to one word.
+"""
 
 import numpy as np
 import xarray as xr
@@ -11,20 +14,24 @@ from jaxeco.execution import chunks
 from jaxeco.kinds import kind_of
 from jaxeco.status import Kind, Status
 from jaxeco.studies.communities import end_states, subcommunities
-from jaxeco.studies.communities.subcommunities import MOST_ATTRACTORS, species_of
+from jaxeco.studies.communities.fates import MOST_ATTRACTORS
+from jaxeco.studies.communities.pool import check_starts, species_of
 from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, gather
 
 # Cells in hand at once, for a model of a few states: enough that the few slow members of a round fill chunks.
-_BLOCK_ENTRIES = 1 << 15
+_BLOCK_ENTRIES, _SHORTEST_BLOCK = 1 << 15, 256
+_COSTLY_BLOCK = 128  # with delays, each cell holds a sampled past of a thousand times its state
 # With many species, what limits a block is that each cell holds a rate for every species in every set.
 _BLOCK_RATES = 1 << 21
 
 
 def block_length(model: Model) -> int:
-    """How many cells to decide at once. With delays each holds a sampled past, a thousand times its state."""
-    length = max(_BLOCK_ENTRIES // model.traced.states.size, 256) if not kind_of(model).is_costly else 128
+    """How many cells to decide at once."""
+    length = (
+        _COSTLY_BLOCK if kind_of(model).is_costly else max(_BLOCK_ENTRIES // model.traced.states.size, _SHORTEST_BLOCK)
+    )
     return min(length, _BLOCK_RATES // (len(model.species) << len(model.species)))
 
 
@@ -56,8 +63,8 @@ def decide(
     params: Overrides,
     y0: Overrides,
     *,
-    rtol: Any,
-    atol: Any,
+    rtol: float,
+    atol: float | None,
     starts: int | None,
     sample: bool,
     wide: bool,
@@ -67,9 +74,9 @@ def decide(
     """
     members, _ = gather(model, params, y0, rtol=rtol, atol=atol)
     cells = blank(model, len(members.valid))
-    subcommunities.check_starts(model, members)
+    check_starts(model, members)
     survey, rivals = subcommunities.survey(model, members, starts, wide)
-    own = lambda values: np.einsum("ciai->cia", values)
+    own = lambda values: np.einsum("ciai->cia", values)  # each species' rate on the attractors that lack it
     rate, error = own(rivals.rate), own(rivals.error)
     split = subcommunities.disagree(signs_of(rate, error).swapaxes(1, 2))
     with chunks.part_of(len(members.valid)):
@@ -80,7 +87,7 @@ def decide(
         "invasion_rate": rate[..., 0],
         "invasion_error": error[..., 0],
         "resident_kind": rivals.kind[..., 0],
-        "attractors": (rivals.left >= 0).sum(axis=-1),
+        "attractors": rivals.answered.sum(axis=-1),
         "attractor_rate": rate,
         "attractors_disagree": split.any(axis=1) | survey.split.any(axis=1),
         "cyclic": verdict.cyclic,

@@ -19,22 +19,26 @@ from jaxeco.execution import each
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics.batched import take
+from jaxeco.numerics.linear import irregular
 from jaxeco.questions import residents
 from jaxeco.status import Status
-from jaxeco.studies.communities import subcommunities
-from jaxeco.studies.communities.starts import near_zero, sampled_rows, scattered
-from jaxeco.studies.communities.subcommunities import Survey, Visit, species_entries
+from jaxeco.studies.communities.continuity import continuous_at, is_continuous
+from jaxeco.studies.communities.fates import LONG_BLOCK, Fate, fate, roughly
+from jaxeco.studies.communities.pool import species_entries
+from jaxeco.studies.communities.starts import as_start, near_zero, sampled_rows, scattered
+from jaxeco.studies.communities.subcommunities import Survey
 from jaxeco.system import Model
-from jaxeco.system.dependence import counters, has_passive_species
+from jaxeco.system.dependence import has_passive_species
 from jaxeco.system.members import Member, flat_start
 
-# How many cells of a block make the sample, and how many scattered starts each gets. Delays cost far more.
+# How many cells of a block make the sample, and how many scattered starts each gets. Costly kinds get fewer.
 _SAMPLE, _LONG_BLOCK_SAMPLE, _COSTLY_SAMPLE = 64, 12, 2
 _STARTS, _COSTLY_STARTS = 6, 1
 # The last epoch of a search that merely confirms the signs. Aperiodic motion takes five to show.
 _CONFIRMING_EPOCHS, _COSTLY_CONFIRMING_EPOCHS = 6, 2
 _RARE = 1e-4  # of its starting value: an invader's density
 _NUDGE = 0.02  # off an equilibrium, upwards, so that one which repels is left
+_SAME_POINT = 1e-4  # relative
 _NEWTON_STARTS = 4  # the model's own and three scattered ones, from which equilibria with every species are sought
 
 
@@ -57,12 +61,13 @@ class _Runs(NamedTuple):
 
 
 def verdict(
-    model: Model, members: Member, survey: Survey, rivals: Visit | None, starts: int | None, *, sample: bool, wide: bool
+    model: Model, members: Member, survey: Survey, rivals: Fate | None, starts: int | None, *, sample: bool, wide: bool
 ) -> Verdict:
     """Each cell's outcome. With `sample`, cells whose signs leave no doubt are run only if a sample surprises."""
     by_signs, cyclic = outcomes.classify(survey.roles, survey.signs)
-    continuous = subcommunities.is_continuous(model, members, model.traced.equations.can_vanish)
+    continuous = is_continuous(model, members, model.traced.equations.can_vanish)
     failure = survey.statuses[np.arange(len(by_signs)), (survey.statuses != Status.OK).argmax(axis=1)]
+    # Runs cannot settle a tie, a heteroclinic cycle, or a sub-community that failed.
     in_doubt = survey.tied | (continuous & (cyclic | (failure != Status.OK)))
     runs = _Runs(np.zeros_like(survey.uninvadable), np.zeros_like(cyclic), np.zeros_like(failure))
     passive = has_passive_species(model.traced.equations)
@@ -77,11 +82,12 @@ def verdict(
     codes, first = outcomes.Codes.of(len(model.species)), decided(runs)
     open_cells = (first != codes.alternative_states) & ~in_doubt & ~_is_settled_by_algebra(survey)
     needed = open_cells & (first == codes.undecided)
+    # First the cells that the signs leave open. In the rest, the runs only check the signs.
     run(members, np.flatnonzero(needed), runs, confirming=False)
     rest = np.flatnonzero(open_cells & ~needed)
     if sample and np.array_equal(decided(runs), by_signs):
         rows = sampled_rows(rest, by_signs[rest, None], _sample_size(model, len(rest)))
-        rough, probed = subcommunities.roughly(members), _Runs(*map(np.copy, runs))
+        rough, probed = roughly(members), _Runs(*map(np.copy, runs))
         run(rough, rows, probed, confirming=True)
         run(members, np.flatnonzero(decided(probed) != by_signs), runs, confirming=True)
         rest = rest[:0] if np.array_equal(decided(runs), by_signs) else rest[~runs.made[rest]]
@@ -98,7 +104,7 @@ def verdict(
 def _sample_size(model: Model, cells: int) -> int:
     if kind_of(model).is_costly:
         return _COSTLY_SAMPLE
-    return _SAMPLE if cells < subcommunities.LONG_BLOCK else _LONG_BLOCK_SAMPLE
+    return _SAMPLE if cells < LONG_BLOCK else _LONG_BLOCK_SAMPLE
 
 
 def _is_settled_by_algebra(survey: Survey) -> np.ndarray:
@@ -111,7 +117,7 @@ def _is_settled_by_algebra(survey: Survey) -> np.ndarray:
 
 def _run(
     model: Model,
-    rivals: Visit | None,
+    rivals: Fate | None,
     survey: Survey,
     by_signs: np.ndarray,
     starts: int | None,
@@ -134,9 +140,7 @@ def _run(
     wanted[:, 0] = True
     row, start = np.nonzero(wanted)
     find = partial(_find, _last_epoch(model) if confirming else None)
-    ended = subcommunities.visit(
-        model, take(own, row), np.full(len(row), everyone), wide, other_start[row, start], find
-    )
+    ended = fate(model, take(own, row), np.full(len(row), everyone), wide, other_start[row, start], find)
     status = _note_ends(model, members, cells[row], ended, survey, runs.reached, wide)
     failed = np.flatnonzero((status != Status.OK) & (start <= sure.shape[1]))
     failed = failed[np.argsort(status[failed] == Status.BLOW_UP, kind="stable")]  # which is then the one kept
@@ -158,31 +162,27 @@ def _find(last_epoch: int | None, method: Method, batch: Community) -> Search:
 
 
 def _note_ends(
-    model: Model, members: Member, cells: np.ndarray, ended: Visit, survey: Survey, reached: np.ndarray, wide: bool
+    model: Model, members: Member, cells: np.ndarray, ended: Fate, survey: Survey, reached: np.ndarray, wide: bool
 ) -> np.ndarray:
     """Mark the sets that the runs ended with, and give each run's status.
 
     A run may lose a species to underflow or to a long trough. So an end that the survey does not know counts only
     if none of the species lost can invade it.
     """
-    everyone, answered = reached.shape[1] - 1, ended.left >= 0
+    everyone, answered = reached.shape[1] - 1, ended.answered
     known = (ended.left == everyone) | survey.uninvadable[cells, ended.left]
-    accepted = answered & (known | ~subcommunities.continuous_at(model, members, ended.state))
+    accepted = answered & (known | ~continuous_at(model, members, ended.state))
     reached[cells[accepted], ended.left[accepted]] = True
     if (new := np.flatnonzero(answered & ~accepted)).size:
-        own, state = take(members, cells[new]), _as_start(model, ended.state[new])
-        again = subcommunities.visit(model, own, ended.left[new], wide, state)
-        accepted[new] = confirmed = subcommunities.repels_all(again, ended.left[new])
+        own, state = take(members, cells[new]), as_start(model, ended.state[new])
+        again = fate(model, own, ended.left[new], wide, state)
+        accepted[new] = confirmed = again.repels_all(ended.left[new])
         reached[cells[new[confirmed]], again.left[confirmed]] = True
     return np.where(answered & ~accepted, Status.NOT_CONVERGED, ended.status)
 
 
-def _as_start(model: Model, states: np.ndarray) -> np.ndarray:
-    return np.where(model.traced.states.mask(model.traced.derived) | counters(model.traced.equations), np.nan, states)
-
-
 def _starts(
-    model: Model, members: Member, rivals: Visit | None, count: int | None, searched: np.ndarray
+    model: Model, members: Member, rivals: Fate | None, count: int | None, searched: np.ndarray
 ) -> tuple[Float[np.ndarray, "cells k n"], Float[np.ndarray, "cells m n"]]:
     """Starts that are sure to make sense, and scattered ones that may not. One that is all NaN is not to be run."""
     equations, start, entries = model.traced.equations, flat_start(members), species_entries(model)
@@ -190,7 +190,7 @@ def _starts(
     count = (_COSTLY_STARTS if costly else _STARTS) if count is None else count
     sure, largest = [np.full((len(start), 1, start.shape[1]), np.nan)], start
     if rivals is not None:
-        states, answered = rivals.state[:, :, 0], (rivals.left[:, :, 0] >= 0)[..., None]
+        states, answered = rivals.state[:, :, 0], rivals.answered[:, :, 0, None]
         largest = np.where(start < 0, start, np.fmax.reduce(np.where(answered, states, np.nan), axis=1, initial=0))
         largest = np.where(largest > 0, largest, start)
         lacking = entries.any(axis=0) & (states == 0)
@@ -201,21 +201,21 @@ def _starts(
     if not (costly or equations.forced):
         seeds = np.concatenate([start[:, None], largest[:, None], scatter[:, [0, -1]]], axis=1)
         sure.append(_near_equilibria(model, members, seeds, searched))
-    if not subcommunities.is_continuous(model, members, equations.can_vanish):
+    if not is_continuous(model, members, equations.can_vanish):
         sure.append(near_zero(model, largest, entries))
     others = [scatter[:, : max(count, 1)]] + [largest[:, None]] * (not costly)
-    return _as_start(model, np.concatenate(sure, axis=1)), _as_start(model, np.concatenate(others, axis=1))
+    return as_start(model, np.concatenate(sure, axis=1)), as_start(model, np.concatenate(others, axis=1))
 
 
 def _near_equilibria(model: Model, members: Member, seeds: np.ndarray, searched: np.ndarray) -> np.ndarray:
     """Just beside each distinct equilibrium with every species that the `seeds` lead to; NaN for the others."""
     points, (rows, count) = np.full(seeds.shape, np.nan), (np.flatnonzero(searched), seeds.shape[1])
     if rows.size:
-        own, flat = take(members, np.repeat(rows, count)), _as_start(model, seeds[rows].reshape(-1, seeds.shape[-1]))
+        own, flat = take(members, np.repeat(rows, count)), as_start(model, seeds[rows].reshape(-1, seeds.shape[-1]))
         method, batch = residents.communities(model, Question.EQUILIBRIUM, own, np.zeros(flat.shape[1], bool), flat)
         points[rows] = each(finding.locate, method, batch).reshape(len(rows), count, -1)
     inside = (np.nan_to_num(points) @ species_entries(model).T > 0).all(axis=-1) & model.traced.in_domains(points)
-    same = np.isclose(points[:, :, None], points[:, None], rtol=1e-4, atol=0).all(axis=-1)
+    same = np.isclose(points[:, :, None], points[:, None], rtol=_SAME_POINT, atol=0).all(axis=-1)
     first = inside & ~np.tril(same, -1).any(axis=-1)
-    nudge = 1 + _NUDGE * (1.5 + np.cos(2.4 * np.arange(seeds.shape[-1]))) / 2.5
+    nudge = 1 + _NUDGE * (1.5 + irregular(seeds.shape[-1])) / 2.5
     return np.where(first[..., None], points * nudge, np.nan)

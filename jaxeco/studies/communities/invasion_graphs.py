@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -17,12 +16,15 @@ from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Status
 from jaxeco.studies.communities import end_states, subcommunities
 from jaxeco.studies.communities.end_states import Verdict
+from jaxeco.studies.communities.pool import check_starts, species_of
 from jaxeco.studies.communities.starts import checked_count
 from jaxeco.studies.communities.subcommunities import Survey
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, one_member
 
-Species = frozenset[str]
+SpeciesSet = frozenset[str]
+
+_MOST_SHOWN = 8  # items of a list in the repr
 
 
 class InvasionGraph:
@@ -58,7 +60,7 @@ class InvasionGraph:
             self.doubts.append(f"{self.label(species)}: {Status(int(verdict.status)).meaning}")
 
     @cached_property
-    def edges(self) -> list[tuple[Species, Species]]:
+    def edges(self) -> list[tuple[SpeciesSet, SpeciesSet]]:
         """Each (from, to): the species gained invade the first, and those lost cannot invade the second."""
         pairs = np.argwhere(self._graph.edges[np.ix_(self._order, self._order)])
         return [(self.communities[i], self.communities[j]) for i, j in pairs.tolist()]
@@ -75,13 +77,13 @@ class InvasionGraph:
         """`A+B`, or `none` for the empty community."""
         return "+".join(name for name in self.species if name in community) or "none"
 
-    def _named(self, sets: Any) -> list[Species]:
+    def _named(self, sets: Iterable[int] | np.ndarray) -> list[SpeciesSet]:
         present = members_of(np.asarray(sets, int), len(self.species))
         return [frozenset(name for name, flag in zip(self.species, row, strict=True) if flag) for row in present]
 
     def _doubts(self) -> list[str]:
         graph, survey, doubts = self._graph, self._survey, []
-        for s in np.flatnonzero(survey.roles == Role.UNKNOWN):
+        for s in np.flatnonzero(survey.roles == Role.UNKNOWN).tolist():
             status = Status(survey.statuses[s])
             cause = status.meaning if status else "it may have an unstable cycle, which is not searched for"
             doubts.append(f"{self.label(*self._named([s]))}: {cause}")
@@ -96,7 +98,9 @@ class InvasionGraph:
 
     def __repr__(self) -> str:
         def listed(texts: list[str], separator: str = ", ") -> str:
-            return separator.join(texts[:8]) + (f"{separator}... ({len(texts)} in all)" if len(texts) > 8 else "")
+            return separator.join(texts[:_MOST_SHOWN]) + (
+                f"{separator}... ({len(texts)} in all)" if len(texts) > _MOST_SHOWN else ""
+            )
 
         rows = {
             "communities": listed([self.label(each) for each in self.communities]),
@@ -128,8 +132,8 @@ def invasion_graph(
     *,
     y0: Overrides = None,
     starts: int | None = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> InvasionGraph:
     """The invasion graph (Hofbauer & Schreiber 2022) of a model with up to twelve species.
 
@@ -147,9 +151,9 @@ def invasion_graph(
         >>> graph.acyclic, graph.permanent
         (False, None)
     """
-    species = subcommunities.species_of(model, "an invasion graph")
+    species = species_of(model, "an invasion graph")
     member = one_member(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
-    subcommunities.check_starts(model, member)
+    check_starts(model, member)
     starts = None if starts is None else checked_count(starts)
     survey, rivals = subcommunities.whole_survey(model, member, starts)
     with chunks.part_of(1):

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxeco.execution import chunks
 from jaxeco.execution.arithmetic import in_precision, precision_name
@@ -25,21 +26,24 @@ from jaxeco.system.members import Overrides
 from jaxeco.system.model import with_solver
 from jaxeco.system.solvers import SolverChoice
 
+if TYPE_CHECKING:  # an optional dependency
+    from distributed import Client
+
 
 def scan(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, ArrayLike],
     *,
     params: Overrides = None,
     y0: Overrides = None,
     starts: int | None = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
     solver: SolverChoice = None,
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: "Client | str | None" = None,
     precision: str | None = None,
 ) -> xr.Dataset:
     """The outcome at every combination of the axes' values, from invasion rates and the attractors.

@@ -1,7 +1,5 @@
 """Starting values scattered over orders of magnitude, from which to look for other states."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -12,11 +10,12 @@ from jaxeco.system.domains import whole_number
 # Starts reach from a thousandth of a state's usual size to a hundred times it.
 _LOWEST, _HIGHEST = np.log(1e-3), np.log(1e2)
 MOST_STARTS = 10_000
+_GOLDEN = 0.618033988749  # whose multiples fall on no one line of a grid
 _RARE = 1e-6  # of a state's usual size, near zero; its square and cube make the extreme ratios there
 _MOST_DIRECTIONS = 8  # of states other than species, which each get starts of their own near zero
 
 
-def checked_count(starts: Any) -> int:
+def checked_count(starts: object) -> int:
     return whole_number(starts, "starts", 0, MOST_STARTS)
 
 
@@ -24,7 +23,7 @@ def sampled_rows(rows: np.ndarray, values: Float[np.ndarray, "rows k"], count: i
     """Rows spread evenly, and those at which the values bend most sharply, as they do where an attractor ends."""
     if len(rows) <= count:
         return rows
-    spread = (np.arange(1, count + 1) * 0.618033988749 % 1 * len(rows)).astype(int)
+    spread = (np.arange(1, count + 1) * _GOLDEN % 1 * len(rows)).astype(int)
     with np.errstate(invalid="ignore"):
         bends = np.nan_to_num(np.abs(np.diff(values, 2, axis=0))).max(axis=1)
     shuffled = np.random.default_rng(0).permutation(len(bends))  # so that equal bends are taken from all over
@@ -59,7 +58,7 @@ def scattered(
     A state takes both signs only if its start, what it reached or its declared domain is negative.
     """
     layout, reached = model.traced.states, np.nan_to_num(reached)
-    domains = [model.traced.domain(entry.split("[")[0]) for entry in layout.entries]
+    domains = [model.traced.domain(entry) for entry in layout.entries]
     low, high = np.array([domain[:2] for domain in domains]).T
     declared = layout.spread([name in model.domains for name in layout.names])
     largest = np.abs(start).max(axis=1, keepdims=True)
@@ -70,9 +69,17 @@ def scattered(
     values = np.exp(least + shares * (most - least))
     flips = np.random.default_rng(1).uniform(size=shares.shape) < 0.5
     flips[:1], flips[1:2] = False, True
-    values = np.where(((start < 0) | (reached < 0) | (declared & (low < 0)))[:, None] & flips, -values, values)
+    may_be_negative = (start < 0) | (reached < 0) | (declared & (low < 0))
+    values = np.where(may_be_negative[:, None] & flips, -values, values)
+    # A value beyond a bound is folded back, and a state with two bounds is spread evenly between them.
     with np.errstate(invalid="ignore"):
         folded = np.where(high < np.inf, high - np.abs(values), low + np.abs(values))
         spread = np.where(high - low < np.inf, low + (0.001 + 0.998 * shares) * (high - low), folded)
     values = np.where((values > low) & (values < high) & ~(high - low < np.inf), values, spread)
-    return np.where(layout.mask(model.traced.derived) | counters(model.traced.equations), np.nan, values)
+    return as_start(model, values)
+
+
+def as_start(model: Model, states: np.ndarray) -> np.ndarray:
+    """NaN in the entries that take no other start: those derived from the history, and counters."""
+    equations = model.traced.equations
+    return np.where(equations.form.derived | counters(equations), np.nan, states)

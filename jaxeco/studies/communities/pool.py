@@ -1,0 +1,36 @@
+"""The pool of species that a study takes sub-communities from."""
+
+import numpy as np
+
+from jaxeco.errors import InputError
+from jaxeco.system import Model
+from jaxeco.system.members import Member, checked, entries_of, flat_start
+
+MOST_SPECIES = 12  # whose 4095 sub-communities are all solved
+
+
+def species_of(model: Model, study: str) -> list[str]:
+    species = list(checked(model).species)
+    if not species:
+        raise InputError(f"{model.name} has no species; name those whose coexistence is in question with species=")
+    if len(species) > MOST_SPECIES:
+        raise InputError(
+            f"{model.name} has {len(species)} species, and {study} takes at most {MOST_SPECIES}, since it solves every "
+            "sub-community; list fewer in species=, or use invasion_rate"
+        )
+    return species
+
+
+def species_entries(model: Model) -> np.ndarray:
+    return np.array([entries_of(model, name, "species") for name in model.species])
+
+
+def check_starts(model: Model, members: Member) -> None:
+    start = flat_start(members)
+    for name, own in zip(
+        model.species, species_entries(model) & ~model.traced.states.mask(model.traced.derived), strict=True
+    ):
+        if model.history is None and own.any() and not start[:, own].any(axis=1).all():
+            raise InputError(
+                f"the species {name!r} starts at 0, so it can never be a resident; give it a positive start with y0="
+            )
