@@ -19,10 +19,10 @@ from jaxeco.errors import InputError
 from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
 from jaxeco.execution.cluster import check_client
+from jaxeco.execution.fingerprints import digest
 from jaxeco.kinds import kind_of
 from jaxeco.status import Status
 from jaxeco.storage.stores import check_out
-from jaxeco.studies.fingerprints import digest
 from jaxeco.studies.provenance import provenance, request, source_of
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model

@@ -17,9 +17,9 @@ from jax.extend.core import get_opaque_trace_state
 from jaxeco.ensembles.hidden_axis import Batch, padded, unpadded
 from jaxeco.ensembles.joint_answers import answer_jointly, by_member, completed, first_failure
 from jaxeco.errors import InputError
+from jaxeco.execution.fingerprints import digest
 from jaxeco.execution.interception import Call, Listener, listening
 from jaxeco.numerics.batched import is_traced, repeated, without_derivatives
-from jaxeco.studies.fingerprints import digest
 
 Values = dict[str, Any]
 Function = Callable[[Values], Values]

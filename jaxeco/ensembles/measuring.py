@@ -14,9 +14,9 @@ import numpy as np
 from jaxeco.ensembles import mapping
 from jaxeco.ensembles.mapping import Heard, Values
 from jaxeco.errors import InputError
+from jaxeco.execution.fingerprints import digest
 from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.status import Status
-from jaxeco.studies.fingerprints import digest
 from jaxeco.symbolic.graph import Graph
 from jaxeco.system import Model
 from jaxeco.system.members import Settings

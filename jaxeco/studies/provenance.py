@@ -13,9 +13,9 @@ import jaxlib
 import numpy as np
 
 import jaxeco
+from jaxeco.execution.fingerprints import digest, unseen, untraced
 from jaxeco.storage.stores import UNRECOGNISABLE
 from jaxeco.storage.version import NEWEST_FORMAT
-from jaxeco.studies.fingerprints import digest, unseen, untraced
 from jaxeco.system import Model
 from jaxeco.system.solvers import name_of
 

@@ -17,7 +17,7 @@ from scipy.interpolate import CubicSpline
 
 import jaxeco as je
 from jaxeco.execution import cluster, kept_programs
-from jaxeco.studies.fingerprints import digest, unseen
+from jaxeco.execution.fingerprints import digest, unseen
 from tests.examples import logistic
 
 DRAWS = {"r": np.array([1.0, 3.0])}

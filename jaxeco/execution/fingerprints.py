@@ -15,8 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxeco.execution.bytecode import Bytecode
 from jaxeco.execution.local_code import is_local
-from jaxeco.studies.bytecode import Bytecode
 from jaxeco.system import Model
 from jaxeco.system.solvers import name_of
 
