@@ -53,6 +53,13 @@ def in_rounds(stages: Mapping[Any, Kernel], method: Any, inputs: Any, state: Any
     return state
 
 
+def compile_ahead(phases: Mapping[Any, Kernel], method: Any, inputs: Any, state: Any) -> None:
+    """Compile the kernel of every phase that `in_rounds` might need for a plain batch like this, and run none."""
+    nobody = np.zeros(0, int)
+    for kernel in phases.values():
+        chunks.run(kernel, method, (inputs, state), nobody, state)
+
+
 def _widened(method: Any, tree: Any) -> Any:
     """The method, told whether the caller's own `vmap` makes this a large batch."""
     mapped = [leaf for leaf in jax.tree.leaves(tree) if isinstance(getattr(leaf, "batch_dim", None), int)]
