@@ -4,7 +4,6 @@ It leaves out the care that XLA's takes over overflow and underflow, and so need
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from jaxtyping import Array
 # ln 2 in two parts, the first short enough that its whole multiples are exact.
 _LN2_HIGH, _LN2_LOW = 0.693145751953125, 1.4286068203094173e-06
 # Of the Pade approximant of degree 6, which errs by 2e-19 within ln(2) / 2 of zero.
-_TERMS = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
+_PADE_COEFFICIENTS = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023  # of a double
 
 
 @jax.custom_jvp
@@ -24,16 +24,17 @@ def bounded_exp(x: Array) -> Array:
         return jnp.exp(x)
     doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
     r = x - doublings * _LN2_HIGH - doublings * _LN2_LOW
-    square, c = r * r, _TERMS
+    square = r * r
+    c = _PADE_COEFFICIENTS
     even = ((c[6] * square + c[4]) * square + c[2]) * square + 1
     odd = ((c[5] * square + c[3]) * square + c[1]) * r
     # Adding 2^52 puts a whole number in the low bits, from where it is shifted into the exponent.
-    bits = lax.bitcast_convert_type(doublings + (2.0**52 + 1023), jnp.int64) << 52
+    bits = lax.bitcast_convert_type(doublings + (2.0**_MANTISSA_BITS + _EXPONENT_BIAS), jnp.int64) << _MANTISSA_BITS
     # Ending on a division keeps XLA from working all this out again for each reader of the result.
     return lax.bitcast_convert_type(bits, x.dtype) * (even + odd) / (even - odd)
 
 
 @bounded_exp.defjvp
-def _slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = bounded_exp(*primals)
     return value, value * tangents[0]

@@ -1,18 +1,18 @@
-"""Products with derivatives of their own. One that does not exist spoils only what asks for it."""
+"""Products with derivatives of their own. One that does not exist is NaN only for what asks for it."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 _product, _gain = Primitive("strict_product"), Primitive("gained")
 
 
-def strict_product(slope: Any, change: Any) -> Array:
+def strict_product(slope: ArrayLike, change: ArrayLike) -> Array:
     """`slope * change`, linear in `change`, except that a NaN slope times a zero or NaN change is zero.
 
     In reverse mode the change is a cotangent, which is zero or NaN for a failed member that the loss masks.
@@ -20,7 +20,7 @@ def strict_product(slope: Any, change: Any) -> Array:
     return _product.bind(*jnp.broadcast_arrays(jnp.asarray(slope, jnp.result_type(change)), change))
 
 
-def without_derivative(value: Any, inputs: Any) -> Any:
+def without_derivative(value: Array | float, inputs: Array) -> Array:
     """Add nothing to `value`, but make its derivative NaN along any direction in which `inputs` move."""
     return value + strict_product(jnp.nan, inputs - lax.stop_gradient(inputs)).sum()
 
@@ -35,12 +35,13 @@ def _multiply(slope: Array, change: Array) -> Array:
     return jnp.where(ignored, 0, slope * change)
 
 
-def _batch(primitive: Primitive, args: Any, axes: Any) -> tuple[Array, int]:
+def _batch(primitive: Primitive, args: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
     size = next(arg.shape[axis] for arg, axis in zip(args, axes, strict=True) if axis is not None)
     return primitive.bind(*(batching.bdim_at_front(a, axis, size) for a, axis in zip(args, axes, strict=True))), 0
 
 
-def _transpose(cotangent: Any, slope: Any, change: Any) -> tuple[Any, Any]:
+def _transpose(cotangent: Array, slope: Array, change: Array) -> tuple[Array | None, Array | None]:
+    """JAX passes a placeholder for the operand whose cotangent it wants."""
     cotangent = ad.instantiate_zeros(cotangent)
     if ad.is_undefined_primal(change):
         return None, _product.bind(slope, cotangent)

@@ -1,9 +1,8 @@
 """Powers and maxima whose derivatives are right at a density of exactly zero."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
@@ -16,8 +15,9 @@ def power(base: Array, exponent: Array) -> Array:
     return jnp.power(base, exponent)
 
 
-def _power_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (base, exponent), (base_change, exponent_change) = primals, tangents
+def _power_slope(primals: tuple[Array, Array], tangents: tuple[Array | SymbolicZero, ...]) -> tuple[Array, Array]:
+    base, exponent = primals
+    base_change, exponent_change = tangents
     value = power(base, exponent)
     change = jnp.zeros_like(value)
     if not isinstance(base_change, SymbolicZero):
@@ -40,11 +40,11 @@ def square_root(x: Array) -> Array:
 
 
 @square_root.defjvp
-def _root_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _root_slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = square_root(*primals)
     return value, strict_product(0.5 * power(primals[0], jnp.asarray(-0.5, value.dtype)), tangents[0])
 
 
-def positive_part(x: Array) -> Array:
+def positive_part(x: Array | np.ndarray) -> Array:
     """`maximum(x, 0)`, with the slope at zero that a population which is about to grow has."""
     return jnp.where(x < 0, 0, x)

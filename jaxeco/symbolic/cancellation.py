@@ -16,7 +16,17 @@ from jaxtyping import Array
 
 from jaxeco.numerics import precision
 from jaxeco.symbolic import vanishing
-from jaxeco.symbolic.graph import LINEAR, Graph, Node, ancestors, constant, descendants, substituted
+from jaxeco.symbolic.graph import (
+    LINEAR,
+    Graph,
+    Node,
+    ancestors,
+    constant,
+    descendants,
+    parameter_nodes,
+    state_nodes,
+    substituted,
+)
 from jaxeco.symbolic.host import Evaluation, at_arbitrary_values
 from jaxeco.symbolic.past import past_nodes
 
@@ -26,63 +36,72 @@ _SMOOTH = {*_SCALE_FREE, *vanishing.ZERO_AT_ZERO, "exp", "cos", "cosh", "erf", "
 _ARITHMETIC = {"input", "constant", "add", "add_any", "sub", "neg", "mul", "div", "dot_general", "convert_element_type"}
 # Over less than this share of that scale, three-point quadrature of the slope is exact to rounding. Over more, a
 # plain difference loses two digits at most.
-_SHORT = 0.01
-_GAUSS = [(0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18)]
+_SHORT_CHORD = 0.01
+# The points of that quadrature on [0, 1], each with its weight.
+_GAUSS_LEGENDRE = [(0.5 - math.sqrt(0.15), 5 / 18), (0.5, 8 / 18), (0.5 + math.sqrt(0.15), 5 / 18)]
 _MOST_SEPARATE_STATES = 32  # beyond which the states are only let vanish all together
+# Errors of rounding, in units of the machine's precision.
+_CANCELLED_BELOW = 16  # a result this small beside its operands holds nothing else
+_AGREED_WITHIN = 64  # two forms of one value may differ by this much near zero
 
 
 def remove_cancellation(graph: Graph) -> None:
     """For a graph of rates, with inputs (t, *states, *params)."""
-    states, finished = graph.inputs[1 : 1 + len(graph.outputs)], set[Node]()
+    states = state_nodes(graph)
+    finished: set[Node] = set()
     separately = [[state] for state in states] if 1 < len(states) <= _MOST_SEPARATE_STATES else []
     for group in [states, *separately]:
         while (change := next(_rewrites(graph, group, finished), None)) is not None:
-            finished.update(ancestors([change[1]]))
-            graph.replace(*change)
+            old, new = change
+            finished.update(ancestors([new]))
+            graph.replace(old, new)
 
 
 def _rewrites(graph: Graph, group: list[Node], finished: set[Node]) -> Iterator[tuple[Node, Node]]:
     """Each node that cancels as the `group` of states vanishes, with its replacement."""
-    states = graph.inputs[1 : 1 + len(graph.outputs)]
+    states = state_nodes(graph)
     sources = [*group, *(node for node in past_nodes(graph) if states[node.params["leaf"]] in group)]
     moving = descendants(graph.nodes, sources)
     suspects = [node for node in graph.nodes if node in moving and node not in finished and _may_cancel(node)]
     if not suspects:
         return
-    found = vanishing.orders(graph, dict.fromkeys(sources, np.array(True)))
-    zeros = sources, [*sources, *_offsets(graph, found)]
-    generic, degenerate = (at_arbitrary_values(graph, {}, dict.fromkeys(zero, True)) for zero in zeros)
+    orders = vanishing.orders(graph, dict.fromkeys(sources, np.array(True)))
+    at_zero = at_arbitrary_values(graph, {}, dict.fromkeys(sources, True))
+    without_offsets = at_arbitrary_values(graph, {}, dict.fromkeys([*sources, *_offsets(graph, orders)], True))
     for node in suspects:
-        always = _cancels(node, generic)
-        if always or _cancels(node, degenerate):
-            departures = _Departures(graph, sources, moving, found)
-            if (departure := departures.of(node)) is not None:
-                is_zero = always and _is_analytic(graph, node)
-                rewritten = departure if is_zero else graph.derive(jnp.add, departures.origin(node), departure)
-                if _agree(graph, node, rewritten):
-                    yield node, rewritten
+        always_cancels = _cancels(node, at_zero)
+        if not (always_cancels or _cancels(node, without_offsets)):
+            continue
+        departures = _Departures(graph, sources, moving, orders)
+        if (departure := departures.of(node)) is None:
+            continue
+        origin_is_zero = always_cancels and _is_analytic(graph, node)
+        rewritten = departure if origin_is_zero else graph.derive(jnp.add, departures.origin(node), departure)
+        if _agree(graph, node, rewritten):
+            yield node, rewritten
 
 
 def _agree(graph: Graph, node: Node, rewritten: Node) -> bool:
     """The value at zero density may not exist, and then neither does the rewritten form."""
     values = at_arbitrary_values(graph, {}, {})
-    return np.allclose(values[node], values[rewritten], rtol=precision.eps() ** 0.5, atol=64 * precision.eps())
+    eps = precision.eps()
+    return np.allclose(values[node], values[rewritten], rtol=eps**0.5, atol=_AGREED_WITHIN * eps)
 
 
 def _may_cancel(node: Node) -> bool:
     return node.op in ("add", "sub", "log") and node.dtype.kind == "f"
 
 
-def _offsets(graph: Graph, found: vanishing.Orders) -> set[Node]:
+def _offsets(graph: Graph, orders: vanishing.Orders) -> set[Node]:
     """The parameters that alone keep a vanishing value off zero, as K does in K + N."""
-    params = set(graph.inputs[1 + len(graph.outputs) :])
-    sums = [node for node in graph.nodes if node.op == "add" and any(np.all(found[arg] > 0) for arg in node.args)]
-    return params.intersection(ancestors(arg for node in sums for arg in node.args if not np.any(found[arg] > 0)))
+    params = set(parameter_nodes(graph))
+    sums = [node for node in graph.nodes if node.op == "add" and any(np.all(orders[arg] > 0) for arg in node.args)]
+    return params.intersection(ancestors(arg for node in sums for arg in node.args if not np.any(orders[arg] > 0)))
 
 
 def _cancels(node: Node, values: Evaluation) -> bool:
     size = 1 if node.op == "log" else np.abs(values[node.args[0]])
-    return bool(np.all(np.abs(values[node]) < 16 * precision.eps() * size))
+    return bool(np.all(np.abs(values[node]) < _CANCELLED_BELOW * precision.eps() * size))
 
 
 def _is_analytic(graph: Graph, node: Node) -> bool:
@@ -95,9 +114,9 @@ def _is_analytic(graph: Graph, node: Node) -> bool:
 class _Departures:
     """For each value, its origin, where the `sources` are zero, and its departure from there."""
 
-    def __init__(self, graph: Graph, sources: list[Node], moving: set[Node], found: vanishing.Orders) -> None:
+    def __init__(self, graph: Graph, sources: list[Node], moving: set[Node], orders: vanishing.Orders) -> None:
         self._graph, self._moving = graph, moving
-        self._vanishing = {node for node in moving if node in found and np.all(found[node] > 0)} | set(sources)
+        self._vanishing = {node for node in moving if node in orders and np.all(orders[node] > 0)} | set(sources)
         self._origins = substituted(graph.nodes, {node: _zeros(node) for node in self._vanishing})
 
     def origin(self, node: Node) -> Node:
@@ -128,7 +147,8 @@ class _Departures:
             return terms[moving[0]] if len(moving) == 1 else derive(jnp.add, *terms)
         if op == "div":
             return derive(lambda da, db, origin, b: (da - origin * db) / b, *changes, self.origin(node), args[1])
-        if op in _SMOOTH and len(moving) == 1 and (op != "custom_jvp_call" or not any(arg.shape for arg in args)):
+        is_entrywise = op != "custom_jvp_call" or not any(arg.shape for arg in args)
+        if op in _SMOOTH and is_entrywise and len(moving) == 1:
             (i,) = moving
             ends = changes[i], node, self.origin(node)
             return derive(partial(_along_chord, node, i), *ends, *map(self.origin, args))
@@ -142,12 +162,13 @@ def _zeros(node: Node) -> Node:
 def _along_chord(function: Node, position: int, change: Array, value: Array, origin: Array, *args: Array) -> Array:
     """The change in a smooth function's value, as the `change` in one argument times the slope of the chord."""
     start = args[position]
-    short = jnp.abs(change) <= _SHORT * (jnp.abs(start) if function.op in _SCALE_FREE and not position else 1)
+    scale = jnp.abs(start) if function.op in _SCALE_FREE and position == 0 else 1
+    short = jnp.abs(change) <= _SHORT_CHORD * scale
 
     def slope(share: float) -> Array:
         at = start + share * jnp.where(short, change, 0)
         plain = lambda x: function.bind(*args[:position], x, *args[position + 1 :])
         return jax.jvp(plain, (at,), (jnp.ones_like(at),))[1]
 
-    mean_slope = sum(weight * slope(share) for share, weight in _GAUSS)
+    mean_slope = sum(weight * slope(share) for share, weight in _GAUSS_LEGENDRE)
     return change * jnp.where(short, mean_slope, (value - origin) / jnp.where(short, 1, change))

@@ -39,26 +39,26 @@ def program_digest(traced: core.ClosedJaxpr) -> tuple[str, bool]:
     return _Hasher(_RULE_DEPTH).of(traced)
 
 
-class _Rule(NamedTuple):
+class _DerivativeRule(NamedTuple):
     """A custom derivative rule, traced with every tangent present."""
 
     program: core.ClosedJaxpr
     zero_outputs: Sequence[bool]
 
 
-def _traced_rule(eqn: core.JaxprEqn) -> _Rule | None:
+def _traced_rule(eqn: core.JaxprEqn) -> _DerivativeRule | None:
     """JAX itself traces a rule only when it is first needed. None if that fails, or if the rule has several forms."""
     try:
         if eqn.params["symbolic_zeros"]:
             return None
         arguments = len(eqn.invars) - eqn.params["num_consts"]
         jaxpr, constants, zero_outputs = eqn.params[_RULE].call_wrapped(*[False] * arguments)
-        return _Rule(core.ClosedJaxpr(jaxpr, constants), zero_outputs)
+        return _DerivativeRule(core.ClosedJaxpr(jaxpr, constants), zero_outputs)
     except Exception:  # It is the user's code, and a question that takes no derivative must not fail by it.
         return None
 
 
-def _is_key(value: Any) -> bool:
+def _is_key(value: object) -> bool:
     return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
@@ -69,12 +69,12 @@ class _Copier:
         self._within_rules = _Copier(rule_depth - 1) if rule_depth else None
         self._copies: dict[int, tuple[Any, Any]] = {}  # with the original, which keeps its id from being used again
 
-    def copy(self, value: Any) -> Any:
+    def copy(self, value: object) -> Any:
         if id(value) not in self._copies:
             self._copies[id(value)] = value, self._new(value)
         return self._copies[id(value)][1]
 
-    def _new(self, value: Any) -> Any:
+    def _new(self, value: object) -> Any:
         if isinstance(value, np.ndarray):
             return value.copy()
         if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
@@ -104,7 +104,7 @@ class _Copier:
 
 class _Hash(NamedTuple):
     text: str
-    complete: bool = True
+    complete: bool = True  # false if something that decides the numbers could not be seen
 
 
 def _joined(label: str, parts: Sequence[_Hash]) -> _Hash:
@@ -123,7 +123,7 @@ class _Hasher:
         self._within_rules = _Hasher(rule_depth - 1) if rule_depth else None
         self._programs: dict[core.Jaxpr | core.ClosedJaxpr, _Hash] = {}
 
-    def of(self, value: Any) -> _Hash:
+    def of(self, value: object) -> _Hash:
         if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             if value not in self._programs:
                 self._programs[value] = self._program(value)
@@ -172,17 +172,17 @@ class _Hasher:
         return _unseen("rule") if rule is None else self._within_rules.of(rule)
 
 
-def _type(aval: Any) -> str:
+def _type(aval: object) -> str:
     return f"{getattr(aval, 'dtype', type(aval).__name__)}{getattr(aval, 'shape', '')}"
 
 
-def _constant(value: Any, aval: Any) -> _Hash:
+def _constant(value: object, aval: Any) -> _Hash:
     if isinstance(value, bool | int | float | complex):
         value = np.asarray(value, aval.dtype)
     return _joined(_type(aval), [_plain(np.asarray(value) if isinstance(value, np.generic) else value)])
 
 
-def _plain(value: Any) -> _Hash:
+def _plain(value: object) -> _Hash:
     """Of anything that holds no program."""
     kind = type(value)
     if isinstance(value, jax.core.Tracer):

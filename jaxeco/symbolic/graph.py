@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.extend import core
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxeco.numerics import powers
 from jaxeco.symbolic.fingerprint import program_digest, snapshot
@@ -52,18 +53,28 @@ class Node:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    def apply(self, *args: Any) -> Any:
+    @property
+    def rectified_operand(self) -> int | None:
+        """The position of x, if the node is the maximum of x and 0."""
+        if self.op != "max":
+            return None
+        first, second = self.args
+        if first.equals(0):
+            return 1
+        return 0 if second.equals(0) else None
+
+    def apply(self, *args: Array | np.ndarray) -> Any:
         """The node's value, with the derivatives that suit a density of zero."""
         if self.dtype.kind == "f":
             if self.op == "pow":
                 return powers.power(*(jnp.asarray(arg, self.dtype) for arg in args))
             if self.op == "sqrt":
                 return powers.square_root(*args)
-            if self.op == "max" and any(zero := [arg.equals(0) for arg in self.args]):
-                return jnp.broadcast_to(powers.positive_part(args[zero[0]]), self.shape)
+            if (position := self.rectified_operand) is not None:
+                return jnp.broadcast_to(powers.positive_part(args[position]), self.shape)
         return self.bind(*args)
 
-    def bind(self, *args: Any) -> Any:
+    def bind(self, *args: Array | np.ndarray) -> Any:
         """The node's value by JAX's own operation."""
         out = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
         return out[self.result] if self.primitive.multiple_results else out
@@ -76,7 +87,7 @@ class Node:
         return self if args == self.args else dataclasses.replace(self, args=args)
 
 
-def constant(value: Any, dtype: Any = None) -> Node:
+def constant(value: ArrayLike, dtype: DTypeLike | None = None) -> Node:
     array = np.asarray(value, dtype)
     return Node("constant", array.shape, array.dtype, value=array)
 
@@ -90,7 +101,7 @@ class Graph:
     def __init__(self, traced: core.ClosedJaxpr) -> None:
         traced = snapshot(traced)
         self.inputs = [Node("input", aval.shape, aval.dtype) for aval in traced.in_avals]
-        self._seen: dict[Any, Node] = {}
+        self._seen: dict[Hashable, Node] = {}
         # A callback can hold values that no digest sees. The graph is then not `transparent`.
         self._digest, self.transparent = program_digest(traced)
         self._set_outputs(self._inline(traced, self.inputs))
@@ -103,7 +114,7 @@ class Graph:
             depth[node] = max((depth[arg] for arg in node.args), default=0) + (node.op == "past")
         self.nodes = sorted(depth, key=depth.__getitem__)
 
-    def run(self, inputs: Sequence[Any], past: Callable[[Node, Values], Any] | None = None) -> Values:
+    def run(self, inputs: Sequence[ArrayLike], past: Callable[[Node, Values], Any] | None = None) -> Values:
         """Every node's value. `past(node, values)` answers look-ups, given the values found so far."""
         values: Values = dict(zip(self.inputs, inputs, strict=True))
         for node in self.nodes:
@@ -133,19 +144,18 @@ class Graph:
         nodes = dict(zip(jaxpr.invars, args, strict=True))
         nodes.update(zip(jaxpr.constvars, map(self._constant, traced.consts), strict=True))
 
-        def read(atom: Any) -> Node:
-            return (
-                self._constant(atom.val, getattr(atom.aval, "dtype", None))
-                if isinstance(atom, core.Literal)
-                else nodes[atom]
-            )
+        def read(atom: core.Var | core.Literal) -> Node:
+            if isinstance(atom, core.Literal):
+                return self._constant(atom.val, getattr(atom.aval, "dtype", None))
+            return nodes[atom]
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))
             if (inner := _wrapped(eqn)) is not None:
                 results = self._inline(inner, operands, continuous or eqn.params.get("name") in _CONTINUOUS)
             else:
-                name, jumps = eqn.primitive.name, not continuous and _can_jump(eqn)
+                name = eqn.primitive.name
+                jumps = not continuous and _can_jump(eqn)
                 results = [
                     self._add(Node(name, *_type_of(var), operands, eqn.primitive, eqn.params, i, can_jump=jumps))
                     for i, var in enumerate(eqn.outvars)
@@ -153,7 +163,7 @@ class Graph:
             nodes.update(zip(eqn.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _constant(self, value: Any, dtype: Any = None) -> Node:
+    def _constant(self, value: ArrayLike, dtype: DTypeLike | None = None) -> Node:
         node = constant(value, dtype)
         return self._seen.setdefault((node.dtype, node.shape, node.value.tobytes()), node)
 
@@ -168,17 +178,20 @@ class Graph:
         return twin
 
 
-def _type_of(var: Any) -> tuple[tuple[int, ...], np.dtype]:
-    dtype = var.aval.dtype
-    return var.aval.shape, dtype if isinstance(dtype, np.dtype) else np.dtype(object)  # a random key has its own
+def _type_of(var: core.Var | core.Literal) -> tuple[tuple[int, ...], np.dtype]:
+    aval = cast(jax.core.ShapedArray, var.aval)
+    dtype = aval.dtype if isinstance(aval.dtype, np.dtype) else np.dtype(object)  # a random key has its own
+    return aval.shape, dtype
 
 
-def _wrapped(eqn: Any) -> core.ClosedJaxpr | None:
+def _wrapped(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The program that an operation merely calls. JAX's `relu` is a maximum, apart from its slope at zero."""
     if eqn.primitive.name == "custom_jvp_call":
         inner = eqn.params["call_jaxpr"]
         return inner if inner.jaxpr.debug_info.func_name == "relu" and _is_jax_code(inner) else None
-    inner = eqn.params.get(_WRAPPERS.get(eqn.primitive.name))
+    if eqn.primitive.name not in _WRAPPERS:
+        return None
+    inner = eqn.params.get(_WRAPPERS[eqn.primitive.name])
     return core.ClosedJaxpr(inner, ()) if isinstance(inner, core.Jaxpr) else inner
 
 
@@ -186,15 +199,18 @@ def _is_jax_code(program: core.ClosedJaxpr) -> bool:
     return jax.__path__[0] in program.jaxpr.debug_info.func_src_info
 
 
-def _can_jump(eqn: Any) -> bool:
+def _can_jump(eqn: core.JaxprEqn) -> bool:
     truncates = eqn.primitive.name == "convert_element_type" and eqn.params["new_dtype"].kind in "iu"
-    return (truncates or eqn.primitive.name in _STEPWISE) and eqn.invars[0].aval.dtype.kind == "f"
+    if not (truncates or eqn.primitive.name in _STEPWISE):
+        return False
+    _, dtype = _type_of(eqn.invars[0])
+    return dtype.kind == "f"
 
 
 def _without_cancellation(node: Node) -> Node:
     """Turn 1 - exp(x) and log(1 + x) into forms that keep their digits at the x of a deep trough."""
 
-    def unary(primitive: Any, arg: Node, params: dict[str, Any]) -> Node:
+    def unary(primitive: core.Primitive, arg: Node, params: dict[str, Any]) -> Node:
         return Node(primitive.name, node.shape, node.dtype, (arg,), primitive, params)
 
     if node.op == "sub":
@@ -207,6 +223,16 @@ def _without_cancellation(node: Node) -> Node:
             if one.equals(1) and other.shape == node.shape:
                 return unary(lax.log1p_p, other, node.params)
     return node
+
+
+def state_nodes(graph: Graph) -> list[Node]:
+    """Of a graph of rates, whose inputs are (t, *states, *params)."""
+    return graph.inputs[1 : 1 + len(graph.outputs)]
+
+
+def parameter_nodes(graph: Graph) -> list[Node]:
+    """Of a graph of rates."""
+    return graph.inputs[1 + len(graph.outputs) :]
 
 
 def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda node: False) -> list[Node]:

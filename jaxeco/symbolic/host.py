@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
+from jaxeco.symbolic.graph import LINEAR, Graph, Node, Values, ancestors
 
 _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("abs", "cos", "exp", "expm1", "log", "log1p", "sin", "sqrt", "tanh")},
@@ -35,7 +36,8 @@ def dot_axes(node: Node) -> tuple[list[int], list[int], list[int]]:
     return left, right, [*shared[0], *(axis for axis in left + right if axis not in paired.values())]
 
 
-_OTHERS: dict[str, Any] = {
+# These take the node first, for its parameters.
+_WITH_PARAMETERS: dict[str, Any] = {
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": lambda node, *parts: np.concatenate(parts, node.params["dimension"]),
     "convert_element_type": lambda node, x: x.astype(node.params["new_dtype"]),
@@ -47,15 +49,17 @@ _OTHERS: dict[str, Any] = {
 }
 
 
-def apply(node: Node, args: Sequence[Any]) -> np.ndarray:
+def apply(node: Node, args: Sequence[ArrayLike]) -> np.ndarray:
     """The node's value, given those of its operands."""
-    args = [np.asarray(arg) for arg in args]
-    if all(arg.dtype.kind == "f" for arg in args) and (node.op in _ELEMENTWISE or node.op in _OTHERS):
+    operands = [np.asarray(arg) for arg in args]
+    if all(operand.dtype.kind == "f" for operand in operands):
         with np.errstate(all="ignore"):
-            value = _ELEMENTWISE[node.op](*args) if node.op in _ELEMENTWISE else _OTHERS[node.op](node, *args)
-        return np.asarray(value)
+            if node.op in _ELEMENTWISE:
+                return np.asarray(_ELEMENTWISE[node.op](*operands))
+            if node.op in _WITH_PARAMETERS:
+                return np.asarray(_WITH_PARAMETERS[node.op](node, *operands))
     with jax.core.eval_context():
-        return np.asarray(node.apply(*args))
+        return np.asarray(node.apply(*operands))
 
 
 class Evaluation:
@@ -64,7 +68,7 @@ class Evaluation:
     A loop of unknown length or a call to outside code is not run on made-up numbers: its value is NaN.
     """
 
-    def __init__(self, given: Mapping[Node, Any]) -> None:
+    def __init__(self, given: Mapping[Node, ArrayLike]) -> None:
         self._values: Values = {node: np.asarray(value, node.dtype) for node, value in given.items()}
 
     def __getitem__(self, wanted: Node) -> np.ndarray:
@@ -81,16 +85,29 @@ class Evaluation:
         return apply(node, [self._values[arg] for arg in node.args])
 
 
-def at_arbitrary_values(graph: Graph, chosen: Mapping[Node, Any], zero: Mapping[Node, Any]) -> Evaluation:
+def at_arbitrary_values(graph: Graph, chosen: Mapping[Node, ArrayLike], zero: Mapping[Node, ArrayLike]) -> Evaluation:
     """With the `chosen` values, zero where flagged, and unrelated numbers near 1 for all other inputs and look-ups."""
-    random, unknown = np.random.default_rng(0), [*graph.inputs, *(node for node in graph.nodes if node.op == "past")]
+    random = np.random.default_rng(0)
+    unknown = [*graph.inputs, *(node for node in graph.nodes if node.op == "past")]
     values = {node: np.where(zero.get(node, False), 0, random.uniform(0.5, 1.5, node.shape)) for node in unknown}
-    return Evaluation(values | dict(chosen))
+    return Evaluation({**values, **chosen})
 
 
-def fixed_value(node: Node, given: Mapping[Node, Any] | None = None) -> np.ndarray | None:
+def fixed_value(node: Node, given: Mapping[Node, ArrayLike] | None = None) -> np.ndarray | None:
     """The node's value if it depends on no input but those `given`."""
     given = given or {}
     if any(other.op in ("input", "past") and other not in given for other in ancestors([node])):
         return None
     return Evaluation(given)[node]
+
+
+def fixed_indices(node: Node) -> dict[int, np.ndarray] | None:
+    """By position, the operands that tell a linear operation where to read or write. None if one can change."""
+    moved = range(len(node.args))[LINEAR.get(node.op, slice(None))]
+    indices = {}
+    for position, arg in enumerate(node.args):
+        if position not in moved:
+            if (value := fixed_value(arg)) is None:
+                return None
+            indices[position] = value
+    return indices

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 Leaves = tuple[Array, ...]  # one array per name
 
@@ -55,12 +55,16 @@ class Layout:
         """Where a row of a matrix lies, such as `N[0]`, or a column, such as `N[:,0]`. Empty for any other name."""
         array, _, index = name.partition("[")
         wanted = index.replace(" ", "").removesuffix("]").split(",")
-        positions = self.positions(array) if array in self.names and index.endswith("]") else []
-        shape = self.shapes[self.names.index(array)] if positions else ()
-        fits = lambda own: (
-            len(wanted) <= len(own) and all(a in (":", str(b)) for a, b in zip(wanted, own, strict=False))
-        )
-        return [i for i, own in zip(positions, np.ndindex(shape), strict=False) if fits(own)]
+        if array not in self.names or not index.endswith("]"):
+            return []
+        shape = self.shapes[self.names.index(array)]
+        if len(wanted) > len(shape):
+            return []
+
+        def matches(own: tuple[int, ...]) -> bool:
+            return all(text in (":", str(i)) for text, i in zip(wanted, own, strict=False))
+
+        return [i for i, own in zip(self.positions(array), np.ndindex(shape), strict=True) if matches(own)]
 
     def mask(self, entries: Sequence[str]) -> np.ndarray:
         return np.isin(np.arange(self.size), [i for name in entries for i in self.positions(name)])
@@ -69,14 +73,14 @@ class Layout:
         """One flag per name, repeated for each of its entries."""
         return np.repeat(np.asarray(flags, bool), list(map(math.prod, self.shapes)))
 
-    def split(self, flat: Any) -> tuple[Any, ...]:
+    def split(self, flat: Array | np.ndarray) -> tuple[Any, ...]:
         """The last axis of `flat`, cut into one array per name."""
         return tuple(
             flat[..., part].reshape(flat.shape[:-1] + shape)
             for part, shape in zip(self.slices, self.shapes, strict=True)
         )
 
-    def join(self, leaves: Sequence[Any]) -> Array:
+    def join(self, leaves: Sequence[ArrayLike]) -> Array:
         """The inverse of `split`."""
         lead = jnp.shape(leaves[0])[: jnp.ndim(leaves[0]) - len(self.shapes[0])]
         return jnp.concatenate([jnp.reshape(leaf, (*lead, -1)) for leaf in leaves], axis=-1)

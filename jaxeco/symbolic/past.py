@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from itertools import accumulate, takewhile
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import batching
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import Graph, Node, Values
@@ -23,7 +22,7 @@ _past.def_abstract_eval(lambda s, *, leaf, shape: jax.core.ShapedArray(s.shape +
 batching.primitive_batchers[_past] = lambda args, axes, **params: (_past.bind(*args, **params), axes[0])
 
 
-def look_up(states: Layout, s: Any) -> Leaves:
+def look_up(states: Layout, s: ArrayLike) -> Leaves:
     s = jnp.asarray(s, precision.real())
     return tuple(_past.bind(s, leaf=i, shape=shape) for i, shape in enumerate(states.shapes))
 
@@ -41,17 +40,24 @@ def unchanging(x: Leaves) -> Past:
     return lambda _, s: tuple(jnp.broadcast_to(leaf, s.shape + jnp.shape(leaf)) for leaf in x)
 
 
-def run(graph: Graph, t: Any, x: Leaves, p: Leaves, past: Past | None) -> Values:
+def run(graph: Graph, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> Values:
     """Run a graph of (t, *states, *params). Without `past`, the state has always been what it is now."""
     source = past or unchanging(x)
     found: dict[Node, Leaves] = {}
 
+    def fetch_all_known_times(values: Values) -> None:
+        pending = (times for times in time_nodes(graph) if times not in found)
+        ready = list(takewhile(values.__contains__, pending))
+        position = sum(times.size for times in found)
+        leaves = source(position, jnp.concatenate([jnp.ravel(values[times]) for times in ready]))
+        for times, end in zip(ready, accumulate(times.size for times in ready), strict=True):
+            own = slice(end - times.size, end)
+            found[times] = tuple(leaf[own].reshape(times.shape + leaf.shape[1:]) for leaf in leaves)
+
     def answer(node: Node, values: Values) -> Array:
-        if node.args[0] not in found:
-            ready = list(takewhile(values.__contains__, (times for times in time_nodes(graph) if times not in found)))
-            leaves = source(sum(times.size for times in found), jnp.concatenate([jnp.ravel(values[s]) for s in ready]))
-            for times, end in zip(ready, accumulate(times.size for times in ready), strict=True):
-                found[times] = tuple(x[end - times.size : end].reshape(times.shape + x.shape[1:]) for x in leaves)
-        return found[node.args[0]][node.params["leaf"]]
+        times = node.args[0]
+        if times not in found:
+            fetch_all_known_times(values)
+        return found[times][node.params["leaf"]]
 
     return graph.run([jnp.asarray(t, precision.real()), *x, *p], answer)

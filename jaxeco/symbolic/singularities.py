@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxeco.symbolic.graph import COMPARISONS, Graph, Node, ancestors, descendants
+from jaxeco.symbolic.graph import COMPARISONS, Graph, Node, ancestors, descendants, parameter_nodes, state_nodes
 from jaxeco.symbolic.host import at_arbitrary_values
 from jaxeco.symbolic.past import past_nodes
 
@@ -52,7 +52,8 @@ class AtZero:
         def tells(node: Node) -> bool:
             if any(word in node.op for word in _OPAQUE):
                 return True
-            if node.op in COMPARISONS and node.args[0].dtype.kind == "f" and (node.can_jump or node.op in ("eq", "ne")):
+            compares_floats = node.op in COMPARISONS and node.args[0].dtype.kind == "f"
+            if compares_floats and (node.can_jump or node.op in ("eq", "ne")):
                 return bool(np.any(self._values[node.args[0]] == self._values[node.args[1]]))
             return node.op in ("sign", "ceil") and bool(self._is_zero(node.args[0]).any())
 
@@ -66,9 +67,8 @@ class AtZero:
 
 def guarding_parameters(graph: Graph) -> list[int]:
     """The positions of those whose being zero, or negative, can make a rate divide by a vanishing state."""
-    count = len(graph.outputs)
-    moving = descendants(graph.nodes, [*graph.inputs[1 : 1 + count], *past_nodes(graph)])
+    moving = descendants(graph.nodes, [*state_nodes(graph), *past_nodes(graph)])
     divisors = [node.args[1] for node in graph.nodes if node.op == "div" and node.args[1] in moving]
     powers = [node for node in graph.nodes if node.op in (*_ROOTS, "integer_pow") and node in moving]
     read = set(ancestors([*divisors, *powers]))
-    return [i for i, node in enumerate(graph.inputs[1 + count :]) if node in read]
+    return [i for i, node in enumerate(parameter_nodes(graph)) if node in read]

@@ -1,46 +1,44 @@
 """The places in a model's rates at which a value can jump: comparisons, and rounding of any kind."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.numerics import precision
-from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
+from jaxeco.symbolic.graph import Graph, Node, Values, ancestors, descendants, parameter_nodes, state_nodes
 
 
 class Switches:
     """Those that can be thrown during a run, with their entries laid end to end."""
 
     def __init__(self, graph: Graph) -> None:
-        varying = set(graph.inputs[: 1 + len(graph.outputs)])
-        for node in graph.nodes:
-            if varying.intersection(node.args):
-                varying.add(node)
+        time, states = graph.inputs[0], state_nodes(graph)
+        varying = descendants(graph.nodes, [time, *states])
         self.nodes = [node for node in graph.nodes if node in varying and node.can_jump]
         read = set(ancestors(self.nodes, stop=lambda node: node.op == "past"))
-        by_state = any(node.op == "past" or node in graph.inputs[1 : 1 + len(graph.outputs)] for node in read)
+        reads_a_state = any(node.op == "past" or node in states for node in read)
         # By parameter: whether it may move the moment at which one is thrown.
-        self.moved_by = [by_state or node in read for node in graph.inputs[1 + len(graph.outputs) :]]
+        self.moved_by = [reads_a_state or node in read for node in parameter_nodes(graph)]
 
-    def _joined(self, parts: list[Any]) -> Array:
+    def _joined(self, parts: list[Array]) -> Array:
         flat = [jnp.broadcast_to(part, node.shape).ravel() for node, part in zip(self.nodes, parts, strict=True)]
         return jnp.concatenate(flat, dtype=precision.real())
 
     def positions(self, values: Values) -> Float[Array, " switches"]:
         """Numbers that stay the same until a switch is thrown."""
-        laps = lambda node: jnp.round((values[node.args[0]] - values[node]) / values[node.args[1]])
-        parts = [laps(node) if node.op == "rem" else values[node] for node in self.nodes]
+        quotient = lambda node: jnp.round((values[node.args[0]] - values[node]) / values[node.args[1]])
+        parts = [quotient(node) if node.op == "rem" else values[node] for node in self.nodes]
         return lax.stop_gradient(self._joined(parts))
 
     def levels(self, values: Values) -> Float[Array, " switches"]:
         """Smooth values, each of which throws its switch by passing some constant."""
 
-        def level(node: Node) -> Any:
-            first, *other = (values[arg] for arg in node.args)
-            return first if not other else first / other[0] if node.op == "rem" else first - other[0]
+        def level(node: Node) -> Array:
+            if len(node.args) == 1:
+                return values[node.args[0]]
+            first, second = (values[arg] for arg in node.args)
+            return first / second if node.op == "rem" else first - second
 
         return self._joined([level(node) for node in self.nodes])
 

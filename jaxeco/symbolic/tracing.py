@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.numerics.precision import real
@@ -44,7 +45,7 @@ _ADVICE = (
 class Named:
     """The `y` or `p` that a rates function gets: one attribute per name. `p["lambda"]` works too."""
 
-    def __init__(self, kind: str, owner: str, values: Mapping[str, Any]) -> None:
+    def __init__(self, kind: str, owner: str, values: Mapping[str, ArrayLike]) -> None:
         self.__kind, self.__owner, self.__values = kind, owner, values
 
     def __getitem__(self, name: str) -> Any:
@@ -60,7 +61,7 @@ class Named:
         return self[name]
 
 
-def required_arguments(function: Any, role: str) -> int:
+def required_arguments(function: object, role: str) -> int:
     if not callable(function):
         raise InputError(f"{role} must be a function, not {type(function).__name__}")
     positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
@@ -81,10 +82,10 @@ def trace_rates(
             f"rates must take the arguments (t, y, p) or (t, y, p, past); it takes {inspect.signature(rates)}"
         )
 
-    def named(leaves: Sequence[Any]) -> Named:
+    def named(leaves: Sequence[Array]) -> Named:
         return Named("state", owner, dict(zip(states.names, leaves, strict=False)))
 
-    def flat(t: Any, *leaves: Any) -> list[Any]:
+    def flat(t: Array, *leaves: Array) -> list[Array]:
         p = Named("parameter", owner, dict(zip(params.names, leaves[len(states.names) :], strict=True)))
         arguments = t, named(leaves), p, lambda s: named(look_up(states, s))
         returned = call_as(rates, "rates", *arguments[:count])
@@ -109,10 +110,9 @@ def trace_history(history: Callable[..., Any], states: Layout, params: Layout, o
         raise InputError(f"history must take the arguments (t, p); it takes {inspect.signature(history)}")
     covered: list[str] = []
 
-    def flat(t: Any, *leaves: Any) -> list[Any]:
-        returned = call_as(
-            history, "history", t, Named("parameter", owner, dict(zip(params.names, leaves, strict=True)))
-        )
+    def flat(t: Array, *leaves: Array) -> list[Array]:
+        p = Named("parameter", owner, dict(zip(params.names, leaves, strict=True)))
+        returned = call_as(history, "history", t, p)
         if isinstance(returned, Mapping):
             covered.extend(returned)
             returned = {**dict.fromkeys(states.names, 0.0), **returned}
@@ -124,13 +124,12 @@ def trace_history(history: Callable[..., Any], states: Layout, params: Layout, o
 def trace_effect(effect: Callable[..., Any], states: Layout, params: Layout, owner: str) -> Graph:
     """The graph of a pulse, with the inputs of the rates and every state's new value as its outputs."""
 
-    def flat(t: Any, *leaves: Any) -> list[Any]:
+    def flat(t: Array, *leaves: Array) -> list[Array]:
         now = dict(zip(states.names, leaves, strict=False))
         p = Named("parameter", owner, dict(zip(params.names, leaves[len(now) :], strict=True)))
         returned = call_as(effect, "a pulse", t, Named("state", owner, now), p)
-        values = _one_per_state(
-            {**now, **returned} if isinstance(returned, Mapping) else returned, states, "a pulse", owner
-        )
+        after = {**now, **returned} if isinstance(returned, Mapping) else returned
+        values = _one_per_state(after, states, "a pulse", owner)
         return [value if name in returned else now[name] for name, value in zip(now, values, strict=True)]
 
     return graph_of(flat, [(), *states.shapes, *params.shapes])
@@ -147,24 +146,25 @@ def graph_of(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) ->
     return Graph(traced)
 
 
-def call_as(function: Callable[..., Any], role: str, *args: Any) -> Any:
+def call_as(function: Callable[..., Any], role: str, *args: object) -> Any:
+    """Call a function of the user's, which a message about its failure names by its `role`."""
     try:
         return function(*args)
     except Exception as error:
         advice = next((text for kind, text in _ADVICE if isinstance(error, kind)), None)
         detail = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         cause = f"{role} {advice}" if advice else f"in {role}: {detail}"
-        raise InputError(cause + _place(error, function)) from error
+        raise InputError(cause + _users_line(error, function)) from error
 
 
-def _place(error: Exception, function: Callable[..., Any]) -> str:
+def _users_line(error: Exception, function: Callable[..., Any]) -> str:
     """The last line of the user's own file on the way to the error."""
     file = getattr(getattr(inspect.unwrap(function), "__code__", None), "co_filename", None)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
     return f"\n  {file}, line {frames[-1].lineno}: {frames[-1].line or ''}" if frames else ""
 
 
-def _one_per_state(returned: Any, states: Layout, role: str, owner: str) -> list[Any]:
+def _one_per_state(returned: object, states: Layout, role: str, owner: str) -> list[Array]:
     if not isinstance(returned, Mapping):
         example = ", ".join(f"{name!r}: ..." for name in states.names[:3])
         raise InputError(f"{role} must return a dict such as {{{example}}}, not {type(returned).__name__}")
@@ -181,8 +181,9 @@ def _one_per_state(returned: Any, states: Layout, role: str, owner: str) -> list
             raise InputError(f"{role} returns {returned[name]!r} for {name!r}, which is not a number") from None
         if jnp.iscomplexobj(value):
             raise InputError(f"{role} returns a complex number for {name!r}; states are real")
-        plain_number = isinstance(returned[name], int | float)
-        if value.shape != shape and not plain_number and (role == "rates" or value.shape):
+        # In the rates, one traced number for a whole array is more likely a mistake than meant for each entry.
+        fills_the_array = isinstance(returned[name], int | float) or (role != "rates" and not value.shape)
+        if value.shape != shape and not fills_the_array:
             raise InputError(
                 f"{role} returns shape {value.shape} for {name!r}, but that state has shape {shape}; "
                 "check the sums and indices, or the state's starting value"

@@ -14,11 +14,11 @@ from jax.extend import core
 
 from jaxeco.symbolic import host
 from jaxeco.symbolic.graph import LINEAR, Graph, Node
-from jaxeco.symbolic.intervals import Bounds, Interval
+from jaxeco.symbolic.intervals import Bounds, Enclosure
 
 Orders = dict[Node, np.ndarray]
 
-EXACT_ZERO = 64.0
+EXACT_ZERO = 64.0  # the order of zero itself: above any that a model has, and finite so that orders can be subtracted
 ZERO_AT_ZERO = {"sin", "tan", "tanh", "sinh", "asin", "atan", "asinh", "atanh", "expm1", "log1p"}  # with slope 1
 _SAME_ORDER = {"neg", "abs", "stop_gradient"}
 _POWERS = {"sqrt": 0.5, "cbrt": 1 / 3, "rsqrt": -0.5, "square": 2.0}
@@ -36,7 +36,7 @@ class Assumed(NamedTuple):
 
 def orders(graph: Graph, shrinking: Mapping[Node, np.ndarray], assumed: Assumed | None = None) -> Orders:
     """The order of every node when the flagged entries of the nodes in `shrinking` go to zero."""
-    return _Pass(shrinking, assumed).over(graph, shrinking)
+    return _OrderFinder(shrinking, assumed).over(graph, shrinking)
 
 
 def divides_by_vanishing(graph: Graph, found: Orders) -> bool:
@@ -45,17 +45,21 @@ def divides_by_vanishing(graph: Graph, found: Orders) -> bool:
 
 def limits(shrinking: Mapping[Node, np.ndarray], assumed: Assumed) -> Bounds:
     """Bounds on every value once the flagged entries have gone to zero."""
-    given = {node: Interval(value, value) for node, value in assumed.params.items()}
+    given = {node: Enclosure(value, value) for node, value in assumed.params.items()}
     for node, positive in assumed.positive.items():
-        low, left = np.where(positive, _LEAST_DENSITY, -1 / _LEAST_DENSITY), ~shrinking.get(node, np.False_)
-        ends = (np.broadcast_to(end * left, node.shape).astype(node.dtype) for end in (low, 1 / _LEAST_DENSITY))
-        given[node] = Interval(*ends)
+        low = np.where(positive, _LEAST_DENSITY, -1 / _LEAST_DENSITY)
+        remains = ~shrinking.get(node, np.False_)
+        ends = (np.broadcast_to(end * remains, node.shape).astype(node.dtype) for end in (low, 1 / _LEAST_DENSITY))
+        given[node] = Enclosure(*ends)
     return Bounds(given)
 
 
-class _Pass:
+class _OrderFinder:
+    """Works out each node's order from those of its operands."""
+
     def __init__(self, shrinking: Mapping[Node, np.ndarray], assumed: Assumed | None) -> None:
-        self._assumed, self._params = assumed, {} if assumed is None else assumed.params
+        self._assumed = assumed
+        self._params = {} if assumed is None else assumed.params
         self._limits = Bounds({}) if assumed is None else limits(shrinking, assumed)
 
     def over(self, graph: Graph, given: Mapping[Node, np.ndarray]) -> Orders:
@@ -119,28 +123,32 @@ class _Pass:
         if self._assumed is None:
             return np.minimum(first, second)
         a, b = (self._limits[arg] for arg in node.args)
-        taken = [a.high < b.low, b.high < a.low][:: 1 if node.op == "min" else -1]
+        first_is_less, second_is_less = a.high < b.low, b.high < a.low
+        taken = (first_is_less, second_is_less) if node.op == "min" else (second_is_less, first_is_less)
         return np.select(np.broadcast_arrays(*taken), [first, second], np.minimum(first, second))
 
     def _of_choice(self, node: Node, branches: list[np.ndarray]) -> np.ndarray:
-        either, test = reduce(np.minimum, branches), node.args[0]
+        """The lowest order of the branches of a `where`, unless its test is known to fail or to hold."""
+        either = reduce(np.minimum, branches)
+        test = node.args[0]
         if self._assumed is None or not self._assumed.near_zero or test.op not in ("lt", "le", "gt", "ge"):
             return either
-        a, b = (self._limits[arg] for arg in test.args[:: 1 if test.op in ("lt", "le") else -1])
-        return np.select(np.broadcast_arrays(b.high < a.low, a.high < b.low), branches, either)
+        sides = test.args if test.op in ("lt", "le") else reversed(test.args)
+        lesser, greater = (self._limits[side] for side in sides)
+        fails, holds = greater.high < lesser.low, lesser.high < greater.low
+        return np.select(np.broadcast_arrays(fails, holds), branches, either)
 
 
 def _of_branch(program: core.ClosedJaxpr, result: int, args: list[np.ndarray]) -> np.ndarray:
     branch = Graph(program)
-    return _Pass({}, None).over(branch, dict(zip(branch.inputs, args, strict=True)))[branch.outputs[result]]
+    return _OrderFinder({}, None).over(branch, dict(zip(branch.inputs, args, strict=True)))[branch.outputs[result]]
 
 
 def _order_of_sum(node: Node, args: list[np.ndarray]) -> np.ndarray | float:
     """The lowest order among the terms of each entry, found by running the operation on 0/1 flags."""
     moved = range(len(args))[LINEAR.get(node.op, slice(None))]
     args = [np.where(np.isnan(arg), -np.inf, arg) for arg in args]
-    indices = {i: host.fixed_value(arg) for i, arg in enumerate(node.args) if i not in moved}
-    if any(index is None for index in indices.values()):
+    if (indices := host.fixed_indices(node)) is None:
         lowest = np.asarray(min(0.0, *(float(args[i].min()) for i in moved)))
     else:
         lowest = np.full(node.shape, EXACT_ZERO)

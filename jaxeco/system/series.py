@@ -3,18 +3,20 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.system.domains import POSITIVE, Domain, as_numbers
 from jaxeco.system.schedules import Schedule
 
 _read: ContextVar[list["Series"] | None] = ContextVar("read", default=None)
+_PERIOD_ROUNDING = 1e-12  # relative: a series this near to one period long ends where the next period starts
+_END_MARGIN = 1e-6  # of the shortest gap: a step that is to end on the first or last time may miss it by rounding
 
 
 @contextmanager
@@ -43,7 +45,7 @@ class Series:
         11.0
     """
 
-    def __init__(self, times: Any, values: Any, *, period: float | None = None) -> None:
+    def __init__(self, times: ArrayLike, values: ArrayLike, *, period: float | None = None) -> None:
         times, values = as_numbers(times, "the times of a series"), as_numbers(values, "the values of a series")
         if times.ndim != 1 or times.shape != values.shape or times.size < 2:
             raise InputError(
@@ -57,28 +59,29 @@ class Series:
             raise InputError(f"the series has two values at time {twice[0]:g}; keep one, or their mean")
         self.period = None if period is None else self._checked(period)
 
-    def _checked(self, period: Any) -> float:
+    def _checked(self, period: object) -> float:
         POSITIVE.check(length := as_numbers(period, "the period of a series"), "the period of a series")
         excess = (self.times[-1] - self.times[0]) / length - 1
-        if length.shape or excess > 1e-12 or (excess > -1e-12 and self.values[0] != self.values[-1]):
+        overlaps, ends_meet = excess > _PERIOD_ROUNDING, excess > -_PERIOD_ROUNDING
+        if length.shape or overlaps or (ends_meet and self.values[0] != self.values[-1]):
             raise InputError(
                 f"the series runs from {self.times[0]:g} to {self.times[-1]:g}, so with period={period!r} it would "
                 "overlap itself; give one period's values"
             )
-        if excess > -1e-12:
+        if ends_meet:
             self.times, self.values = self.times[:-1], self.values[:-1]
         return float(length)
 
-    def __call__(self, t: Any) -> Array:
+    def __call__(self, t: Array | np.ndarray | float) -> Array:
         if (read := _read.get()) is not None and self not in read:
             read.append(self)
         times, values, first = self.times, self.values, self.times[0]
 
-        def interpolated(t: Array) -> Array:
+        def interpolated(t: Array | np.ndarray | float) -> Array:
             if self.period is not None:
                 t = first + jnp.mod(t - first, self.period)
                 return jnp.interp(t, np.append(times, first + self.period), np.append(values, values[0]))
-            margin = 1e-6 * np.diff(times).min()
+            margin = _END_MARGIN * np.diff(times).min()
             return jnp.where((t >= first - margin) & (t <= times[-1] + margin), jnp.interp(t, times, values), jnp.nan)
 
         # Under jit its name tells the model's graph that it has no jumps.
