@@ -5,13 +5,13 @@ saved result, which records the source of the rates, holds the equations that pr
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 
-def basic(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def basic(t: Number, y: Named, p: Named) -> Derivatives:
     """Eq. 2."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N
@@ -22,7 +22,7 @@ def basic(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def type3(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def type3(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 1, Eq. 4: consumer 1 has a sigmoid functional response."""
     f1 = p.a1 * y.N**2 / (p.eta + y.N + p.b * y.N**2)
     f2 = p.a2 * y.N
@@ -33,7 +33,7 @@ def type3(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def immigration(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def immigration(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 2: the resource has a constant inflow."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N
@@ -44,7 +44,7 @@ def immigration(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def both_type2(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def both_type2(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 3: consumer 2 has a handling time too."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N / (1 + p.b2 * y.N)
@@ -55,7 +55,7 @@ def both_type2(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def accelerating(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def accelerating(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 4: consumer 2 has an accelerating functional response."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N**2
@@ -66,7 +66,7 @@ def accelerating(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def theta_logistic(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def theta_logistic(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 5: the resource's growth is theta-logistic."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N
@@ -77,7 +77,7 @@ def theta_logistic(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def concave(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def concave(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 6: consumer 1 has a concave numerical response, and breaks even at an intake of chi/B1."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N
@@ -88,7 +88,7 @@ def concave(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def convex(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def convex(t: Number, y: Named, p: Named) -> Derivatives:
     """Variant 7: consumer 2 keeps the trait x that maximises z x f2 - q0 - q2 x^2."""
     f1 = p.a1 * y.N / (1 + p.b * y.N)
     f2 = p.a2 * y.N
@@ -100,7 +100,7 @@ def convex(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def two_resources(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def two_resources(t: Number, y: Named, p: Named) -> Derivatives:
     """Eq. 5 as the paper uses it: r = K = B = 1, C11 = C22 = C and C12 = C21 = 1 - C."""
     C11 = C22 = p.C
     C12 = C21 = 1 - p.C
@@ -117,7 +117,7 @@ FEEDING = {"a1": 1.0, "a2": 1.0, "b": 10.0}
 EQ2 = {**FEEDING, "d1": 0.04, "d2": 0.2}
 
 # Where a variant changes consumer 2, its defaults keep that consumer's break-even density near Eq. 2's 0.2.
-VARIANTS: dict[str, tuple[Callable[..., dict[str, Any]], dict[str, float]]] = {
+VARIANTS: dict[str, tuple[Callable[..., Derivatives], dict[str, float]]] = {
     "basic": (basic, EQ2),
     "type3": (type3, {**EQ2, "eta": 0.01}),
     "immigration": (immigration, {**EQ2, "I": 0.0025}),
@@ -129,7 +129,7 @@ VARIANTS: dict[str, tuple[Callable[..., dict[str, Any]], dict[str, float]]] = {
     "two_resources": (two_resources, {"C": 0.4, "h": 10.0, "I": 0.0025, "d1": 0.04, "d2": 0.2}),
 }
 
-DOMAINS: dict[str, Any] = {
+DOMAINS: dict[str, str | tuple[float, float]] = {
     **dict.fromkeys(["a1", "a2", "b", "b2", "d1", "d2", "h", "I", "q0", "z"], "nonnegative"),
     **dict.fromkeys(["eta", "theta", "B1", "chi", "q2"], "positive"),
     "C": (0.0, 1.0),

@@ -1,8 +1,7 @@
 """Bonsall & Holt's (2003) consumers with stages, private resources and a shared enemy."""
 
-from typing import Any
-
 from jaxeco.errors import InputError
+from jaxeco.models.signature import Derivatives, Named, Number, StateAt
 from jaxeco.system import Model, ThresholdStage
 
 _CONSUMER = {
@@ -56,10 +55,10 @@ def bonsall_holt(consumers: int = 2) -> Model:
         raise InputError(f"consumers must be 1 or 2, not {consumers!r}")
     ids = range(1, int(consumers) + 1)
 
-    def feeding(i: int, y: Any, p: Any) -> Any:
+    def feeding(i: int, y: Named, p: Named) -> Number:
         return p[f"a{i}"] * y[f"R{i}"] / (1 + p[f"b{i}"] * y[f"R{i}"])
 
-    def risk(i: int, y: Any, p: Any) -> Any:
+    def risk(i: int, y: Named, p: Named) -> Number:
         return p[f"beta{i}"] * y.P / (1 + p.gamma * sum(y[f"L{j}"] for j in ids))
 
     def larvae(i: int) -> ThresholdStage:
@@ -75,7 +74,7 @@ def bonsall_holt(consumers: int = 2) -> Model:
 
     stages = {i: larvae(i) for i in ids}
 
-    def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    def rates(t: Number, y: Named, p: Named, past: StateAt) -> Derivatives:
         change = {"P": -p.dP * y.P}
         for i in ids:
             attacked = past(t - p[f"tauP{i}"])

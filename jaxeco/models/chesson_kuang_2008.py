@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxeco.errors import InputError
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.models.sizes import count, niches
 from jaxeco.system import Model
 
 
-def with_other_prey(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def with_other_prey(t: Number, y: Named, p: Named) -> Derivatives:
     """Eq. 3."""
     return {
         "R": y.R * (p.rR * (1 - p.alphaR * y.R) - y.N @ p.c),
@@ -18,7 +19,7 @@ def with_other_prey(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def without_other_prey(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def without_other_prey(t: Number, y: Named, p: Named) -> Derivatives:
     """The supplement's predators, which live on the focal species alone."""
     return {
         "R": y.R * (p.rR * (1 - p.alphaR * y.R) - y.N @ p.c),
@@ -27,7 +28,7 @@ def without_other_prey(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def without_predators(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def without_predators(t: Number, y: Named, p: Named) -> Derivatives:
     return {
         "R": y.R * (p.rR * (1 - p.alphaR * y.R) - y.N @ p.c),
         "N": y.N * (p.c @ (p.v * y.R) - p.mu),

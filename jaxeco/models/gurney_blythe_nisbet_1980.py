@@ -1,13 +1,12 @@
 """Gurney, Blythe & Nisbet's (1980) model of Nicholson's blowflies."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from jaxeco.models.signature import Derivatives, Named, Number, StateAt
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named, past: StateAt) -> Derivatives:
     parents = past(t - p.tau).N
     return {"N": p.P * parents * jnp.exp(-parents / p.N0) - p.delta * y.N}
 

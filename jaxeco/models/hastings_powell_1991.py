@@ -1,11 +1,10 @@
 """The three-species food chain of Hastings & Powell (1991)."""
 
-from typing import Any
-
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     # The paper's middle species is also called y, so its density reads y.y.
     f1 = p.a1 * y.x / (1 + p.b1 * y.x)
     f2 = p.a2 * y.y / (1 + p.b2 * y.y)

@@ -1,17 +1,19 @@
 """Holt, Grover & Tilman (1994), Simple rules for interspecific dominance in systems with exploitative and
 apparent competition. The paper gives no parameter values; these sets realise the cases of its figures."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.models.sizes import count
 from jaxeco.system import Model
 
 
-def apparent(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def apparent(t: Number, y: Named, p: Named) -> Derivatives:
     """Eqs. 1-5: the prey share only a predator."""
     return {
         "N": y.N * (p.r - p.a * y.P),
@@ -19,7 +21,7 @@ def apparent(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def symmetric(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def symmetric(t: Number, y: Named, p: Named) -> Derivatives:
     """Eqs. 6-9: the predator does not tell the prey apart."""
     Phi = p.m * y.R / (p.K + y.R)
     return {
@@ -29,7 +31,7 @@ def symmetric(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def closed(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def closed(t: Number, y: Named, p: Named) -> Derivatives:
     """Eq. 10: the free nutrient is whatever the organisms do not hold."""
     R = p.S - jnp.sum(y.N / p.b_prime) - y.P / p.b_p
     return {
@@ -38,7 +40,7 @@ def closed(t: Any, y: Any, p: Any) -> dict[str, Any]:
     }
 
 
-def conserved(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def conserved(t: Number, y: Named, p: Named) -> Derivatives:
     """Eq. 10 with the free nutrient as a state."""
     recycled = p.c_prime * y.N / p.b_prime + p.a * y.N * y.P * (1 / p.b_prime - p.b / p.b_p)
     return {
@@ -67,7 +69,7 @@ SET_P = {"r": [1, 0.6], "a": [0.5, 0.2], "b": [0.5, 0.5], "c": 0.3, "e": 0.2, "I
 SET_D = dict(D=0.5, R0=3.0, m=[2, 1], K=[1.5, 0.25], b_prime=1.0, c_prime=0.2, a=1.0, b=0.4, c=0.2)
 
 # Each variant's rates and its sets, the first of which is the default.
-VARIANTS: dict[str, tuple[Any, dict[str, dict[str, Any]]]] = {
+VARIANTS: dict[str, tuple[Callable[..., Derivatives], dict[str, dict[str, Any]]]] = {
     "closed": (closed, POOLS),
     "conserved": (conserved, POOLS),
     "apparent": (apparent, {"P": SET_P}),
@@ -129,7 +131,7 @@ def holt_grover_tilman(variant: str = "closed", case: str | None = None, prey: i
     if not isinstance(case, str) or case not in sets:
         raise InputError(unknown_name("case", case, sets, f"the variant {variant!r}"))
     n = max(map(np.size, sets[case].values())) if prey is None else count(prey, "prey")
-    params = {name: _resized(values, n) for name, values in sets[case].items()}
+    params: dict[str, Any] = {name: _resized(values, n) for name, values in sets[case].items()}
 
     states: dict[str, Any] = {"N": np.full(n, 0.2 / n), "P": 0.1}
     if variant == "symmetric":
@@ -146,7 +148,8 @@ def holt_grover_tilman(variant: str = "closed", case: str | None = None, prey: i
     )
 
 
-def _resized(values: Any, n: int) -> Any:
+def _resized(values: float | list[float], n: int) -> float | list[float] | np.ndarray:
+    """A list has a value for each prey, and a number is common to all."""
     if not isinstance(values, list):
         return values
     return values[:n] if n <= len(values) else np.interp(np.linspace(0, 1, n), np.linspace(0, 1, len(values)), values)

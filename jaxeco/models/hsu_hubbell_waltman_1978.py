@@ -1,9 +1,9 @@
 """Hsu, Hubbell & Waltman (1978), A contribution to the theory of competing predators, Eq. 1."""
 
 import math
-from typing import Any
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 LN2 = math.log(2)
@@ -21,7 +21,7 @@ PANELS = {
 }
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     births1 = p.m1 * y.S / (p.a1 + y.S)
     births2 = p.m2 * y.S / (p.a2 + y.S)
     return {

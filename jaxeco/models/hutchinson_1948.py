@@ -1,11 +1,10 @@
 """Hutchinson's (1948) delayed logistic equation."""
 
-from typing import Any
-
+from jaxeco.models.signature import Derivatives, Named, Number, StateAt
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named, past: StateAt) -> Derivatives:
     return {"N": p.r * y.N * (1 - past(t - p.tau).N / p.K)}
 
 

@@ -1,14 +1,13 @@
 """MacArthur's (1970) consumers of logistic resources."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.models.sizes import count, niches
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     return {
         "R": y.R * (p.r * (1 - y.R / p.K) - y.N @ p.c),
         "N": y.N * p.b * (p.c @ (p.w * y.R) - p.m),

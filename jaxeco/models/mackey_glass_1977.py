@@ -1,11 +1,10 @@
 """Mackey & Glass's (1977) model of blood cell production."""
 
-from typing import Any
-
+from jaxeco.models.signature import Derivatives, Named, Number, StateAt
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named, past: StateAt) -> Derivatives:
     then = past(t - p.tau).x
     return {"x": p.beta * then / (1 + then**p.n) - p.gamma * y.x}
 

@@ -1,13 +1,12 @@
 """May & Leonard's (1975) three competitors, each of which beats one of the others."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     following, preceding = jnp.roll(y.N, -1), jnp.roll(y.N, 1)
     return {"N": y.N * (1 - y.N - p.alpha * following - p.beta * preceding)}
 

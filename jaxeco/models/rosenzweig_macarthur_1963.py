@@ -1,11 +1,10 @@
 """The predator-prey model named after Rosenzweig & MacArthur (1963), in its usual textbook form."""
 
-from typing import Any
-
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     f = p.a * y.prey / (1 + p.a * p.h * y.prey)
     return {
         "prey": p.r * y.prey * (1 - y.prey / p.K) - f * y.predator,

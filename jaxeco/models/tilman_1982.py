@@ -1,15 +1,14 @@
 """Tilman's (1982) competitors for essential resources, in a chemostat."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.models.sizes import count, niches
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     growth = p.r * jnp.min(y.R / (p.K + y.R), axis=1)
     return {
         "R": p.D * (p.S - y.R) - (growth * y.N) @ p.c,

@@ -1,11 +1,10 @@
 """The predator-prey equations of Lotka (1925) and Volterra (1926)."""
 
-from typing import Any
-
+from jaxeco.models.signature import Derivatives, Named, Number
 from jaxeco.system import Model
 
 
-def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+def rates(t: Number, y: Named, p: Named) -> Derivatives:
     return {
         "prey": p.alpha * y.prey - p.beta * y.prey * y.predator,
         "predator": p.delta * y.prey * y.predator - p.gamma * y.predator,
