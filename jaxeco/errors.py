@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable
 
 INFERRED = "(taken from the rates; set species= to choose)"
+_MOST_LISTED = 30  # names in a message: a few lines of a terminal
+_LEAST_LIKENESS = 0.5  # for a suggestion: below difflib's 0.6, so that one right letter of two is enough
 
 
 class InputError(ValueError):
@@ -14,9 +16,10 @@ def unknown_name(kind: str, name: object, known: Iterable[str], owner: str) -> s
     """Say that `name` is no `kind` of `owner`, suggesting the nearest of the `known` names."""
     known = list(known)
     text = str(name)
-    nearest = [k for k in known if k.lower() == text.lower()] or difflib.get_close_matches(text, known, 1, 0.5)
+    in_other_case = [each for each in known if each.lower() == text.lower()]
+    nearest = in_other_case or difflib.get_close_matches(text, known, n=1, cutoff=_LEAST_LIKENESS)
     hint = f"; did you mean {nearest[0]!r}?" if nearest else "."
-    listed = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+    listed = ", ".join(known[:_MOST_LISTED]) + (", ..." if len(known) > _MOST_LISTED else "")
     return f"unknown {kind} {name!r}{hint} {owner} has: {listed or 'none'}"
 
 

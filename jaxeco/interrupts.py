@@ -5,7 +5,9 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+
+# Long enough for the callback to have returned, and too short to notice.
+_RETRY_SECONDS = 0.02
 
 
 @contextmanager
@@ -13,9 +15,9 @@ def insistent_interrupts() -> Iterator[None]:
     """Python drops a Ctrl-C that lands in JAX's garbage-collection callback. Deliver it again after that."""
     usual = sys.unraisablehook
 
-    def hook(dropped: Any) -> None:
+    def hook(dropped: "sys.UnraisableHookArgs") -> None:
         if dropped.exc_type is KeyboardInterrupt:
-            threading.Timer(0.02, _thread.interrupt_main).start()
+            threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
         else:
             usual(dropped)
 

@@ -23,4 +23,6 @@ def counts_of(variable: "xr.DataArray") -> dict[str, int]:
 def percent(count: int, total: int) -> str:
     """To one decimal, but never 0% for some or 100% for nearly all."""
     text = f"{count / total:.1%}"
-    return {"0.0%": "<0.1%", "100.0%": text if count == total else ">99.9%"}.get(text, text)
+    if text == "0.0%":
+        return "<0.1%"
+    return ">99.9%" if text == "100.0%" and count != total else text

@@ -10,8 +10,13 @@ def is_logarithmic(centres: np.ndarray) -> bool:
     """Whether the values are clearly more evenly spaced in their logarithms, as 1, 2, 5, 10, 20 are."""
     if len(centres) < 3 or centres[0] <= 0:
         return False
-    linear, log = (np.std(steps / steps.mean()) for steps in (np.diff(centres), np.diff(np.log(centres))))
-    return bool(log < linear / 2)
+    return bool(_unevenness(np.log(centres)) < _unevenness(centres) / 2)
+
+
+def _unevenness(values: np.ndarray) -> float:
+    """The coefficient of variation of the gaps."""
+    gaps = np.diff(values)
+    return np.std(gaps / gaps.mean())
 
 
 def is_wide(low: float, high: float) -> bool:

@@ -5,15 +5,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.plot.canvas import add_legend, axes_or_new, literal
+from jaxeco.plot.canvas import LegendEntries, add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
-from jaxeco.plot.members import Groups, grouped, label_groups, members_of
+from jaxeco.plot.members import MemberGroups, grouped, label_groups, members_of
 from jaxeco.storage.csv_layout import numbers_in
 from jaxeco.system.domains import as_numbers
 
@@ -21,7 +20,7 @@ _OPACITY = 0.2
 # More bands than this hide one another.
 _MOST_BANDS = 2 * len(LINES)
 # Medians that span more than this factor get a log axis.
-_WIDE = 1e3
+_LOG_AXIS_RATIO = 1e3
 
 
 def quantile_bands(
@@ -58,7 +57,8 @@ def quantile_bands(
 
     ax = axes_or_new(ax)
     if groups is None:
-        x = members[dim := _along(chosen)].values
+        dim = _along(chosen)
+        x = members[dim].values
         ax.set_xlabel(dim, **literal(dim))
     else:
         x = groups.centres
@@ -74,30 +74,32 @@ def quantile_bands(
 
 
 def _over_series(variables: list[xr.DataArray], probabilities: np.ndarray) -> dict[str, np.ndarray]:
-    _along(variables)
+    _along(variables)  # refuses variables that share no axis
     bands: dict[str, np.ndarray] = {}
     for variable in variables:
         template = variable.isel(member=0, drop=True)
-        rows = [
-            numbers_in(template.copy(data=x), _along([variable])) for x in _quantiles(variable.values, probabilities)
-        ]
+        dim = _along([variable])
+        rows = [numbers_in(template.copy(data=x), dim) for x in _quantiles(variable.values, probabilities)]
         bands |= {label: np.stack([row[label] for row in rows]) for label in rows[0]}
     _check_count(bands)
     return bands
 
 
-def _over_groups(variables: list[xr.DataArray], groups: Groups, probabilities: np.ndarray) -> dict[str, np.ndarray]:
+def _over_groups(
+    variables: list[xr.DataArray], groups: MemberGroups, probabilities: np.ndarray
+) -> dict[str, np.ndarray]:
     columns = {label: x for variable in variables for label, x in numbers_in(variable, "member").items()}
     _check_count(columns)
     spread = lambda values: np.stack([_quantiles(values[part], probabilities) for part in groups.members], axis=1)
     return {label: spread(values) for label, values in columns.items()}
 
 
-def _chosen(members: xr.Dataset, variables: Any, against: str | None) -> list[xr.DataArray]:
+def _chosen(members: xr.Dataset, variables: str | Sequence[str] | None, against: str | None) -> list[xr.DataArray]:
     floats = [str(name) for name, x in members.items() if x.dtype.kind == "f" and "member" in x.dims]
     if variables is None:
         timed = [name for name in floats if "time" in members[name].dims]
-        variables = timed if timed and against is None else [name for name in floats if name not in timed][:1] or timed
+        untimed = [name for name in floats if name not in timed]
+        variables = (timed or untimed[:1]) if against is None else (untimed[:1] or timed)
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names:
         raise InputError("there is no variable of floats to draw; for codes use outcome_shares")
@@ -110,26 +112,29 @@ def _along(variables: list[xr.DataArray]) -> str:
     """The dimension of the first, if each has one that is numbered and as long."""
     dims = [("time" if "time" in x.dims else x.dims[min(x.ndim - 1, 1)]) for x in variables]
     for x, dim in zip(variables, dims, strict=True):
-        if dim == "member" or x[dim].dtype.kind not in "iuf" or x.sizes[dim] != variables[0].sizes[dims[0]]:
+        is_series = dim != "member" and x[dim].dtype.kind in "iuf"
+        if not is_series or x.sizes[dim] != variables[0].sizes[dims[0]]:
             raise InputError(f"{x.name!r} is no series over time; name a drawn value to draw it against")
     return str(dims[0])
 
 
-def _check_count(bands: dict[str, Any]) -> None:
+def _check_count(bands: dict[str, np.ndarray]) -> None:
     if len(bands) > _MOST_BANDS:
         raise InputError(f"{len(bands):,} bands are too many to tell apart; choose variables, or entries with .sel")
 
 
 def _quantiles(values: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
     """Over the first axis. Each is a member's own value, so that infinity does no harm, and NaN is left out."""
-    ordered, known = np.sort(values, axis=0), (~np.isnan(values)).sum(axis=0)
-    places = np.rint(np.multiply.outer(probabilities, np.maximum(known - 1, 0))).astype(int)
-    found = np.take_along_axis(ordered, places, axis=0)
+    ordered = np.sort(values, axis=0)
+    known = (~np.isnan(values)).sum(axis=0)
+    ranks = np.rint(np.multiply.outer(probabilities, np.maximum(known - 1, 0))).astype(int)
+    found = np.take_along_axis(ordered, ranks, axis=0)
     return np.where(np.isfinite(found), found, np.nan)
 
 
-def _draw(ax: Axes, x: np.ndarray, bands: dict[str, np.ndarray], shares: np.ndarray) -> list[tuple[Artist, str]]:
-    keys: list[tuple[Artist, str]] = []
+def _draw(ax: Axes, x: np.ndarray, bands: dict[str, np.ndarray], shares: np.ndarray) -> LegendEntries:
+    """The rows of a band are its median, then the lower edge for each of the `shares`, then the upper edges."""
+    keys: LegendEntries = []
     for i, (label, (median, *edges)) in enumerate(bands.items()):
         style: dict[str, Any] = {"color": LINES[i % len(LINES)], "linestyle": "-" if i < len(LINES) else "--"}
         for low, high in zip(edges[: len(shares)], edges[len(shares) :], strict=True):
@@ -145,4 +150,4 @@ def _spans_decades(bands: dict[str, np.ndarray]) -> bool:
     medians = np.concatenate([band[0] for band in bands.values()])
     positive = medians[medians > 0]
     signed = any((band < 0).any() for band in bands.values())
-    return not signed and positive.size > 0 and bool(positive.max() / _WIDE > positive.min())
+    return not signed and positive.size > 0 and bool(positive.max() / _LOG_AXIS_RATIO > positive.min())

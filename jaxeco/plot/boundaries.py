@@ -21,7 +21,8 @@ def boundary(dataset: xr.Dataset, *, ax: Axes | None = None, **style: Any) -> Ax
     if not isinstance(dataset, xr.Dataset) or dataset.attrs.get("study") != "boundary":
         raise InputError("this picture takes the Dataset that boundary returns")
     names = [str(name).removeprefix("slope_") for name in dataset.data_vars if str(name).startswith("slope_")]
-    ax, style = axes_or_new(ax), {"color": "black", "linewidth": 1.3, **style}
+    ax = axes_or_new(ax)
+    style = {"color": "black", "linewidth": 1.3, **style}
     if names[::-1] == [ax.get_xlabel(), ax.get_ylabel()]:
         names.reverse()
     for axis, name in zip((ax.xaxis, ax.yaxis), names, strict=False):

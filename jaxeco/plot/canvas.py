@@ -1,5 +1,6 @@
 """Axes, labels and legends that look alike in every picture and show users' names as typed."""
 
+import math
 from typing import Any
 
 from matplotlib import rcParams
@@ -10,6 +11,10 @@ from jaxeco.errors import InputError
 
 FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
 
+LegendEntries = list[tuple[Artist, str]]
+
+# The share of a row that its bars fill together, which leaves a gap to the next.
+BAR_GROUP = 0.8
 # As many as fit beside a figure of the size above.
 _LEGEND_ROWS = 16
 
@@ -33,11 +38,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
-def add_legend(ax: Axes, entries: list[tuple[Artist, str]], title: str | None = None, **where: Any) -> None:
+def add_legend(ax: Axes, entries: LegendEntries, title: str | None = None, **where: Any) -> None:
     """Add a legend, by default to the right of the Axes, where it hides no data."""
     where = where or {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "frameon": False}
     handles = [handle for handle, _ in entries]
+    columns = math.ceil(len(entries) / _LEGEND_ROWS)
     # The texts are set afterwards, because a legend may skip a label that starts with an underscore.
-    legend = ax.legend(handles, ["entry"] * len(entries), title=title, ncols=-(-len(entries) // _LEGEND_ROWS), **where)
+    legend = ax.legend(handles, ["entry"] * len(entries), title=title, ncols=columns, **where)
     for text, (_, label) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=label, **literal(label))

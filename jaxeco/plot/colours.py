@@ -5,15 +5,16 @@ import itertools
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-# Okabe and Ito's palette, without its yellow, which is too faint for a line.
-LINES = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000"]
+# Okabe and Ito's palette. Its yellow is too faint for a line.
+BLUE, VERMILION, YELLOW = "#0072B2", "#D55E00", "#F0E442"
+LINES = [BLUE, "#E69F00", "#009E73", "#CC79A7", "#56B4E9", VERMILION, "#000000"]
 
 FAILED = "failed"
 NO_ANSWER = "#999999"
 
 _FIXED = {
     "none": "#E6E6E6",
-    "coexistence": "#F0E442",
+    "coexistence": YELLOW,
     "priority": "#882255",
     "alternative_states": "#AA88CC",
     "undecided": "#000000",
@@ -21,9 +22,13 @@ _FIXED = {
 }
 # For single winners, then pairs, and so on.
 _SURVIVORS = [
-    *("#0072B2", "#D55E00", "#009E73", "#56B4E9", "#332288", "#E69F00", "#CC79A7"),
+    *(BLUE, VERMILION, "#009E73", "#56B4E9", "#332288", "#E69F00", "#CC79A7"),
     *("#117733", "#999933", "#AA4499", "#44AA99", "#FFCCCC", "#663333", "#CCEEFF"),
 ]
+
+
+def species_in(outcomes: list[str]) -> list[str]:
+    return [word.removesuffix("_wins") for word in outcomes if word.endswith("_wins")]
 
 
 def outcome_colours(shown: list[str], possible: list[str]) -> list[str]:
@@ -31,7 +36,7 @@ def outcome_colours(shown: list[str], possible: list[str]) -> list[str]:
 
     That holds for up to four species. With more, outcomes outnumber colours and take those left over.
     """
-    species = [word.removesuffix("_wins") for word in possible if word.endswith("_wins")]
+    species = species_in(possible)
     sizes = range(1, max(len(species), 2))
     sets = (group for size in sizes for group in itertools.combinations(species, size))
     words = ("+".join(group) if len(group) > 1 else f"{group[0]}_wins" for group in sets)

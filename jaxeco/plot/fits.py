@@ -5,16 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.plot.canvas import add_legend, axes_or_new, literal
-from jaxeco.plot.colours import LINES
+from jaxeco.plot.canvas import LegendEntries, add_legend, axes_or_new, literal
+from jaxeco.plot.colours import BLUE, LINES
 
 if TYPE_CHECKING:
     from jaxeco.fitting.result import Fit
@@ -22,7 +21,12 @@ if TYPE_CHECKING:
 
 _MARKERS = "os^Dv"
 _CURVE_ALPHA, _OBSERVATION_ALPHA = 0.3, 0.1
-_MOST_PANELS, _ACROSS = 12, 3
+_MOST_PANELS, _ACROSS = 12, 3  # more would not be legible on a page
+# In inches. The spare width is for the legend and the labels.
+_EXPERIMENT_WIDTH, _EXPERIMENT_HEIGHT, _PROFILE_HEIGHT, _SPARE_WIDTH = 3.6, 4.6, 2.0, 4.4
+_MANY_POINTS = 100  # from here on the markers are small, so as not to hide the curve
+_LOG_MARGIN, _LINEAR_MARGIN = 2.5, 0.25  # room for the bands round the data: a factor, and a share of their range
+_LOG_PROFILE_RATIO = 30  # a profile that spans more than this factor gets a log axis
 _RESIDUALS = {"lognormal": "log residual", "normal": "residual"}
 
 
@@ -36,44 +40,59 @@ def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = 
             its lower edge.
         ax: where to draw; by default a new figure.
     """
-    points = _of(_checked(fit), fit.residuals, experiment)
-    curves, log = _of(fit, fit.predict(), experiment), fit.errors == "lognormal" if log is None else log
+    _check_fit(fit)
+    points = _rows_of(fit, fit.residuals, experiment)
+    curves = _rows_of(fit, fit.predict(), experiment)
+    if log is None:
+        log = fit.errors == "lognormal"
     if log and not ((points["observed"] >= 0).all() and points["observed"].any()):
         raise InputError("these data are negative or all zero, which a log axis cannot show")
-    ax, keys = axes_or_new(ax), list[tuple[Artist, str]]()
+    ax = axes_or_new(ax)
+    keys: LegendEntries = []
     for name, own in points.groupby("observable", sort=False):
-        style, curve = _style(fit, str(name), len(own)), curves[curves["observable"] == name]
-        for ends, alpha in ((("observed_low", "observed_high"), _OBSERVATION_ALPHA), (("low", "high"), _CURVE_ALPHA)):
-            ax.fill_between(curve["time"], *(curve[end] for end in ends), color=style["color"], alpha=alpha, lw=0)
-        ax.plot(curve["time"], curve["predicted"], color=style["color"], linewidth=1.3)
-        shown = (own["observed"] > 0) | (not log)
-        ax.plot(own["time"][shown], own["observed"][shown], linestyle="", **style)
-        edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "mfc": "white", "ls": ""}
-        if not shown.all():
-            ax.plot(own["time"][~shown], np.zeros((~shown).sum()), **edge, **style)
+        style = _style(fit, str(name), len(own))
+        _draw_curve(ax, curves[curves["observable"] == name], style["color"])
+        _draw_observations(ax, own, log, style)
         keys.append((Line2D([], [], **style), str(name)))
-    _frame(ax, points, log)
+    _set_vertical_range(ax, points, log)
     bands = {"95% of curves": _CURVE_ALPHA + _OBSERVATION_ALPHA, "95% of new data": _OBSERVATION_ALPHA}
     add_legend(ax, keys + [(Patch(color="0.3", alpha=alpha, lw=0), text) for text, alpha in bands.items()])
     return _labelled(ax, fit, "value" if (points["observed"] < 0).any() else "abundance")
 
 
-def _frame(ax: Axes, points: pd.DataFrame, log: bool) -> None:
+def _draw_curve(ax: Axes, curve: pd.DataFrame, colour: str) -> None:
+    time = curve["time"]
+    ax.fill_between(time, curve["observed_low"], curve["observed_high"], color=colour, alpha=_OBSERVATION_ALPHA, lw=0)
+    ax.fill_between(time, curve["low"], curve["high"], color=colour, alpha=_CURVE_ALPHA, lw=0)
+    ax.plot(time, curve["predicted"], color=colour, linewidth=1.3)
+
+
+def _draw_observations(ax: Axes, points: pd.DataFrame, log: bool, style: dict[str, Any]) -> None:
+    on_scale = (points["observed"] > 0) | (not log)
+    ax.plot(points["time"][on_scale], points["observed"][on_scale], linestyle="", **style)
+    if not on_scale.all():
+        on_edge: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False, "mfc": "white", "ls": ""}
+        ax.plot(points["time"][~on_scale], np.zeros((~on_scale).sum()), **on_edge, **style)
+
+
+def _set_vertical_range(ax: Axes, points: pd.DataFrame, log: bool) -> None:
     """About the data, which a very wide band would otherwise squash."""
     values = points["observed"][(points["observed"] > 0) | (not log)]
     low, high = values.min(), values.max()
     if log:
-        ax.set(yscale="log", ylim=(low / 2.5, high * 2.5))
+        ax.set(yscale="log", ylim=(low / _LOG_MARGIN, high * _LOG_MARGIN))
     else:
-        margin = 0.25 * (high - low or abs(high) or 1)
+        margin = _LINEAR_MARGIN * (high - low or abs(high) or 1)
         ax.set_ylim(low - margin if low < 0 else -margin / 10, high + margin)
 
 
 def fit_residuals(fit: "Fit", experiment: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw observed minus predicted against time. Runs and waves show what the model misses."""
-    points, ax = _of(_checked(fit), fit.residuals, experiment), axes_or_new(ax)
+    _check_fit(fit)
+    points = _rows_of(fit, fit.residuals, experiment)
+    ax = axes_or_new(ax)
     ax.axhline(0, color="0.5", linewidth=0.8)
-    keys: list[tuple[Artist, str]] = []
+    keys: LegendEntries = []
     for name, own in points.groupby("observable", sort=False):
         (line,) = ax.plot(own["time"], own["residual"], linewidth=0.5, **_style(fit, str(name), len(own)))
         keys.append((line, str(name)))
@@ -86,10 +105,11 @@ def likelihood_profile(profiles: "Profiles", name: str | None = None, *, ax: Axe
     if not hasattr(profiles, "threshold"):
         raise InputError(f"this draws what fit.profile() returns, not a {type(profiles).__name__}")
     name = _one_of(name, list(profiles.intervals.index), "profile")
-    curve, ax = profiles.table[profiles.table["name"] == name], axes_or_new(ax)
-    ax.plot(curve["value"], curve["rise"], ".-", color=LINES[0], markersize=4, linewidth=1.3)
+    curve = profiles.table[profiles.table["name"] == name]
+    ax = axes_or_new(ax)
+    ax.plot(curve["value"], curve["rise"], ".-", color=BLUE, markersize=4, linewidth=1.3)
     ax.axhline(profiles.threshold, color="0.4", linestyle="--", linewidth=0.8)
-    if curve["value"].min() > 0 and curve["value"].max() > 30 * curve["value"].min():
+    if curve["value"].min() > 0 and curve["value"].max() > _LOG_PROFILE_RATIO * curve["value"].min():
         ax.set_xscale("log")
         ax.xaxis.set_minor_formatter(LogFormatter(labelOnlyBase=True))
     else:
@@ -102,45 +122,60 @@ def likelihood_profile(profiles: "Profiles", name: str | None = None, *, ax: Axe
 
 def fit_overview(fit: "Fit", profiles: "Profiles | None" = None, *, figure: Figure | None = None) -> Figure:
     """One figure of the curves and residuals of each experiment, and of any profiles; at most 12 of each."""
-    experiments = _checked(fit).experiments[:_MOST_PANELS]
-    names = [] if profiles is None else list(profiles.intervals.index[:_MOST_PANELS])
+    _check_fit(fit)
+    experiments = fit.experiments[:_MOST_PANELS]
+    profiled = [] if profiles is None else list(profiles.intervals.index[:_MOST_PANELS])
     across = min(len(experiments), _ACROSS)
-    width, rows = 3.6 * across + 4.4, math.ceil(len(experiments) / across)
-    beside = _ACROSS + across - 1
-    heights = [4.6 * rows, *[2.0 * math.ceil(len(names) / beside)] * bool(names)]
+    profiles_across = _ACROSS + across - 1
+    profile_rows = math.ceil(len(profiled) / profiles_across)
+    heights = [_EXPERIMENT_HEIGHT * math.ceil(len(experiments) / across)]
+    if profiled:
+        heights.append(_PROFILE_HEIGHT * profile_rows)
     if figure is None:
         import matplotlib.pyplot as plt  # Only here, so that a caller with its own Figure needs no backend.
 
         figure = plt.figure()
     figure.clear()
-    figure.set(size_inches=(width, sum(heights)), layout_engine="constrained")
+    figure.set(size_inches=(_EXPERIMENT_WIDTH * across + _SPARE_WIDTH, sum(heights)), layout_engine="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
-    grid = parts[0].add_gridspec(2 * rows, across, height_ratios=[5, 2] * rows)
-    for i, experiment in enumerate(experiments):
-        upper = fit_curves(fit, experiment, ax=parts[0].add_subplot(grid[2 * (i // across), i % across]))
-        lower = fit_residuals(
-            fit, experiment, ax=parts[0].add_subplot(grid[2 * (i // across) + 1, i % across], sharex=upper)
-        )
-        upper.set_xlabel("")
-        for legend in filter(None, (lower.get_legend(), upper.get_legend() if across > 1 else None)):
-            legend.remove()
-        if across > 1:
-            upper.set_title(experiment, fontsize="medium", **literal(experiment))
-    if across > 1:
-        shown = dict.fromkeys(fit.residuals["observable"])
-        add_legend(parts[0].axes[2 * across - 2], [(Line2D([], [], **_style(fit, name, 1)), name) for name in shown])
+    _draw_experiments(parts[0], fit, experiments, across)
     if len(experiments) < len(fit.experiments):
         figure.suptitle(f"The first {len(experiments)} of {len(fit.experiments)} experiments")
-    for i, name in enumerate(names):
-        assert profiles is not None
-        likelihood_profile(profiles, name, ax=parts[1].add_subplot(math.ceil(len(names) / beside), beside, i + 1))
+    if profiles is not None:
+        for i, name in enumerate(profiled, 1):
+            likelihood_profile(profiles, name, ax=parts[1].add_subplot(profile_rows, profiles_across, i))
     return figure
 
 
-def _checked(fit: Any) -> "Fit":
+def _draw_experiments(figure: SubFigure, fit: "Fit", experiments: list[str], across: int) -> None:
+    """The curves of each above its residuals. Several share one legend, beside the first row."""
+    rows = math.ceil(len(experiments) / across)
+    grid = figure.add_gridspec(2 * rows, across, height_ratios=[5, 2] * rows)
+    several = len(experiments) > 1
+    uppers = []
+    for i, experiment in enumerate(experiments):
+        row, column = divmod(i, across)
+        upper = fit_curves(fit, experiment, ax=figure.add_subplot(grid[2 * row, column]))
+        lower = fit_residuals(fit, experiment, ax=figure.add_subplot(grid[2 * row + 1, column], sharex=upper))
+        uppers.append(upper)
+        upper.set_xlabel("")
+        _remove_legend(lower)
+        if several:
+            _remove_legend(upper)
+            upper.set_title(experiment, fontsize="medium", **literal(experiment))
+    if several:
+        observables = dict.fromkeys(fit.residuals["observable"])
+        add_legend(uppers[across - 1], [(Line2D([], [], **_style(fit, name, 1)), name) for name in observables])
+
+
+def _remove_legend(ax: Axes) -> None:
+    if (legend := ax.get_legend()) is not None:
+        legend.remove()
+
+
+def _check_fit(fit: object) -> None:
     if not hasattr(fit, "residuals"):
         raise InputError(f"this draws what fit or load_fit returns, not a {type(fit).__name__}")
-    return fit
 
 
 def _one_of(name: str | None, names: list[str], kind: str) -> str:
@@ -151,7 +186,7 @@ def _one_of(name: str | None, names: list[str], kind: str) -> str:
     return name or names[0]
 
 
-def _of(fit: "Fit", table: pd.DataFrame, experiment: str | None) -> pd.DataFrame:
+def _rows_of(fit: "Fit", table: pd.DataFrame, experiment: str | None) -> pd.DataFrame:
     return table[table["experiment"] == _one_of(experiment, fit.experiments, "experiment")]
 
 
@@ -160,7 +195,7 @@ def _style(fit: "Fit", observable: str, count: int) -> dict[str, Any]:
     return {
         "color": LINES[i % len(LINES)],
         "marker": _MARKERS[i % len(_MARKERS)],
-        "markersize": 4 if count < 100 else 2,
+        "markersize": 4 if count < _MANY_POINTS else 2,
     }
 
 

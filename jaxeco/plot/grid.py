@@ -1,7 +1,5 @@
 """The axes of a scan as the axes of a picture: their order, their scale and the edges of their cells."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -11,7 +9,7 @@ from jaxeco.plot.canvas import literal
 from jaxeco.spacing import is_logarithmic
 
 
-def variable_of(dataset: Any, name: str) -> xr.DataArray:
+def variable_of(dataset: object, name: str) -> xr.DataArray:
     if not isinstance(dataset, xr.Dataset):
         raise InputError(f"this picture takes the Dataset that scan returns, not a {type(dataset).__name__}")
     if name not in dataset:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.plot.canvas import add_legend, axes_or_new, literal
-from jaxeco.plot.colours import LINES, NO_ANSWER
+from jaxeco.plot.colours import BLUE, NO_ANSWER
 from jaxeco.plot.grid import cell_edges, label_axes, on_grid, variable_of
 
 
@@ -38,7 +38,7 @@ def invasion_map(dataset: xr.Dataset, invader: str, *, ax: Axes | None = None) -
 
 def _draw_curve(ax: Axes, rate: xr.DataArray, label: str) -> None:
     # The dots show where the rate was computed, and keep an answer between two failures visible.
-    ax.plot(rate[rate.dims[0]].values, rate.values, color=LINES[0], marker=".", markersize=3)
+    ax.plot(rate[rate.dims[0]].values, rate.values, color=BLUE, marker=".", markersize=3)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_ylabel(label, **literal(label))
 

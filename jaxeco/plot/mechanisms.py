@@ -1,20 +1,31 @@
 """The coexistence wedge, and the terms of an invasion rate."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxeco.errors import InputError
 from jaxeco.mechanisms.results import Decomposition, Differences, Overlap
-from jaxeco.plot.canvas import add_legend, axes_or_new, literal
+from jaxeco.plot.canvas import BAR_GROUP, LegendEntries, add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES, outcome_colours
 from jaxeco.status import Status
 
 # The fitness ratio runs at least from a third to three, which shows the wedge's shape.
 _LEAST_RANGE = 3.0
+_RATIO_MARGIN, _OVERLAP_MARGIN = 1.5, 1.1  # the factors by which the axes reach beyond the outermost markers
+_MOST_WITH_MINOR_LABELS = 50  # on an axis of ratios that reaches further, only powers of ten are labelled
+
+
+class _WedgeMarkers(NamedTuple):
+    overlap: np.ndarray
+    fitness_ratio: np.ndarray
+
+    @property
+    def drawable(self) -> np.ndarray:
+        return np.isfinite(self.overlap + self.fitness_ratio) & (self.fitness_ratio > 0)
 
 
 def wedge(result: Overlap | Differences | None = None, *, ax: Axes | None = None) -> Axes:
@@ -31,26 +42,28 @@ def wedge(result: Overlap | Differences | None = None, *, ax: Axes | None = None
         ax: where to draw; by default a new figure.
     """
     names, points = _points(result)
-    drawn = {name: np.isfinite(rho + ratio) & (ratio > 0) for name, (rho, ratio) in points.items()}
-    rho, ratio = (np.concatenate([[1.0], *(points[name][k][drawn[name]] for name in points)]) for k in range(2))
-    top = max(_LEAST_RANGE, 1.5 * ratio.max(), 1.5 / ratio.min())
-    left, right = min(0.0, 1.1 * rho.min()), 1.1 * rho.max() if rho.max() > 1 else 1.0
+    rho = np.concatenate([[1.0], *(each.overlap[each.drawable] for each in points.values())])
+    ratio = np.concatenate([[1.0], *(each.fitness_ratio[each.drawable] for each in points.values())])
+    top = max(_LEAST_RANGE, _RATIO_MARGIN * ratio.max(), _RATIO_MARGIN / ratio.min())
+    left = min(0.0, _OVERLAP_MARGIN * rho.min())
+    right = _OVERLAP_MARGIN * rho.max() if rho.max() > 1 else 1.0
 
     ax = axes_or_new(ax)
     entries = _regions(ax, names, left, right, top)
     markers = "^v" if len(points) == 2 else "o"
-    for (name, (x, y)), marker, face in zip(points.items(), markers, ("black", "white"), strict=False):
-        shown = drawn[name]
-        (line,) = ax.plot(x[shown], y[shown], marker, color="black", markerfacecolor=face, clip_on=False, zorder=3)
+    for (name, each), marker, face in zip(points.items(), markers, ("black", "white"), strict=False):
+        shown = each.drawable
+        x, y = each.overlap[shown], each.fitness_ratio[shown]
+        (line,) = ax.plot(x, y, marker, color="black", markerfacecolor=face, clip_on=False, zorder=3)
         entries.append((line, name + ("" if shown.all() else f" ({(~shown).sum()} not shown)")))
     ax.set(xlim=(left, right), yscale="log", ylim=(1 / top, top), xlabel="niche overlap", ylabel="fitness ratio")
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < 50 else (1,)))
+    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if top < _MOST_WITH_MINOR_LABELS else (1,)))
     ax.yaxis.set(major_formatter=FuncFormatter(lambda value, _: f"{value:g}"), minor_formatter=NullFormatter())
     add_legend(ax, entries)
     return ax
 
 
-def _points(result: object) -> tuple[list[str], dict[str, tuple[np.ndarray, np.ndarray]]]:
+def _points(result: object) -> tuple[list[str], dict[str, _WedgeMarkers]]:
     """The species' names, and the overlaps and fitness ratios to mark, by label."""
     if result is None:
         return ["species 1", "species 2"], {}
@@ -63,23 +76,26 @@ def _points(result: object) -> tuple[list[str], dict[str, tuple[np.ndarray, np.n
         if isinstance(result, Overlap):
             first, second = map(np.ravel, result.effective_rho.values())
             ratio = np.ravel(result.fitness_ratio) * np.where(first == second, 1, np.sqrt(second / first))
-            return names, {"the pair": (np.sign(first) * np.sqrt(first * second), ratio)}
-        return names, {  # a species invades where (1 - N)(1 - F) < 1
-            f"{name} invading": (1 - np.ravel(result.niche[name]), (1 - np.ravel(result.fitness[name])) ** power)
-            for name, power in zip(names, (-1.0, 1.0), strict=True)
-        }
+            return names, {"the pair": _WedgeMarkers(np.sign(first) * np.sqrt(first * second), ratio)}
+        points = {}
+        for name, power in zip(names, (-1.0, 1.0), strict=True):  # a species invades where (1 - N)(1 - F) < 1
+            niche, fitness = np.ravel(result.niche[name]), np.ravel(result.fitness[name])
+            points[f"{name} invading"] = _WedgeMarkers(1 - niche, (1 - fitness) ** power)
+        return names, points
 
 
-def _regions(ax: Axes, names: list[str], left: float, right: float, top: float) -> list[tuple[Artist, str]]:
+def _regions(ax: Axes, names: list[str], left: float, right: float, top: float) -> LegendEntries:
     rho = np.concatenate([[left], np.geomspace(1 / top, 1, 200), np.linspace(1, right, 100)])
     lower = np.maximum(rho, 1 / top)
-    inner, words = np.minimum(lower, 1 / lower), ["1_wins", "coexistence", "2_wins", "priority"]
+    inner = np.minimum(lower, 1 / lower)
+    words = ["1_wins", "coexistence", "2_wins", "priority"]
     regions = [
         (f"{names[0]} wins", 1 / inner, top, None),
         ("coexistence", inner, 1 / inner, rho <= 1),
         (f"{names[1]} wins", 1 / top, inner, None),
-        *([("priority effect", inner, 1 / inner, rho >= 1)] if right > 1 else []),
     ]
+    if right > 1:
+        regions.append(("priority effect", inner, 1 / inner, rho >= 1))
     ax.plot(rho, lower, rho, 1 / lower, color="black", linewidth=0.8)
     return [
         (ax.fill_between(rho, low, high, where=where, color=colour, alpha=0.5, linewidth=0), label)
@@ -106,11 +122,13 @@ def decomposition(results: Decomposition | Mapping[str, Decomposition], *, ax: A
             raise InputError(f"the decomposition has no answer to draw: {Status(result.status.item()).meaning}")
     terms = list(dict.fromkeys(name for result in labelled.values() for name in result.terms))
 
-    ax, height = axes_or_new(ax), 0.8 / len(labelled)
-    entries: list[tuple[Artist, str]] = []
+    ax = axes_or_new(ax)
+    height = BAR_GROUP / len(labelled)
+    entries: LegendEntries = []
     for k, (label, result) in enumerate(labelled.items()):
-        rows = np.array([*map(terms.index, result.terms), len(terms)]) - 0.4 + (k + 0.5) * height
-        values, errors = np.ravel([*result.terms.values(), result.rate]), np.ravel(list(result.error.values()))
+        rows = np.array([*map(terms.index, result.terms), len(terms)]) - BAR_GROUP / 2 + (k + 0.5) * height
+        values = np.ravel([*result.terms.values(), result.rate])
+        errors = np.ravel(list(result.error.values()))
         bars = ax.barh(rows, values, height, xerr=np.append(errors, errors.sum()), color=LINES[k])
         entries.append((bars[0], str(label)))
     names = [*terms, "invasion rate"]

@@ -2,16 +2,16 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from jaxeco.errors import InputError
-from jaxeco.plot.canvas import add_legend, axes_or_new
-from jaxeco.plot.colours import FAILED, outcome_colours
+from jaxeco.plot.canvas import LegendEntries, add_legend, axes_or_new
+from jaxeco.plot.colours import FAILED, outcome_colours, species_in
 from jaxeco.plot.grid import cell_edges, label_axes, on_grid, variable_of
 
+_MOST_LISTED = 3  # a community of up to this many is always named by its members
 _PHRASES = {"none": "none persists", "priority": "priority effect", "alternative_states": "alternative states"}
 
 
@@ -54,7 +54,7 @@ def outcome_map(dataset: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             ax.set_box_aspect(0.25)
     # Rasterized, because a PDF viewer draws hairlines between vector cells.
     ax.pcolormesh(*edges, index.T, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(shown) - 0.5, rasterized=True)
-    entries: list[tuple[Artist, str]] = [
+    entries: LegendEntries = [
         (Patch(facecolor=colour, edgecolor="black", linewidth=0.5), phrase(word, possible))
         for word, colour in zip(shown, colours, strict=True)
     ]
@@ -66,7 +66,9 @@ def phrase(word: str, possible: list[str]) -> str:
     """An outcome in words. A large community is named by those it lacks, which leaves room for the picture."""
     if word.endswith("_wins"):
         return word.removesuffix("_wins") + " wins"
-    species, members = [one.removesuffix("_wins") for one in possible if one.endswith("_wins")], word.split("+")
-    if len(members) > max(3, len(species) / 2) and set(members) < set(species):
+    species = species_in(possible)
+    members = word.split("+")
+    is_large = len(members) > max(_MOST_LISTED, len(species) / 2)
+    if is_large and set(members) < set(species):
         return "all but " + ", ".join(name for name in species if name not in members)
     return _PHRASES.get(word, word.replace("+", " + "))

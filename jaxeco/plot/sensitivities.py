@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.plot.canvas import axes_or_new, literal
-from jaxeco.plot.colours import LINES, NO_ANSWER
+from jaxeco.plot.colours import BLUE, NO_ANSWER, VERMILION
 
 
 def elasticities(dataset: xr.Dataset, measure: str | None = None, *, most: int = 20, ax: Axes | None = None) -> Axes:
@@ -25,19 +25,24 @@ def elasticities(dataset: xr.Dataset, measure: str | None = None, *, most: int =
     names = np.ravel(dataset["measure"].values).tolist()
     if measure is None and len(names) > 1:
         raise InputError(f"the result holds several measures; name one of {', '.join(names[:30])}")
-    if (name := names[0] if measure is None else measure) not in names:
+    name = names[0] if measure is None else measure
+    if name not in names:
         raise InputError(unknown_name("measure", name, names, "the result"))
     one = dataset.sel(measure=name) if "measure" in dataset.dims else dataset
-    subject, values = "" if name == "value" else f" of {name}", one["elasticity"]
-    label = f"elasticity{subject}"
+    subject = "" if name == "value" else f" of {name}"
     if (one["value"] == 0).any():
-        values, label = one["derivative"] * one["parameter_value"], f"change{subject} per relative change"
+        values = one["derivative"] * one["parameter_value"]
+        label = f"change{subject} per relative change"
+    else:
+        values = one["elasticity"]
+        label = f"elasticity{subject}"
     table = np.ma.masked_invalid(np.atleast_2d(values.transpose(..., "parameter").values))
     middle, low, high = (reduce(table, axis=0).filled(np.nan) for reduce in (np.ma.median, np.ma.min, np.ma.max))
     order = np.argsort(-np.nan_to_num(np.abs(middle), nan=np.inf), kind="stable")[:most]
 
-    ax, rows = axes_or_new(ax), np.arange(len(order))
-    ax.barh(rows, np.nan_to_num(middle[order]), color=np.where(middle[order] > 0, LINES[5], LINES[0]))
+    ax = axes_or_new(ax)
+    rows = np.arange(len(order))
+    ax.barh(rows, np.nan_to_num(middle[order]), color=np.where(middle[order] > 0, VERMILION, BLUE))
     if len(table) > 1:
         ax.hlines(rows, low[order], high[order], color="black", linewidth=1)
     for row in np.flatnonzero(np.isnan(middle[order])):

@@ -30,13 +30,15 @@ def outcome_shares(
     coded = [str(name) for name, x in members.items() if "flag_meanings" in x.attrs and x.dims == ("member",)]
     if variable not in coded:
         raise InputError(unknown_name("variable of codes", variable, coded, "the result"))
-    codes, possible = members[variable], members[variable].attrs["flag_meanings"].split()
+    codes = members[variable]
+    possible = codes.attrs["flag_meanings"].split()
     having = by_word(codes)
     if "undecided" in having:
         having[FAILED] = having["undecided"] & (members["status"].values != 0)
         having["undecided"] &= ~having[FAILED]
     having = {word: where for word, where in having.items() if where.any()}
-    colours, total = outcome_colours(list(having), possible), len(codes)
+    total = len(codes)
+    colours = outcome_colours(list(having), possible)
     phrases = [phrase(word, possible) for word in having]
     groups = None if against is None else grouped(members, against)
 

@@ -2,28 +2,34 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxeco.errors import InputError
-from jaxeco.plot.canvas import add_legend, axes_or_new, literal
-from jaxeco.plot.colours import LINES
-from jaxeco.plot.runs import Entry, runs_of
+from jaxeco.plot.canvas import LegendEntries, add_legend, axes_or_new, literal
+from jaxeco.plot.colours import BLUE, LINES
+from jaxeco.plot.runs import EntryLines, runs_of
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from jaxeco.questions.results import Trajectory
 
 # A log axis holds plain doubles, and its margins and ticks reach well past the data.
 _MOST_DECADES = 200
 _DASHES = ["-", "--", ":", "-."]
 # Beyond this many lines, a legend names whole states, not their entries.
 _MOST_NAMED = 2 * len(LINES)
+# The opacity of n lines of one colour is n to this power, down to the least at which a lone line still shows.
+_FADING_POWER, _FAINTEST = -0.35, 0.2
 
 
 def time_series(
-    simulation: Any,
+    simulation: "Trajectory | xr.Dataset",
     *,
     states: str | Sequence[str] | None = None,
     log: bool | None = None,
@@ -55,10 +61,11 @@ def time_series(
     groups: dict[str, list[np.ndarray]] = {}
     for entry, values in zip(entries, _scaled(ax, "y", entries, log), strict=True):
         groups.setdefault(entry.name if len(entries) <= _MOST_NAMED else entry.state, []).append(values)
-    keys: list[tuple[Artist, str]] = []
+    keys: LegendEntries = []
     for i, (name, parts) in enumerate(groups.items()):
         lines = np.concatenate(parts)
-        style: dict[str, Any] = {"color": LINES[i % len(LINES)], "linestyle": _DASHES[i // len(LINES) % 4]}
+        dashes, colour = divmod(i, len(LINES))
+        style: dict[str, Any] = {"color": LINES[colour], "linestyle": _DASHES[dashes % len(_DASHES)]}
         ax.plot(runs.t, lines.T, **style, **_weight(len(lines)))[0].set_label(name)
         keys.append((Line2D([], [], **style), f"{name} (always 0)" if np.isnan(lines).all() else name))
     ax.set_xmargin(0)
@@ -68,7 +75,9 @@ def time_series(
     return ax
 
 
-def phase_portrait(simulation: Any, x: str, y: str, *, log: bool = False, ax: Axes | None = None) -> Axes:
+def phase_portrait(
+    simulation: "Trajectory | xr.Dataset", x: str, y: str, *, log: bool = False, ax: Axes | None = None
+) -> Axes:
     """Draw one state against another, with a dot at the start of each member (at most 100, evenly chosen).
 
     Args:
@@ -88,8 +97,9 @@ def phase_portrait(simulation: Any, x: str, y: str, *, log: bool = False, ax: Ax
         pair.append(entry)
 
     ax = axes_or_new(ax)
-    (across,), (up,) = _scaled(ax, "x", pair[:1], log), _scaled(ax, "y", pair[1:], log)
-    ax.plot(across.T, up.T, color=LINES[0], **_weight(len(up)))
+    (across,) = _scaled(ax, "x", pair[:1], log)
+    (up,) = _scaled(ax, "y", pair[1:], log)
+    ax.plot(across.T, up.T, color=BLUE, **_weight(len(up)))
     (start,) = ax.plot(across[:, 0], up[:, 0], "o", color="black", markersize=4)
     ax.set_xlabel(x, **literal(x))
     ax.set_ylabel(y, **literal(y))
@@ -97,7 +107,7 @@ def phase_portrait(simulation: Any, x: str, y: str, *, log: bool = False, ax: Ax
     return ax
 
 
-def _check_positive(entries: list[Entry]) -> None:
+def _check_positive(entries: list[EntryLines]) -> None:
     for entry in entries:
         if (entry.y < 0).any():
             raise InputError(f"{entry.name!r} takes negative values, which a log axis cannot show")
@@ -105,7 +115,7 @@ def _check_positive(entries: list[Entry]) -> None:
         raise InputError(f"{entries[0].name!r} is always 0, which a log axis cannot show")
 
 
-def _scaled(ax: Axes, which: str, entries: list[Entry], log: bool) -> list[np.ndarray]:
+def _scaled(ax: Axes, which: str, entries: list[EntryLines], log: bool) -> list[np.ndarray]:
     """Set the scale of the "x" or "y" axis, and return what to draw on it. Exact zeros leave gaps."""
     if not log:
         return [entry.y for entry in entries]
@@ -121,4 +131,4 @@ def _scaled(ax: Axes, which: str, entries: list[Entry], log: bool) -> list[np.nd
 
 def _weight(count: int) -> dict[str, Any]:
     """Thinner and fainter the more lines share a colour, so that their density shows."""
-    return {"linewidth": 1.3} if count == 1 else {"linewidth": 0.8, "alpha": max(0.2, count**-0.35)}
+    return {"linewidth": 1.3} if count == 1 else {"linewidth": 0.8, "alpha": max(_FAINTEST, count**_FADING_POWER)}

@@ -2,11 +2,10 @@
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.plot.canvas import add_legend, axes_or_new, literal
+from jaxeco.plot.canvas import BAR_GROUP, LegendEntries, add_legend, axes_or_new, literal
 from jaxeco.plot.colours import LINES
 
 _KINDS = {"first_order": "alone", "total_order": "with interactions", "total_bound": "at most, with interactions"}
@@ -38,17 +37,20 @@ def indices(dataset: xr.Dataset, measure: str | None = None, *, most: int = 20, 
     one = one.isel(parameter=np.argsort(-one[kinds[-1]].values, kind="stable")[:most])
 
     ax = axes_or_new(ax)
-    rows, height = np.arange(one.sizes["parameter"]), 0.8 / len(kinds)
-    keys: list[tuple[Artist, str]] = []
+    rows = np.arange(one.sizes["parameter"])
+    height = BAR_GROUP / len(kinds)
+    keys: LegendEntries = []
     for i, kind in enumerate(kinds):
         errors = [one[kind] - one[f"{kind}_low"], one[f"{kind}_high"] - one[kind]]
-        bars = ax.barh(rows - 0.4 + (i + 0.5) * height, one[kind], height, xerr=errors, color=LINES[i], capsize=2)
+        centres = rows - BAR_GROUP / 2 + (i + 0.5) * height
+        bars = ax.barh(centres, one[kind], height, xerr=errors, color=LINES[i], capsize=2)
         keys.append((bars[0], _KINDS[kind]))
     labels = one["parameter"].values.tolist()
     ax.set_yticks(rows, labels, **literal("".join(labels)))
     ax.set_ylim(len(rows) - 0.4, -0.6)
     ax.axvline(0, color="black", linewidth=0.8)
     ax.set_xlabel(f"share of the variance of {measure}", **literal(measure))
-    hidden = f"\nthe largest {most} of {dataset.sizes['parameter']}" * (most < dataset.sizes["parameter"])
+    count = dataset.sizes["parameter"]
+    hidden = f"\nthe largest {most} of {count}" if most < count else ""
     add_legend(ax, keys, f"confidence {dataset.attrs.get('confidence', 'unknown')}{hidden}")
     return ax
