@@ -14,6 +14,10 @@ from jaxeco.cli.exits import Commands
 
 __all__ = ["main"]
 
+# Importing and tracing make millions of objects that stay. Collecting garbage among them at Python's usual rate, and
+# once more at the exit, would take a tenth of a short run.
+_GC_THRESHOLDS = (100_000, 50, 100)
+
 
 @click.group(
     cls=Commands,
@@ -32,7 +36,5 @@ def main() -> None:
 
     Exit status: 0 done, 1 failed, 2 wrong call.
     """
-    # Importing and tracing make millions of objects that stay. Sifting them again and again, and once more at the
-    # exit, would take a tenth of a short run.
-    gc.set_threshold(100_000, 50, 100)
+    gc.set_threshold(*_GC_THRESHOLDS)
     atexit.register(gc.freeze)

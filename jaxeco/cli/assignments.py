@@ -9,12 +9,19 @@ from jaxeco.cli.axes import Axis, parse_axis, parse_number
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from jaxeco.system import Model
 
 Assignments = dict[str, str | Axis]
 
 
-class Overrides(NamedTuple):
+_STARTS_AN_AXIS = re.compile(r"[-+.\d][^:]*:")
+
+
+class AssignedValues(NamedTuple):
+    """The assignments, sorted by what the model says that each name is."""
+
     params: dict[str, Any]
     y0: dict[str, Any]
     axes: dict[str, Axis]
@@ -25,12 +32,13 @@ def parse_assignments(words: Iterable[str]) -> Assignments:
     assignments: Assignments = {}
     for word in words:
         name, _, text = word.partition("=")
-        name, text = "".join(name.split()), text.strip()
+        name = "".join(name.split())
+        text = text.strip()
         if not name or not text:
             raise InputError(f"{word!r} is not NAME=VALUE or NAME=START:END:COUNT; put no space around the =")
         if name in assignments:
             raise InputError(f"{name} is given twice")
-        assignments[name] = parse_axis(text, word) if re.match(r"[-+.\d][^:]*:", text) else text
+        assignments[name] = parse_axis(text, word) if _STARTS_AN_AXIS.match(text) else text
     return assignments
 
 
@@ -38,23 +46,33 @@ def axes_in(assignments: Assignments) -> list[Axis]:
     return [value for value in assignments.values() if isinstance(value, Axis)]
 
 
-def overrides_for(model: "Model", assignments: Assignments, options: Iterable[str] = ()) -> Overrides:
+def overrides_for(model: "Model", assignments: Assignments, options: Iterable[str] = ()) -> AssignedValues:
     """`options` are the keywords of the model's factory, named in the message about an unknown name."""
-    overrides = Overrides({}, {}, {})
+    from jaxeco.symbolic.layout import Layout
+
+    overrides = AssignedValues({}, {}, {})
     defaults = {**model.params, **model.states}
     for name, value in assignments.items():
-        whole = name.partition("[")[0]
-        if whole not in defaults:
-            raise InputError(unknown_name("name", whole, [*defaults, *options], model.name))
+        array = Layout.array_of(name)
+        if array not in defaults:
+            raise InputError(unknown_name("name", array, [*defaults, *options], model.name))
         if isinstance(value, Axis):
             overrides.axes[name] = value
         else:
-            shape = defaults[name].shape if name == whole else ()
-            (overrides.params if whole in model.params else overrides.y0)[name] = _value(name, value, shape)
+            shape = defaults[name].shape if name == array else ()
+            values = overrides.y0 if is_state(model, name) else overrides.params
+            values[name] = _value(name, value, shape)
     return overrides
 
 
-def _value(name: str, text: str, shape: tuple[int, ...]) -> Any:
+def is_state(model: "Model", name: str) -> bool:
+    """Whether the name is that of a state, or of one of its entries."""
+    from jaxeco.symbolic.layout import Layout
+
+    return Layout.array_of(name) in model.states
+
+
+def _value(name: str, text: str, shape: tuple[int, ...]) -> "float | np.ndarray":
     import numpy as np
 
     word = f"{name}={text}"

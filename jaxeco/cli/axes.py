@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 # A stored number is a double, and a result is held about twice while it is put together or saved.
 _BYTES_PER_NUMBER = 16
+_ASSUMED_MEMORY = 256e9  # Where it cannot be read, as on Windows: that of a large workstation.
 TIMES = 1001  # About one per pixel of a printed figure.
 
 
@@ -41,7 +42,8 @@ def parse_number(text: str, word: str) -> float:
 
 def parse_axis(text: str, word: str) -> Axis:
     parts = text.split(":")
-    if len(parts) < 3 or parts[3:] not in ([], ["log"]):
+    log = parts[3:] == ["log"]
+    if len(parts) != 3 and not log:
         raise InputError(f"{word}: write START:END:COUNT, as in 50:2500:200, with :log for equal ratios")
     start, end, count = (parse_number(part, word) for part in parts[:3])
     if count < 2 or not count.is_integer():
@@ -50,9 +52,9 @@ def parse_axis(text: str, word: str) -> Axis:
         raise InputError(f"{word}: START and END are the same")
     if not math.isfinite(end - start):
         raise InputError(f"{word}: START and END are too far apart")
-    if parts[3:] and min(start, end) <= 0:
+    if log and min(start, end) <= 0:
         raise InputError(f"{word}: a log axis needs a positive START and END")
-    return Axis(start, end, int(count), log=bool(parts[3:]))
+    return Axis(start, end, int(count), log)
 
 
 def parse_times(text: str) -> Axis:
@@ -77,5 +79,5 @@ def check_size(axes: list[Axis], numbers_each: int) -> None:
 def _memory() -> float:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # Windows has no sysconf; assume a large workstation.
-        return 256e9
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY

@@ -2,11 +2,10 @@
 
 import sys
 import traceback
-from typing import Any
 
 import click
 
-from jaxeco.cli.model_file import place_in_users_code
+from jaxeco.cli.model_file import line_in_users_code
 from jaxeco.errors import InputError
 from jaxeco.interrupts import insistent_interrupts
 
@@ -16,7 +15,7 @@ INTERRUPTED = 130  # What a shell reports for SIGINT.
 
 
 class Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with insistent_interrupts():
                 result = super().invoke(ctx)
@@ -39,13 +38,14 @@ def _notes(error: BaseException) -> str:
 
 
 def _explain(error: Exception) -> tuple[str, int]:
+    """The message and the exit status."""
     message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-    if place := place_in_users_code(error):
+    if source := line_in_users_code(error):
         if isinstance(error, SyntaxError):
             message = f"{type(error).__name__}: {error.msg}"
-        if f"{place.file}, line {place.line}" in message:  # An error in the rates quotes its own line.
+        if f"{source.file}, line {source.number}" in message:  # An error in the rates quotes its own line.
             return message, WRONG_CALL
-        return f"{place.file}, line {place.line}: {message}\n    {place.text}".rstrip(), WRONG_CALL
+        return f"{source.file}, line {source.number}: {message}\n    {source.text}".rstrip(), WRONG_CALL
     if isinstance(error, InputError):
         return message, WRONG_CALL
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in message:

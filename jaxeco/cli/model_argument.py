@@ -2,22 +2,25 @@
 
 import ast
 import inspect
-import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-from jaxeco.cli.assignments import Assignments, Overrides, overrides_for
-from jaxeco.cli.model_file import run_file
+from jaxeco.cli.assignments import AssignedValues, Assignments, overrides_for
+from jaxeco.cli.model_file import functions_of, parse_file_reference, run_file
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from jaxeco.system import Model
 
+ModelOrFactory: TypeAlias = "Model | Callable[..., object]"
 
-class Chosen(NamedTuple):
+
+class ChosenModel(NamedTuple):
+    """What MODEL and the assignments after it stand for."""
+
     model: "Model"
-    overrides: Overrides
+    overrides: AssignedValues
     options: dict[str, Any]  # The factory's keywords, given or default.
     description: str
 
@@ -28,16 +31,16 @@ def catalogue() -> dict[str, Callable[..., "Model"]]:
     return {name: getattr(models, name) for name in models.__all__}
 
 
-def choose(argument: str, assignments: Assignments) -> Chosen:
+def choose(argument: str, assignments: Assignments) -> ChosenModel:
     """Find the model, giving its factory the assignments that name its keywords."""
     return build(find(argument), argument, assignments)
 
 
-def build(found: Any, argument: str, assignments: Assignments) -> Chosen:
+def build(found: ModelOrFactory, argument: str, assignments: Assignments) -> ChosenModel:
     from jaxeco.system import Model
 
     if isinstance(found, Model):
-        return Chosen(found, overrides_for(found, assignments), {}, inspect.getdoc(found.rates) or "")
+        return ChosenModel(found, overrides_for(found, assignments), {}, inspect.getdoc(found.rates) or "")
     options = _options(found, assignments, argument)
     model = found(**options)
     if not isinstance(model, Model):
@@ -46,13 +49,12 @@ def build(found: Any, argument: str, assignments: Assignments) -> Chosen:
     rest = {k: v for k, v in assignments.items() if k not in options or not isinstance(v, str)}
     if clashes := sorted((rest.keys() & options.keys()) - {*model.params, *model.states}):
         raise InputError(f"{clashes[0]} is an option of {argument} and takes one value; it cannot be an axis")
-    return Chosen(model, overrides_for(model, rest, options), options, inspect.getdoc(found) or "")
+    return ChosenModel(model, overrides_for(model, rest, options), options, inspect.getdoc(found) or "")
 
 
-def find(argument: str) -> Any:
-    """A Model, or a function that returns one."""
-    if in_file := re.fullmatch(r"(.+\.py)(?::([^/\\]*))?", argument, re.IGNORECASE):
-        return _find_in_file(Path(in_file[1]).expanduser(), in_file[2])
+def find(argument: str) -> ModelOrFactory:
+    if in_file := parse_file_reference(argument):
+        return _find_in_file(in_file.path, in_file.name)
     if argument not in catalogue():
         raise InputError(
             unknown_name("model", argument, catalogue(), "The catalogue")
@@ -61,13 +63,13 @@ def find(argument: str) -> Any:
     return catalogue()[argument]
 
 
-def _find_in_file(path: Path, name: str | None) -> Any:
+def _find_in_file(path: Path, name: str | None) -> ModelOrFactory:
     from jaxeco.system import Model
 
     module = run_file(path)
     names = vars(module)
     models = {key: value for key, value in names.items() if isinstance(value, Model)}
-    functions = [k for k, v in names.items() if inspect.isfunction(v) and v.__module__ == module.__name__]
+    functions = functions_of(module)
     if name:
         if name not in names:
             raise InputError(unknown_name("model", name, [*models, *functions], str(path)))
@@ -87,7 +89,7 @@ def _find_in_file(path: Path, name: str | None) -> Any:
     return next(iter(models.values()))
 
 
-def _options(factory: Callable[..., Any], assignments: Assignments, argument: str) -> dict[str, Any]:
+def _options(factory: Callable[..., object], assignments: Assignments, argument: str) -> dict[str, Any]:
     options = {}
     for name, keyword in inspect.signature(factory).parameters.items():
         if keyword.kind not in (keyword.POSITIONAL_OR_KEYWORD, keyword.KEYWORD_ONLY):
@@ -102,7 +104,7 @@ def _options(factory: Callable[..., Any], assignments: Assignments, argument: st
     return options
 
 
-def _option(name: str, text: str, default: Any) -> Any:
+def _option(name: str, text: str, default: object) -> object:
     """Read `text` as the kind of value that the keyword's default is."""
     if isinstance(default, str):
         return text

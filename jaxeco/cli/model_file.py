@@ -1,7 +1,9 @@
 """Run a user's Python file, and find the line of theirs at which something went wrong."""
 
+import inspect
 import linecache
 import os
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -12,13 +14,24 @@ import click
 
 from jaxeco.errors import InputError
 
-_FOLDER = "jaxeco.model_folder"
+_FOLDER = "jaxeco.model_folder"  # Its key in click's context.
 
 
-class Place(NamedTuple):
+class SourceLine(NamedTuple):
     file: str
-    line: int
+    number: int
     text: str
+
+
+class FileReference(NamedTuple):
+    path: Path
+    name: str | None  # of something that the file defines
+
+
+def parse_file_reference(argument: str) -> FileReference | None:
+    """None unless the argument is file.py or file.py:name."""
+    found = re.fullmatch(r"(.+\.py)(?::([^/\\]*))?", argument, re.IGNORECASE)
+    return FileReference(Path(found[1]).expanduser(), found[2]) if found else None
 
 
 def run_file(path: Path) -> ModuleType:
@@ -50,12 +63,18 @@ def run_file(path: Path) -> ModuleType:
     return module
 
 
-def place_in_users_code(error: BaseException) -> Place | None:
+def functions_of(module: ModuleType) -> list[str]:
+    """Those that it defines itself."""
+    is_own = lambda value: inspect.isfunction(value) and value.__module__ == module.__name__
+    return [name for name, value in vars(module).items() if is_own(value)]
+
+
+def line_in_users_code(error: BaseException) -> SourceLine | None:
     """The innermost line of the model file or its siblings that led to `error` or to its cause."""
     folder = click.get_current_context().meta.get(_FOLDER)
     if folder is None:
         return None
-    inner = place_in_users_code(error.__cause__) if error.__cause__ else None
+    inner = line_in_users_code(error.__cause__) if error.__cause__ else None
     lines = [(frame.f_code.co_filename, line) for frame, line in traceback.walk_tb(error.__traceback__)]
     if isinstance(error, SyntaxError) and error.filename:
         lines.append((error.filename, error.lineno or 1))
@@ -66,5 +85,5 @@ def place_in_users_code(error: BaseException) -> Place | None:
         is_library = "site-packages" in path.parts or any(map(path.is_relative_to, libraries))
         if path.is_relative_to(folder) and not is_library:
             shown = path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
-            return inner or Place(str(shown), line, linecache.getline(file, line).strip())
+            return inner or SourceLine(str(shown), line, linecache.getline(file, line).strip())
     return inner

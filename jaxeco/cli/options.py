@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
+
+CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
 
 MODEL_HELP = """\
 MODEL is a name from `jaxeco models`, or file.py, or file.py:name for one of several Models or for a
@@ -17,10 +19,12 @@ function that returns one.
   K=50:2500:200     makes an axis of 200 values; add :log for equal ratios
 """
 
+FILE_PATH = click.Path(path_type=Path, readable=False)
+
 overwrite_option = click.option("--overwrite", is_flag=True, help="Replace output files that exist.")
 
 
-class Count(click.ParamType):
+class WholeNumber(click.ParamType):
     """A whole number from 1 up, which may be written as 1e6."""
 
     name = "n"
@@ -32,11 +36,12 @@ class Count(click.ParamType):
         return int(number)
 
 
-def large_run_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def large_run_options(command: CommandFunction) -> CommandFunction:
     """Add `client` and `precision`."""
     scheduler = click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     kinds = click.Choice(["single", "double"])
-    return scheduler(click.option("--precision", type=kinds, help="Of the arithmetic.  [default: double]")(command))
+    precision = click.option("--precision", type=kinds, help="Of the arithmetic.  [default: double]")
+    return scheduler(precision(command))
 
 
 def _tolerance(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
@@ -45,14 +50,13 @@ def _tolerance(ctx: click.Context, option: click.Parameter, value: float | None)
     return value
 
 
-def study_options(command: Callable[..., Any]) -> Callable[..., Any]:
+def study_options(command: CommandFunction) -> CommandFunction:
     """Add `model`, `words`, `out`, `picture`, `overwrite`, `as_json`, `rtol` and `atol`."""
-    path = click.Path(path_type=Path, readable=False)
     decorators = [
         click.argument("model"),
         click.argument("words", nargs=-1, metavar="[NAME=VALUE]..."),
-        click.option("--out", type=path, metavar="FILE", help="Save the result as .csv, .nc or .zarr."),
-        click.option("--plot", "picture", type=path, metavar="FILE", help="Draw it as .png, .pdf or .svg."),
+        click.option("--out", type=FILE_PATH, metavar="FILE", help="Save the result as .csv, .nc or .zarr."),
+        click.option("--plot", "picture", type=FILE_PATH, metavar="FILE", help="Draw it as .png, .pdf or .svg."),
         overwrite_option,
         click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
         click.option("--rtol", type=float, callback=_tolerance, help="Relative tolerance of each step."),

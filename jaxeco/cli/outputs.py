@@ -25,7 +25,7 @@ def check_outputs(out: Path | None, picture: Path | None, overwrite: bool, *, re
         format_of(out)
     if picture is not None and picture.suffix.lower() not in _PICTURES:
         raise InputError(f"cannot tell the format of {picture}; pictures end in one of {', '.join(_PICTURES)}")
-    for path in filter(None, (None if resumable else out, picture)):
+    for path in filter(None, [picture] if resumable else [out, picture]):
         check_target(path, overwrite=overwrite, flag="--overwrite")
 
 

@@ -1,19 +1,21 @@
 """The summary of an ensemble, or of its sensitivity indices."""
 
+import math
 from typing import TYPE_CHECKING
 
-from jaxeco.cli.summary import Summary, doubt_lines, doubts, table
+from jaxeco.cli.summary import MOST_ROWS, JsonSummary, caveat_lines, caveats, left_out_lines, table
 from jaxeco.shares import counts_of, percent
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
-_MOST_ROWS = 40
+_MOST_INDEX_TABLES = 10  # One for each measure.
 _QUANTILES = {"2.5%": 0.025, "median": 0.5, "97.5%": 0.975}
 _INDICES = {"first_order": "alone", "total_order": "with interactions", "total_bound": "at most"}
 
 
-def spreads(dataset: "xr.Dataset") -> Summary:
+def spreads(dataset: "xr.Dataset") -> JsonSummary:
     """Counts of each code over all members, and the spread of each number over those that have one."""
     import numpy as np
     import xarray as xr
@@ -22,37 +24,41 @@ def spreads(dataset: "xr.Dataset") -> Summary:
 
     answered = dataset["status"].values == 0
     last = dataset.isel(time=[-1]) if "time" in dataset.dims else dataset
-    summary: Summary = {"outcomes": counts_of(dataset["outcome"])} if _is_coded(dataset.get("outcome")) else {}
-    summary |= {**doubts(dataset), "codes": {}, "measures": {}}
+    summary: JsonSummary = {"outcomes": counts_of(dataset["outcome"])} if _is_coded(dataset.get("outcome")) else {}
+    summary |= {**caveats(dataset), "codes": {}, "measures": {}}
     for name, variable in last.drop_vars("status").items():
         for label, values in numbers_in(variable, "member").items():
             if _is_coded(variable):
                 summary["codes"][label] = counts_of(xr.DataArray(values, attrs=variable.attrs))
-            elif values.dtype.kind != "c" and (known := values[answered & ~np.isnan(values)].astype(float)).size:
-                quantiles = np.quantile(known, list(_QUANTILES.values()), method="nearest")
-                with np.errstate(invalid="ignore"):
-                    spread = {
-                        "count": known.size,
-                        "mean": known.mean(),
-                        **dict(zip(_QUANTILES, quantiles, strict=True)),
-                    }
-                summary["measures"][_at_time(label, str(name), variable)] = spread
+            elif values.dtype.kind != "c":
+                known = values[answered & ~np.isnan(values)].astype(float)
+                if known.size:
+                    summary["measures"][_at_time(label, str(name), variable)] = _spread(known)
     return summary
 
 
-def spread_lines(summary: Summary) -> list[str]:
+def _spread(values: "np.ndarray") -> JsonSummary:
+    import numpy as np
+
+    quantiles = np.quantile(values, list(_QUANTILES.values()), method="nearest")
+    with np.errstate(invalid="ignore"):  # Infinities of both signs have no mean.
+        mean = values.mean()
+    return {"count": values.size, "mean": mean, **dict(zip(_QUANTILES, quantiles, strict=True))}
+
+
+def spread_lines(summary: JsonSummary) -> list[str]:
     lines = []
-    for name, counts in list(summary["codes"].items())[:_MOST_ROWS]:
+    for name, counts in list(summary["codes"].items())[:MOST_ROWS]:
         shares = [(word, str(count), percent(count, summary["members"])) for word, count in counts.items()]
         lines += ["", *table([(name, "members", "share"), *shares])]
     keys = ["mean", *_QUANTILES]
     rows = [(name, str(x["count"]), *(f"{x[key]:.6g}" for key in keys)) for name, x in summary["measures"].items()]
     if rows:
-        lines += ["", *table([("measure", "members", *keys), *rows[:_MOST_ROWS]])]
-    return lines + _more(len(rows), _MOST_ROWS) + doubt_lines(summary, "member")
+        lines += ["", *table([("measure", "members", *keys), *rows[:MOST_ROWS]])]
+    return lines + left_out_lines(len(rows), MOST_ROWS) + caveat_lines(summary, "member")
 
 
-def indices(dataset: "xr.Dataset") -> Summary:
+def indices(dataset: "xr.Dataset") -> JsonSummary:
     """Each variable's values by measure, and then by parameter if it has that dimension."""
     dataset = dataset if "measure" in dataset.dims else dataset.expand_dims("measure")
     found = {}
@@ -62,25 +68,28 @@ def indices(dataset: "xr.Dataset") -> Summary:
     return {"n": dataset.attrs["n"], "confidence": dataset.attrs["confidence"], "indices": found}
 
 
-def index_lines(summary: Summary) -> list[str]:
-    lines, shown = [], _MOST_ROWS // 4
-    for name, found in list(summary["indices"].items())[:shown]:
+def index_lines(summary: JsonSummary) -> list[str]:
+    lines = []
+    for name, found in list(summary["indices"].items())[:_MOST_INDEX_TABLES]:
         kinds = [kind for kind in _INDICES if kind in found]
-        if not any(abs(value) >= 0 for value in found[kinds[0]].values()):
-            reason = (
-                "constant" if found["variance"] == 0 else "it jumps" if found["variance"] > 0 else "too few numbers"
-            )
-            lines += ["", f"{name}: no indices ({reason})"]
+        if all(map(math.isnan, found[kinds[0]].values())):
+            lines += ["", f"{name}: no indices ({_why_no_indices(found['variance'])})"]
             continue
         ranked = sorted(found[kinds[-1]], key=found[kinds[-1]].get, reverse=True)
         rows = [(key, *(_interval(found, kind, key) for kind in kinds)) for key in ranked]
         lines += ["", f"{name}: shares of its variance, with {summary['confidence']:.0%} intervals"]
-        lines += table([("input", *(_INDICES[kind] for kind in kinds)), *rows[:_MOST_ROWS]])
-        lines += _more(len(rows), _MOST_ROWS)
-    return lines + _more(len(summary["indices"]), shown)
+        lines += table([("input", *(_INDICES[kind] for kind in kinds)), *rows[:MOST_ROWS]])
+        lines += left_out_lines(len(rows), MOST_ROWS)
+    return lines + left_out_lines(len(summary["indices"]), _MOST_INDEX_TABLES)
 
 
-def _interval(found: Summary, kind: str, key: str) -> str:
+def _why_no_indices(variance: float) -> str:
+    if variance == 0:
+        return "constant"
+    return "it jumps" if variance > 0 else "too few numbers"
+
+
+def _interval(found: JsonSummary, kind: str, key: str) -> str:
     return "{:z.3f} ({:z.3f} to {:z.3f})".format(*(found[kind + end][key] for end in ("", "_low", "_high")))
 
 
@@ -93,8 +102,5 @@ def _at_time(label: str, name: str, variable: "xr.DataArray") -> str:
     if "time" not in variable.dims:
         return label
     entry = label.removeprefix(f"{name}[").partition(",")[2]
-    return f"{name}{entry and f'[{entry}'} at time {variable['time'].item():g}"
-
-
-def _more(count: int, shown: int) -> list[str]:
-    return [f"  and {count - shown} more; --json lists them all"] * (count > shown)
+    timeless = f"{name}[{entry}" if entry else name
+    return f"{timeless} at time {variable['time'].item():g}"

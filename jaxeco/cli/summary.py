@@ -15,15 +15,17 @@ from jaxeco.shares import counts_of
 if TYPE_CHECKING:
     import xarray as xr
 
-Summary = dict[str, Any]
+JsonSummary = dict[str, Any]  # What --json prints. The text for people is made from it.
 
-_DOUBTS = {
+MOST_ROWS = 40  # Of a printed table: about one screen.
+
+_CAVEATS = {
     "attractors_disagree": "a species invades one attractor of the residents and not another",
     "cyclic": "the invasion graph has a cycle",
 }
 
 
-def request_of(dataset: "xr.Dataset") -> Summary:
+def request_of(dataset: "xr.Dataset") -> JsonSummary:
     return {
         **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
         **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values", "species")},
@@ -31,12 +33,13 @@ def request_of(dataset: "xr.Dataset") -> Summary:
     }
 
 
-def species_lines(summary: Summary) -> list[str]:
-    """Who was taken for a species, if the model did not say."""
-    return [] if summary["species_given"] else [f"  {inferred_species(summary['species'])}"]
+def request_lines(summary: JsonSummary) -> list[str]:
+    """Who was taken for a species if the model did not say, and the axes."""
+    species = [] if summary["species_given"] else [f"  {inferred_species(summary['species'])}"]
+    return species + [axis_line(name, axis) for name, axis in summary["axes"].items()]
 
 
-def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> Summary:
+def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> JsonSummary:
     from jaxeco.status import Status
 
     counts = counts_of(dataset["status"]) if "status" in dataset else json.loads(dataset.attrs["statuses"])
@@ -53,22 +56,30 @@ def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> Summary:
     }
 
 
-def doubts(dataset: "xr.Dataset") -> dict[str, int]:
+def caveats(dataset: "xr.Dataset") -> dict[str, int]:
     """How many members have each flag that qualifies their outcome."""
-    return {name: int(dataset[name].sum()) for name in _DOUBTS if name in dataset and dataset[name].any()}
+    return {name: int(dataset[name].sum()) for name in _CAVEATS if name in dataset and dataset[name].any()}
 
 
-def doubt_lines(summary: Summary, unit: str) -> list[str]:
-    counts = {name: summary[name] for name in _DOUBTS if name in summary}
-    lines = [f"In {n} {unit}{'s' * (n != 1)} {_DOUBTS[name]} ({name})." for name, n in counts.items()]
-    return [""] * bool(lines) + lines
+def caveat_lines(summary: JsonSummary, unit: str) -> list[str]:
+    counts = {name: summary[name] for name in _CAVEATS if name in summary}
+    return paragraph([f"In {_counted(n, unit)} {_CAVEATS[name]} ({name})." for name, n in counts.items()])
 
 
-def axis_summary(axis: Axis) -> Summary:
+def paragraph(lines: list[str]) -> list[str]:
+    """The lines after an empty one, or nothing if there are none."""
+    return ["", *lines] if lines else []
+
+
+def left_out_lines(count: int, shown: int) -> list[str]:
+    return [f"  and {count - shown} more; --json lists them all"] if count > shown else []
+
+
+def axis_summary(axis: Axis) -> JsonSummary:
     return {"start": axis.start, "end": axis.end, "count": axis.size, "log": axis.log}
 
 
-def axis_line(name: str, axis: Summary) -> str:
+def axis_line(name: str, axis: JsonSummary) -> str:
     spacing = ", log-spaced" if axis["log"] else ""
     return f"  {name} from {axis['start']:.10g} to {axis['end']:.10g} ({axis['count']} values{spacing})"
 
@@ -76,29 +87,28 @@ def axis_line(name: str, axis: Summary) -> str:
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
     """Indented lines, with the first column flush left and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows]
+    padded = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
+    return ["  " + "  ".join(cells).rstrip() for cells in padded]
 
 
-def print_json(summary: Any) -> None:
+def print_json(summary: object) -> None:
     """Strict JSON, which has no NaN or infinity: those become null."""
     strict = json.loads(json.dumps(summary, default=_plain), parse_constant=lambda _: None)
     click.echo(json.dumps(strict, indent=2))
 
 
-def report(summary: Summary, lines: list[str], files: list[Path | None], *, unit: str, as_json: bool) -> None:
+def report(summary: JsonSummary, lines: list[str], files: list[Path | None], *, unit: str, as_json: bool) -> None:
     """Print the summary, and fail if no member (called a `unit`) has an answer."""
     written = [str(path) for path in files if path is not None]
     if as_json:
         print_json({**summary, "files": written})
     else:
         total = summary["members"]
-        heading = [f"{summary['model']}: {total} {unit}{'s' * (total != 1)}"]
-        heading += species_lines(summary)
-        heading += [axis_line(name, axis) for name, axis in summary["axes"].items()]
+        heading = [f"{summary['model']}: {_counted(total, unit)}", *request_lines(summary)]
         failures = [f"  {f['count']} {f['status']}: {f['meaning']}" for f in summary["failures"]]
         if failures:
             failures = ["", f"No answer for {total - summary['answered']} of {total}:", *failures]
-        ending = ["", *(f"Wrote {path}" for path in written)] if written else []
+        ending = paragraph([f"Wrote {path}" for path in written])
         click.echo("\n".join(heading + lines + failures + ending))
     if not summary["answered"]:
         causes = ", ".join(failure["status"] for failure in summary["failures"])
@@ -106,5 +116,9 @@ def report(summary: Summary, lines: list[str], files: list[Path | None], *, unit
         click.get_current_context().exit(FAILED)
 
 
-def _plain(value: Any) -> Any:
+def _counted(count: int, unit: str) -> str:
+    return f"{count} {unit}" if count == 1 else f"{count} {unit}s"
+
+
+def _plain(value: object) -> object:
     return value.tolist() if hasattr(value, "tolist") else repr(value)

@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxeco as je
-from jaxeco.cli.summary import doubt_lines, doubts
+from jaxeco.cli.summary import caveat_lines, caveats
 
 DECAY = """\
 import jaxeco as je
@@ -77,9 +77,9 @@ def test_a_saved_fit_gives_the_members(jaxeco, folder):
 
 
 def test_flags_that_qualify_an_outcome_are_counted_only_where_set():
-    found = doubts(xr.Dataset({"attractors_disagree": ("K", [0, 1, 1]), "cyclic": ("K", [0, 0, 0])}))
+    found = caveats(xr.Dataset({"attractors_disagree": ("K", [0, 1, 1]), "cyclic": ("K", [0, 0, 0])}))
     assert found == {"attractors_disagree": 2}
-    assert doubt_lines(found, "cell")[1].startswith("In 2 cells a species invades one attractor")
+    assert caveat_lines(found, "cell")[1].startswith("In 2 cells a species invades one attractor")
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,9 @@ from jaxeco.cli.assignments import axes_in
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.commands.plot import draw_ensemble
 from jaxeco.cli.measures import FLAGS, measures_for
-from jaxeco.cli.members import MEMBERS, SAMPLERS, Sources, check_sources, members_for, parse_words
+from jaxeco.cli.members import MEMBERS, SAMPLERS, MemberSources, check_sources, members_for, parse_words
 from jaxeco.cli.model_argument import choose
-from jaxeco.cli.options import MODEL_HELP, Count, large_run_options, study_options
+from jaxeco.cli.options import FILE_PATH, MODEL_HELP, WholeNumber, large_run_options, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import report, summarise
 from jaxeco.errors import InputError
@@ -46,16 +46,15 @@ HELP = f"""Measure MODEL for many sets of parameters and starting values.
   jaxeco ensemble hsu_hubbell_waltman K=300:900 a1=100:300 --t 20 --indices sobol
 """
 
-_PATH = click.Path(path_type=Path, readable=False)
 _STUDIES = {"sobol": "sobol_indices", "screening": "screening"}
 
 
 @click.command("ensemble", help=HELP, short_help="Measure a model for many sets of parameters.")
-@click.option("--n", "-n", type=Count(), help=f"How many to draw, as in 5000 or 1e6.  [default: {MEMBERS}]")
+@click.option("--n", "-n", type=WholeNumber(), help=f"How many to draw, as in 5000 or 1e6.  [default: {MEMBERS}]")
 @click.option("--sample", type=click.Choice(list(SAMPLERS)), help="How to draw from ranges.  [default: sobol]")
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same draws.  [default: 0]")
-@click.option("--draws", "table", type=_PATH, metavar="FILE", help="A table with a row per member.")
-@click.option("--fit", type=_PATH, metavar="FILE", help="A saved fit, from whose standard errors to draw.")
+@click.option("--draws", "table", type=FILE_PATH, metavar="FILE", help="A table with a row per member.")
+@click.option("--fit", type=FILE_PATH, metavar="FILE", help="A saved fit, from whose standard errors to draw.")
 @click.option("--experiment", metavar="NAME", help="With --fit: whose starting values and treatment to use.")
 @click.option("--measure", "wanted", multiple=True, metavar="NAME", help="What to record of each member.")
 @click.option("--t", metavar="END|START:END:COUNT", help="Output times.  [default: 100]")
@@ -65,10 +64,10 @@ _STUDIES = {"sobol": "sobol_indices", "screening": "screening"}
 @click.option("--invader", "invaders", multiple=True, metavar="SPECIES", help="For invasion_rates: only this one.")
 @click.option("--starts", type=click.IntRange(0), metavar="N", help="For outcome: starts that seek other attractors.")
 @click.option("--indices", type=click.Choice(list(_STUDIES)), help="Say what share of the variance each range causes.")
-@click.option("--runs", type=_PATH, metavar="FILE", help="With --indices: save the members too; a .zarr resumes.")
+@click.option("--runs", type=FILE_PATH, metavar="FILE", help="With --indices: save the members too; a .zarr resumes.")
 @study_options
 @large_run_options
-@click.option("--chunk-size", type=Count(), help="Members that are saved, or sent to a worker, at a time.")
+@click.option("--chunk-size", type=WholeNumber(), help="Members that are saved, or sent to a worker, at a time.")
 def command(
     model: str,
     words: tuple[str, ...],
@@ -80,24 +79,28 @@ def command(
     runs: Path | None,
     **options: Any,
 ) -> None:
-    sources = Sources(*(options.pop(name) for name in Sources._fields))
-    measure_options, overwrite = {name: options.pop(name) for name in FLAGS}, options["overwrite"]
+    sources = MemberSources(*(options.pop(name) for name in MemberSources._fields))
+    measure_options = {name: options.pop(name) for name in FLAGS}
+    overwrite = options["overwrite"]
     assignments, ranges = parse_words(words)
-    check_sources(bool(axes_in(assignments)), ranges, sources)
-    _check_indices(indices, runs, out, bool(ranges) and not axes_in(assignments) and sources.sample is None)
-    check_size(axes_in(assignments), numbers_each=2)
+    grid = axes_in(assignments)
+    check_sources(bool(grid), ranges, sources)
+    _check_indices(indices, runs, out, only_ranges=bool(ranges) and not grid and sources.sample is None)
+    check_size(grid, numbers_each=2)
     check_outputs(out, picture, overwrite, resumable=indices is None)
     check_outputs(runs, None, overwrite, resumable=True)
     cache.keep_compiled_programs()
     with redirect_stdout(sys.stderr), _plain_warnings():  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
-        measures, (params, y0, axes) = measures_for(wanted, measure_options), chosen.overrides
+        measures = measures_for(wanted, measure_options)
+        params, y0, axes = chosen.overrides
         options |= {"params": params, "y0": y0}
         if indices is None:
             dataset = jaxeco.ensemble(chosen.model, members_for(chosen, ranges, sources), measures, out=out, **options)
         else:
             options |= {key: value for key, value in sources._asdict().items() if value is not None}
-            dataset = getattr(jaxeco, _STUDIES[indices])(chosen.model, ranges, measures, runs=runs, **options)
+            study = getattr(jaxeco, _STUDIES[indices])
+            dataset = study(chosen.model, ranges, measures, runs=runs, **options)
     if indices is not None and out is not None:
         jaxeco.save(dataset, out, overwrite=overwrite)
     summary = summarise(dataset, axes) | {"draws": json.loads(dataset.attrs["draws"])}

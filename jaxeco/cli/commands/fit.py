@@ -4,7 +4,7 @@ import inspect
 import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,10 +16,10 @@ from jaxeco.cli import cache
 from jaxeco.cli.assignments import parse_assignments
 from jaxeco.cli.axes import parse_number
 from jaxeco.cli.exits import FAILED
-from jaxeco.cli.model_argument import Chosen, build, find
+from jaxeco.cli.model_argument import ChosenModel, build, find
 from jaxeco.cli.options import study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import Summary, print_json
+from jaxeco.cli.summary import JsonSummary, print_json
 from jaxeco.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,6 +43,7 @@ estimated, by least squares on the logs of the counts.
 _NUMBERS = re.compile(r"[-+]?(\.?\d[-+.,:\deE]*(:log)?|nan|inf)", re.IGNORECASE)
 # Options that list names take them with commas, which also stand within A[0,1].
 _COMMA = re.compile(r",(?![^\[]*\])")
+_DRAWS_PER_CHAIN = 250  # Four chains then give the 1000 draws that the other methods do.
 
 
 class _WithData(click.Command):
@@ -79,13 +80,22 @@ class _WithData(click.Command):
     show_default=True,
     help="How to make them.",
 )
-def command(model: str, words: tuple[str, ...], **options: Any) -> None:
-    out, picture, overwrite, as_json, profile, draws, method = (
-        options.pop(name) for name in ("out", "picture", "overwrite", "as_json", "profile", "draws", "draws_from")
-    )
+def command(
+    model: str,
+    words: tuple[str, ...],
+    out: Path | None,
+    picture: Path | None,
+    overwrite: bool,
+    as_json: bool,
+    profile: bool,
+    draws: Path | None,
+    draws_from: str,
+    **options: Any,
+) -> None:
     if not words or ("=" in words[0] and not Path(words[0]).exists()):
         raise InputError("give the file of counts after the model: jaxeco fit MODEL DATA [NAME=VALUE]...")
-    data, arguments = Path(words[0]).expanduser(), _arguments(options)
+    data = Path(words[0]).expanduser()
+    arguments = _arguments(options)
     _check_files(data, out, picture, draws, overwrite)
     cache.keep_compiled_programs()
     # A model's own prints must not end up in the summary.
@@ -93,20 +103,20 @@ def command(model: str, words: tuple[str, ...], **options: Any) -> None:
         warnings.simplefilter("always", UserWarning)
         chosen, columns = _choose(model, words[1:])
         params, y0, _ = chosen.overrides
-        fit = jaxeco.fit(
-            chosen.model, data, params=params, y0=y0, **arguments | {"observe": arguments["observe"] | columns}
-        )
+        arguments["observe"] |= columns
+        fit = jaxeco.fit(chosen.model, data, params=params, y0=y0, **arguments)
         if out is not None:
             fit.save(out, overwrite=overwrite)
         profiles = fit.profile() if profile else None
         if picture is not None:
-            write_picture(
-                lambda ax: jaxeco.plot.fit_overview(fit, profiles, figure=ax.get_figure(root=True)), picture, overwrite
-            )
+            draw = lambda ax: jaxeco.plot.fit_overview(fit, profiles, figure=ax.get_figure(root=True))
+            write_picture(draw, picture, overwrite)
         if draws is not None:
-            _write_draws(_draw(fit, method, options["seed"]), draws, overwrite)
-    later = [text for w in caught if w.category is UserWarning and (text := str(w.message)) not in fit.warnings]
-    _report(fit, profiles, later, [str(path) for path in (out, picture, draws) if path is not None], as_json)
+            _write_draws(_parameter_draws(fit, draws_from, options["seed"]), draws, overwrite)
+    messages = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    more_warnings = [text for text in messages if text not in fit.warnings]
+    written = [str(path) for path in (out, picture, draws) if path is not None]
+    _report(fit, profiles, more_warnings, written, as_json)
 
 
 def _check_files(data: Path, out: Path | None, picture: Path | None, draws: Path | None, overwrite: bool) -> None:
@@ -122,7 +132,7 @@ def _check_files(data: Path, out: Path | None, picture: Path | None, draws: Path
         check_target(draws, overwrite=overwrite, flag="--overwrite")
 
 
-def _pairs(words: Iterable[str], form: str) -> list[tuple[str, str]]:
+def _pairs(words: Sequence[str], form: str) -> list[tuple[str, str]]:
     pairs = [(name.strip(), text.strip()) for name, _, text in (word.partition("=") for word in words)]
     for word, pair in zip(words, pairs, strict=True):
         if not all(pair):
@@ -130,7 +140,7 @@ def _pairs(words: Iterable[str], form: str) -> list[tuple[str, str]]:
     return pairs
 
 
-def _by_name(words: Iterable[str], form: str) -> dict[str, str]:
+def _by_name(words: Sequence[str], form: str) -> dict[str, str]:
     names = [name for name, _ in _pairs(words, form)]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]} is given twice")
@@ -145,10 +155,11 @@ def _bounds(name: str, text: str) -> tuple[float | None, ...]:
 
 def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     """Those of `fit`."""
-    arguments, where = dict(options), dict[str, list[str]]()
+    arguments = dict(options)
     for key in ("free", "fixed", "separate", "shared", "absent"):
         names = [name.strip() for text in options[key] for name in _COMMA.split(text) if name.strip()]
         arguments[key] = names if options[key] else None
+    where: dict[str, list[str]] = {}
     for column, value in _pairs(options["where"], "COLUMN=VALUE"):
         where.setdefault(column, []).append(value)
     sigma, sheet = options["sigma"], options["sheet"]
@@ -163,24 +174,29 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _choose(argument: str, words: tuple[str, ...]) -> tuple[Chosen, dict[str, str]]:
+def _choose(argument: str, words: tuple[str, ...]) -> tuple[ChosenModel, dict[str, str]]:
     """The model with its guesses, and the columns: the words that are neither numbers nor options of the model."""
-    found, pairs = find(argument), _pairs(words, "STATE=COLUMN or NAME=VALUE")
+    from jaxeco.symbolic.layout import Layout
+
+    found = find(argument)
+    pairs = _pairs(words, "STATE=COLUMN or NAME=VALUE")
     keywords = list(inspect.signature(found).parameters) if callable(found) else []
-    values = [name in keywords or bool(_NUMBERS.fullmatch(text)) for name, text in pairs]
-    chosen = build(found, argument, parse_assignments(w for w, value in zip(words, values, strict=True) if value))
-    columns = _by_name([w for w, value in zip(words, values, strict=True) if not value], "STATE=COLUMN")
+    values = [
+        word for word, (name, text) in zip(words, pairs, strict=True) if name in keywords or _NUMBERS.fullmatch(text)
+    ]
+    chosen = build(found, argument, parse_assignments(values))
+    columns = _by_name([word for word in words if word not in values], "STATE=COLUMN")
     if axes := list(chosen.overrides.axes):
         raise InputError(f"{axes[0]} takes one guess, not an axis; to limit it, use --bounds {axes[0]}=LOW:HIGH")
     for name, text in columns.items():
-        if name.partition("[")[0] in chosen.model.params:
+        if Layout.array_of(name) in chosen.model.params:
             raise InputError(f"{name}={text}: {name} is a parameter, so its guess must be a number")
     return chosen, columns
 
 
-def _draw(fit: "Fit", method: str, seed: int) -> "Draws":
+def _parameter_draws(fit: "Fit", method: str, seed: int) -> "Draws":
     if method == "posterior":
-        return fit.posterior(250, seed=seed)
+        return fit.posterior(_DRAWS_PER_CHAIN, seed=seed)
     return fit.bootstrap(seed=seed) if method == "bootstrap" else fit.sample(seed=seed)
 
 
@@ -191,18 +207,16 @@ def _write_draws(draws: "Draws", path: Path, overwrite: bool) -> None:
     from jaxeco.storage.csv_table import inert
     from jaxeco.symbolic.layout import Layout
 
-    columns = {
-        inert(entry): column
-        for name, values in draws.items()
-        for entry, column in zip(
-            Layout((name,), (values.shape[1:],)).entries, values.reshape(len(values), -1).T, strict=True
-        )
-    }
+    columns = {}
+    for name, values in draws.items():
+        entries = Layout((name,), (values.shape[1:],)).entries
+        for entry, column in zip(entries, values.reshape(len(values), -1).T, strict=True):
+            columns[inert(entry)] = column
     with staged(path, overwrite=overwrite) as scratch:
         pd.DataFrame(columns).to_csv(scratch, index=False, lineterminator="\n")
 
 
-def _summary(fit: "Fit") -> Summary:
+def _summary(fit: "Fit") -> JsonSummary:
     plain = "converged", "params", "y0", "stderr", "sum_of_squares", "errors", "sigma", "log_likelihood", "aic"
     record = fit._record
     return {
@@ -219,12 +233,13 @@ def _summary(fit: "Fit") -> Summary:
     }
 
 
-def _report(fit: "Fit", profiles: "Profiles | None", later: list[str], files: list[str], as_json: bool) -> None:
+def _report(fit: "Fit", profiles: "Profiles | None", more_warnings: list[str], files: list[str], as_json: bool) -> None:
     if as_json:
         more = {} if profiles is None else {"profile": profiles.intervals.to_dict("index")}
-        print_json(_summary(fit) | more | {"warnings": fit.warnings + later, "files": files})
+        print_json(_summary(fit) | more | {"warnings": fit.warnings + more_warnings, "files": files})
     else:
-        parts = [fit.summary(), *([] if profiles is None else [str(profiles)]), *(f"Warning: {text}" for text in later)]
+        parts = [fit.summary()] if profiles is None else [fit.summary(), str(profiles)]
+        parts += [f"Warning: {text}" for text in more_warnings]
         click.echo("\n\n".join([*parts, "\n".join(f"Wrote {path}" for path in files)]).rstrip())
     if not fit.converged:
         click.echo("Error: the fit did not converge", err=True)

@@ -3,13 +3,12 @@
 import inspect
 import sys
 from contextlib import redirect_stdout
-from typing import Any
 
 import click
 
 from jaxeco.cli.assignments import parse_assignments
 from jaxeco.cli.model_argument import catalogue, choose
-from jaxeco.cli.summary import Summary, print_json
+from jaxeco.cli.summary import JsonSummary, print_json
 from jaxeco.errors import INFERRED, InputError
 
 
@@ -26,14 +25,22 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
       jaxeco models armstrong_mcgehee variant=type3
     """
     if model is None:
-        listing = {name: (inspect.getdoc(make) or "").partition("\n")[0] for name, make in catalogue().items()}
-        if as_json:
-            print_json(listing)
-        else:
-            width = max(map(len, listing))
-            click.echo("\n".join(f"{name:{width}}  {line}" for name, line in listing.items()))
-            click.echo("\n`jaxeco models NAME` gives a model's equations and defaults.")
-        return
+        _list_catalogue(as_json)
+    else:
+        _describe(model, words, as_json)
+
+
+def _list_catalogue(as_json: bool) -> None:
+    listing = {name: (inspect.getdoc(make) or "").partition("\n")[0] for name, make in catalogue().items()}
+    if as_json:
+        print_json(listing)
+    else:
+        width = max(map(len, listing))
+        click.echo("\n".join(f"{name:{width}}  {line}" for name, line in listing.items()))
+        click.echo("\n`jaxeco models NAME` gives a model's equations and defaults.")
+
+
+def _describe(model: str, words: tuple[str, ...], as_json: bool) -> None:
     with redirect_stdout(sys.stderr):
         chosen = choose(model, parse_assignments(words))
     if values := [name for group in chosen.overrides for name in group]:
@@ -54,25 +61,24 @@ def command(model: str | None, words: tuple[str, ...], as_json: bool) -> None:
         click.echo("\n\n".join(filter(None, _paragraphs(summary))))
 
 
-def _paragraphs(summary: Summary) -> list[str]:
+def _paragraphs(summary: JsonSummary) -> list[str]:
     paragraphs = [summary["model"], summary["description"]]
     for key in ("options", "starting_values", "parameters"):
         width = max(map(len, summary[key]), default=0)
-        if lines := [f"  {name:{width}} = {_spelt(value)}" for name, value in summary[key].items()]:
+        if lines := [f"  {name:{width}} = {_formatted(value)}" for name, value in summary[key].items()]:
             paragraphs.append("\n".join([key.replace("_", " ").capitalize() + ":", *lines]))
     species = [
         name if tuple(states) == (name,) else f"{name} ({', '.join(states)})"
         for name, states in summary["species"].items()
     ]
-    paragraphs.append(
-        f"Species: {', '.join(species) or 'none declared'}" + f" {INFERRED}" * (not summary["species_given"])
-    )
+    origin = "" if summary["species_given"] else f" {INFERRED}"
+    paragraphs.append(f"Species: {', '.join(species) or 'none declared'}{origin}")
     if summary["period"] is not None:
         paragraphs.append(f"Period of forcing: {summary['period']}")
     return paragraphs
 
 
-def _spelt(value: Any) -> str:
+def _formatted(value: object) -> str:
     import numpy as np
 
     if not isinstance(value, np.ndarray):

@@ -9,7 +9,7 @@ import click
 import jaxeco
 from jaxeco.cli.assignments import Assignments, parse_assignments
 from jaxeco.cli.axes import parse_number
-from jaxeco.cli.options import overwrite_option
+from jaxeco.cli.options import FILE_PATH, overwrite_option
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.errors import InputError, unknown_name
 
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 # An unnamed axis that is longer than this is more likely a series than a list of species.
 _MOST_ENTRIES = 14
+# Relative. It lets an end of an axis be typed as it is printed, to six digits.
+_END_MARGIN = 1e-5
 
 
 @click.command("plot", short_help="Draw a saved result.")
@@ -28,7 +30,7 @@ _MOST_ENTRIES = 14
     "--plot",
     "--out",
     "picture",
-    type=click.Path(path_type=Path, readable=False),
+    type=FILE_PATH,
     metavar="FILE",
     help="The picture, as .png, .pdf or .svg.  [default: FILE with .png]",
 )
@@ -53,11 +55,12 @@ def command(file: Path, words: tuple[str, ...], picture: Path | None, overwrite:
         known = ", ".join(dict.fromkeys(other.name for other in _PICTURES.values()))
         raise InputError(f"there is no picture for {file}: it holds none of these: {known}")
     given = {name: value for name, value in options.items() if value is not None}
-    if idle := [name for name in given if name not in kind.options]:
-        flag = "--log or --linear" if idle[0] == "log" else f"--{idle[0]}"
-        takers = dict.fromkeys(other.name for other in _PICTURES.values() if idle[0] in other.options)
+    if unused := [name for name in given if name not in kind.options]:
+        flag = "--log or --linear" if unused[0] == "log" else f"--{unused[0]}"
+        takers = dict.fromkeys(other.name for other in _PICTURES.values() if unused[0] in other.options)
         raise InputError(f"{flag} is for {' or '.join(takers)}, and {file} holds {kind.name}")
-    if kind.draw is _draw_scan and len(free := [name for name in _axes(dataset) if dataset.sizes[name] > 1]) > 2:
+    free = [name for name in _axes(dataset) if dataset.sizes[name] > 1]
+    if kind.draw is _draw_scan and len(free) > 2:
         example = " ".join(f"{name}={dataset[name].values[0]:g}" for name in free[2:])
         raise InputError(f"a map shows one or two axes, and {file} has {len(free)}; fix the others: {example}")
     picture = picture or file.with_suffix(".png")
@@ -95,7 +98,8 @@ def draw_ensemble(
     names = [str(name) for name, x in dataset.items() if x.dtype.kind == "f" or "flag_meanings" in x.attrs]
     if show is not None and show not in names:
         raise InputError(unknown_name("variable", show, names, "the ensemble"))
-    variable, drawn = dataset[show or names[0]], drawn_names(dataset)
+    variable = dataset[show or names[0]]
+    drawn = drawn_names(dataset)
     if "flag_meanings" in variable.attrs:
         against = against or (drawn[0] if len(drawn) == 1 else None)
         return jaxeco.plot.outcome_shares(dataset, str(variable.name), against=against, ax=ax)
@@ -104,24 +108,24 @@ def draw_ensemble(
     return jaxeco.plot.quantile_bands(dataset, show, against=against, log=log, ax=ax)
 
 
-class _Picture(NamedTuple):
-    name: str
-    draw: Callable[..., object]
+class _PictureKind(NamedTuple):
+    name: str  # Of the kind of result, in messages.
+    draw: Callable[..., object]  # Takes the Dataset, the Axes and any of the options.
     options: tuple[str, ...]
 
 
-_INDICES = _Picture("indices", lambda data, ax, show=None: jaxeco.plot.indices(data, show, ax=ax), ("show",))
+_INDICES = _PictureKind("indices", lambda data, ax, show=None: jaxeco.plot.indices(data, show, ax=ax), ("show",))
 _PICTURES = {
-    "scan": _Picture("a scan", _draw_scan, ("invader",)),
-    "simulate": _Picture("a simulation", _draw_runs, ("phase", "log")),
-    "ensemble": _Picture("an ensemble", draw_ensemble, ("show", "against", "log")),
+    "scan": _PictureKind("a scan", _draw_scan, ("invader",)),
+    "simulate": _PictureKind("a simulation", _draw_runs, ("phase", "log")),
+    "ensemble": _PictureKind("an ensemble", draw_ensemble, ("show", "against", "log")),
     "sobol_indices": _INDICES,
     "screening": _INDICES,
-    "sensitivity": _Picture(
+    "sensitivity": _PictureKind(
         "sensitivities", lambda data, ax, show=None: jaxeco.plot.elasticities(data, show, ax=ax), ("show",)
     ),
-    "boundary": _Picture("a boundary", lambda data, ax: jaxeco.plot.boundary(data, ax=ax), ()),
-    "fit": _Picture("a fit", _draw_fit, ()),
+    "boundary": _PictureKind("a boundary", lambda data, ax: jaxeco.plot.boundary(data, ax=ax), ()),
+    "fit": _PictureKind("a fit", _draw_fit, ()),
 }
 
 
@@ -138,8 +142,8 @@ def _select(dataset: "xr.Dataset", assignments: Assignments, file: Path) -> "xr.
         if not isinstance(text, str):
             raise InputError(f"give {name} one value, at which to cut through {file}")
         value, grid = parse_number(text, f"{name}={text}"), dataset[name].values
-        # The margin lets an end of the axis be typed as it is printed, to six digits.
-        if not grid.min() - 1e-5 * abs(grid.min()) <= value <= grid.max() + 1e-5 * abs(grid.max()):
-            raise InputError(f"{name}={text} is outside {file}, which covers {grid.min():g} to {grid.max():g}")
+        low, high = grid.min(), grid.max()
+        if not low - _END_MARGIN * abs(low) <= value <= high + _END_MARGIN * abs(high):
+            raise InputError(f"{name}={text} is outside {file}, which covers {low:g} to {high:g}")
         dataset = dataset.isel({name: abs(grid - value).argmin()})
     return dataset

@@ -9,12 +9,12 @@ import click
 
 import jaxeco
 from jaxeco.cli import cache
-from jaxeco.cli.assignments import axes_in, parse_assignments
+from jaxeco.cli.assignments import axes_in, is_state, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.model_argument import choose
 from jaxeco.cli.options import MODEL_HELP, large_run_options, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import Summary, doubt_lines, doubts, report, summarise, table
+from jaxeco.cli.summary import JsonSummary, caveat_lines, caveats, report, summarise, table
 from jaxeco.errors import InputError
 from jaxeco.shares import counts_of, percent
 
@@ -61,20 +61,20 @@ def command(
     with redirect_stdout(sys.stderr):  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
         params, y0, axes = chosen.overrides
-        if states := [name for name in axes if name.partition("[")[0] in chosen.model.states]:
+        if states := [name for name in axes if is_state(chosen.model, name)]:
             raise InputError(f"{states[0]} is a state; the axes of a scan are parameters")
         check_size(grid, numbers_each=2 * len(chosen.model.species))
         values = {name: axis.values() for name, axis in axes.items()}
         dataset = jaxeco.scan(chosen.model, values, params=params, y0=y0, out=out, overwrite=overwrite, **options)
     if picture is not None:
         write_picture(lambda ax: jaxeco.plot.outcome_map(dataset, ax=ax), picture, overwrite)
-    summary = summarise(dataset, axes) | {"outcomes": counts_of(dataset["outcome"]), **doubts(dataset)}
+    summary = summarise(dataset, axes) | {"outcomes": counts_of(dataset["outcome"]), **caveats(dataset)}
     if not axes:
         summary["invasion"] = _invasions(dataset)
-    report(summary, _lines(summary) + doubt_lines(summary, "cell"), [out, picture], unit="cell", as_json=as_json)
+    report(summary, _lines(summary) + caveat_lines(summary, "cell"), [out, picture], unit="cell", as_json=as_json)
 
 
-def _invasions(cell: "xr.Dataset") -> Summary:
+def _invasions(cell: "xr.Dataset") -> JsonSummary:
     kind = cell["resident_kind"]
     kinds = dict(zip(kind.flag_values.tolist(), kind.flag_meanings.split(), strict=True))
     return {
@@ -87,7 +87,7 @@ def _invasions(cell: "xr.Dataset") -> Summary:
     }
 
 
-def _lines(summary: Summary) -> list[str]:
+def _lines(summary: JsonSummary) -> list[str]:
     if "invasion" in summary:
         rows = [
             (name, f"{found['rate']:.6g}", f"{found['error']:.2g}", found["resident_kind"])

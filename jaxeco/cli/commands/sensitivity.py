@@ -1,32 +1,40 @@
 """`jaxeco sensitivity`: what an equilibrium, a cycle or an invasion rate hinges on."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 import jaxeco
 from jaxeco.cli import cache
-from jaxeco.cli.assignments import axes_in, parse_assignments
+from jaxeco.cli.assignments import axes_in, is_state, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.exits import FAILED
-from jaxeco.cli.model_argument import Chosen, choose
+from jaxeco.cli.model_argument import ChosenModel, choose
 from jaxeco.cli.options import MODEL_HELP, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import Summary, axis_line, axis_summary, print_json, request_of, species_lines, table
+from jaxeco.cli.summary import JsonSummary, axis_summary, paragraph, print_json, request_lines, request_of, table
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.axes import Axes
 
     from jaxeco.system import Model
+    from jaxeco.system.members import Overrides
 
-_WORDS = ("invasion_rate", "equilibrium", "eigenvalue", "period", "lyapunov", "mean", "min", "max")
-_MOST_ROWS = 25
+_OF_EQUILIBRIUM = ("equilibrium", "eigenvalue")
+_OF_ATTRACTOR = ("period", "lyapunov", "mean", "min", "max")
+_WORDS = ("invasion_rate", *_OF_EQUILIBRIUM, *_OF_ATTRACTOR)
+_OF_WHOLE_COMMUNITY = ("eigenvalue", "period", "lyapunov")
+_COLUMNS = ("parameter_value", "derivative", "elasticity")
+_MOST_PARAMETERS = 25  # In the table of each measure, of which there may be several.
+_MOST_PANELS, _PANELS_ACROSS, _PANEL_INCHES = 9, 3, 4  # A picture that fits a page.
 
 HELP = f"""Rank the parameters of MODEL by how much a measure hinges on them.
 
@@ -72,7 +80,8 @@ def command(
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*: no (value|derivative)")  # The summary says the same.
         chosen = choose(model, assignments)
-        measure = _measure(chosen.model, [*wanted, *(f"invasion_rate:{name}" for name in invader)], absent)
+        quantities = _quantities(chosen.model, [*wanted, *(f"invasion_rate:{name}" for name in invader)], absent)
+        measure = _measure(quantities, absent)
         params, y0 = _batch(chosen)
         dataset = jaxeco.sensitivity(chosen.model, measure, params=params, y0=y0, wrt=wrt or None, rtol=rtol, atol=atol)
     without = f" without {', '.join(absent)}" if absent else ""
@@ -86,69 +95,92 @@ def command(
     if as_json:
         print_json(summary | {"files": written})
     else:
-        click.echo("\n".join(_lines(summary) + [""] * bool(written) + [f"Wrote {path}" for path in written]))
+        click.echo("\n".join(_lines(summary) + paragraph([f"Wrote {path}" for path in written])))
     if dataset["status"].values.all():
         click.echo("Error: no derivative was found", err=True)
         click.get_current_context().exit(FAILED)
 
 
-def _batch(chosen: Chosen) -> tuple[dict[str, Any], dict[str, Any]]:
+def _batch(chosen: ChosenModel) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The parameters and the starting values, with a member for each point of the axes."""
     import numpy as np
 
     params, y0, axes = chosen.overrides
-    for name, values in zip(axes, np.meshgrid(*(axis.values() for axis in axes.values()), indexing="ij"), strict=True):
-        (y0 if name.partition("[")[0] in chosen.model.states else params)[name] = values.ravel()
+    grids = np.meshgrid(*(axis.values() for axis in axes.values()), indexing="ij")
+    for name, grid in zip(axes, grids, strict=True):
+        values = y0 if is_state(chosen.model, name) else params
+        values[name] = grid.ravel()
     return params, y0
 
 
-def _measure(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> Callable[["Model", Any], dict[str, Any]]:
+class _Quantity(NamedTuple):
+    word: str
+    of: str  # A species or an entry of a state. Empty for the whole community.
+
+    @property
+    def label(self) -> str:
+        return f"{self.word}:{self.of}" if self.of else self.word
+
+
+def _quantities(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> list[_Quantity]:
+    """A word without a name stands for every species, or entry, that is not absent."""
     present = [name for name in model.species if name not in absent]
-    held = {entry for name in absent for entry in model.species.get(name, (name,))}
-    pairs: list[tuple[str, str]] = []
+    absent_entries = {entry for name in absent for entry in model.species.get(name, (name,))}
+    quantities = []
     for text in wanted or ["invasion_rate" if len(present) > 1 else "equilibrium"]:
         word, _, name = (part.strip() for part in text.partition(":"))
         if word not in _WORDS:
             raise InputError(unknown_name("measure", word, _WORDS, "--of"))
-        whole = word in ("eigenvalue", "period", "lyapunov")
-        known = [""] if whole else present if word == "invasion_rate" else list(model.traced.states.entries)
-        if name and whole:
-            raise InputError(f"--of {word} belongs to the whole community; leave out ':{name}'")
+        if word in _OF_WHOLE_COMMUNITY:
+            if name:
+                raise InputError(f"--of {word} belongs to the whole community; leave out ':{name}'")
+            quantities.append(_Quantity(word, ""))
+            continue
+        known = present if word == "invasion_rate" else model.traced.states.entries
         if name and name not in known:
             raise InputError(f"in --of: {unknown_name('name', name, known, model.name)}")
-        pairs += [(word, each) for each in ([name] if name else [each for each in known if each not in held])]
+        names = [name] if name else [each for each in known if each not in absent_entries]
+        quantities += [_Quantity(word, each) for each in names]
+    return quantities
 
-    def measure(model: "Model", params: Any) -> dict[str, Any]:
-        words, values = {word for word, _ in pairs}, {}
-        point = jaxeco.equilibrium(model, params, absent) if words & {"equilibrium", "eigenvalue"} else None
-        orbit = jaxeco.attractor(model, params, absent) if words - set(_WORDS[:3]) else None
-        value: Any
-        for word, name in pairs:
+
+def _measure(quantities: list[_Quantity], absent: tuple[str, ...]) -> Callable[["Model", Any], dict[str, Any]]:
+    words = {quantity.word for quantity in quantities}
+
+    def measure(model: "Model", params: "Overrides") -> dict[str, Any]:
+        answers: dict[str, Any] = {}
+        if not words.isdisjoint(_OF_EQUILIBRIUM):
+            point = jaxeco.equilibrium(model, params, absent)
+            answers["equilibrium"] = point.y
+            if "eigenvalue" in words:
+                answers["eigenvalue"] = point.eigenvalues[0].real
+        if not words.isdisjoint(_OF_ATTRACTOR):
+            orbit = jaxeco.attractor(model, params, absent)
+            answers |= {word: getattr(orbit, word) for word in _OF_ATTRACTOR}
+
+        def value(word: str, name: str) -> object:
             if word == "invasion_rate":
-                value = jaxeco.invasion_rate(model, params, invader=name, absent=absent).rate
-            elif point is not None and word in _WORDS[:3]:
-                value = point.y if name else point.eigenvalues[0].real
-            else:
-                value = getattr(orbit, word)
-            if isinstance(value, dict):
-                value = model.traced.states.join(list(value.values()))[model.traced.states.entries.index(name)]
-            values[f"{word}:{name}" if name else word] = value
-        return values
+                return jaxeco.invasion_rate(model, params, invader=name, absent=absent).rate
+            if word in _OF_WHOLE_COMMUNITY:
+                return answers[word]
+            states = model.traced.states
+            return states.join(list(answers[word].values()))[states.entries.index(name)]
+
+        return {quantity.label: value(*quantity) for quantity in quantities}
 
     return measure
 
 
-def _summary(dataset: "xr.Dataset", chosen: Chosen) -> Summary:
+def _summary(dataset: "xr.Dataset", chosen: ChosenModel) -> JsonSummary:
     import numpy as np
 
     from jaxeco.status import Status
 
-    def of(one: "xr.Dataset") -> Summary:
+    def of(one: "xr.Dataset") -> JsonSummary:
         by_name = lambda key: dict(zip(one["parameter"].values.tolist(), one[key].values.T.tolist(), strict=True))
         codes = [Status(code) for code in np.unique(one["status"].values) if code]
         failures = [{"status": code.name.lower(), "meaning": code.meaning} for code in codes]
-        return {"value": one["value"].values.tolist(), "failures": failures} | {
-            key: by_name(key) for key in ("parameter_value", "derivative", "elasticity")
-        }
+        return {"value": one["value"].values.tolist(), "failures": failures, **{key: by_name(key) for key in _COLUMNS}}
 
     names = dataset["measure"].values.ravel().tolist()
     return {
@@ -158,39 +190,56 @@ def _summary(dataset: "xr.Dataset", chosen: Chosen) -> Summary:
     }
 
 
-def _lines(summary: Summary) -> list[str]:
-    import numpy as np
-
-    def shown(values: Any) -> str:
-        known = np.ravel(values)[np.isfinite(np.ravel(values))] + 0
-        return " to ".join(dict.fromkeys(f"{x:.6g}" for x in (known.min(), known.max()))) if known.size else "none"
-
-    lines = [
-        summary["model"],
-        *species_lines(summary),
-        *(axis_line(name, axis) for name, axis in summary["axes"].items()),
-    ]
+def _lines(summary: JsonSummary) -> list[str]:
+    lines = [summary["model"], *request_lines(summary)]
     for name, found in summary["measures"].items():
-        size = lambda key, found=found: np.abs(np.nan_to_num(found["elasticity"][key], nan=np.inf)).max()
-        ranked = sorted(found["elasticity"], key=size, reverse=True)
-        rows = [
-            (key, *(shown(found[x][key]) for x in ("parameter_value", "derivative", "elasticity"))) for key in ranked
-        ]
-        lines += ["", f"{name} = {shown(found['value'])}"]
-        if np.isfinite(found["value"]).any():
-            lines += table([("parameter", "value", "derivative", "elasticity"), *rows[:_MOST_ROWS]])
-            lines += [f"  and {len(rows) - _MOST_ROWS} smaller; --out saves all"] * (len(rows) > _MOST_ROWS)
-        for failure in found["failures"]:
-            at_rest = name == "period" and failure["status"] == "not_finite"
-            lines.append("  only a cycle has a period" if at_rest else f"  {failure['status']}: {failure['meaning']}")
+        lines += paragraph(_measure_lines(name, found))
     return lines
 
 
-def _draw(ax: Any, dataset: "xr.Dataset", names: list[str]) -> None:
-    """A panel for each of the first nine measures."""
-    figure, names = ax.figure, names[:9]
-    columns, rows = min(len(names), 3), -(-len(names) // 3)
+def _measure_lines(name: str, found: JsonSummary) -> list[str]:
+    import numpy as np
+
+    def size(parameter: str) -> float:
+        """One without a derivative comes first."""
+        return np.abs(np.nan_to_num(found["elasticity"][parameter], nan=np.inf)).max()
+
+    lines = [f"{name} = {_span(found['value'])}"]
+    if np.isfinite(found["value"]).any():
+        ranked = sorted(found["elasticity"], key=size, reverse=True)
+        rows = [(parameter, *(_span(found[key][parameter]) for key in _COLUMNS)) for parameter in ranked]
+        lines += table([("parameter", "value", "derivative", "elasticity"), *rows[:_MOST_PARAMETERS]])
+        if len(rows) > _MOST_PARAMETERS:
+            lines.append(f"  and {len(rows) - _MOST_PARAMETERS} smaller; --out saves all")
+    for failure in found["failures"]:
+        has_no_cycle = name == "period" and failure["status"] == "not_finite"
+        lines.append("  only a cycle has a period" if has_no_cycle else f"  {failure['status']}: {failure['meaning']}")
+    return lines
+
+
+def _span(values: float | list[float]) -> str:
+    """The least and the greatest of the finite values, or one number if they print alike."""
+    import numpy as np
+
+    flat = np.ravel(values)
+    known = flat[np.isfinite(flat)] + 0  # Adding zero turns -0 into 0.
+    if not known.size:
+        return "none"
+    low, high = f"{known.min():.6g}", f"{known.max():.6g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def _draw(ax: "Axes", dataset: "xr.Dataset", names: list[str]) -> None:
+    """A panel for each of the first measures, in place of `ax`."""
+    from jaxeco.plot.canvas import FIGURE
+
+    names = names[:_MOST_PANELS]
+    columns = min(len(names), _PANELS_ACROSS)
+    rows = math.ceil(len(names) / _PANELS_ACROSS)
+    figure = ax.get_figure(root=True)
+    assert figure is not None
     ax.remove()
-    figure.set_size_inches(max(4 * columns, 6.4), 4.2 * rows)
+    width, height = FIGURE["figsize"]
+    figure.set_size_inches(max(_PANEL_INCHES * columns, width), height * rows)
     for i, name in enumerate(names, 1):
         jaxeco.plot.elasticities(dataset, name, ax=figure.add_subplot(rows, columns, i))

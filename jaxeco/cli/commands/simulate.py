@@ -17,7 +17,7 @@ from jaxeco.cli.axes import TIMES, check_size, parse_times
 from jaxeco.cli.model_argument import choose
 from jaxeco.cli.options import MODEL_HELP, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import Summary, axis_line, axis_summary, report, summarise, table
+from jaxeco.cli.summary import MOST_ROWS, JsonSummary, axis_line, axis_summary, left_out_lines, report, summarise, table
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -29,8 +29,6 @@ HELP = f"""Run MODEL forward in time, once or for every point of a grid.
 \b
   jaxeco simulate hsu_hubbell_waltman K=500 --t 60 --plot run.png --out run.csv
 """
-
-_MOST_ROWS = 40
 
 
 @click.command("simulate", help=HELP, short_help="Run a model forward in time.")
@@ -63,7 +61,8 @@ def command(
     solver: str | None,
     **settings: Any,
 ) -> None:
-    assignments, time = parse_assignments(words), parse_times(times)
+    assignments = parse_assignments(words)
+    time = parse_times(times)
     grid = [*axes_in(assignments), time]
     check_size(grid, numbers_each=2)
     check_outputs(out, picture, overwrite)
@@ -106,43 +105,43 @@ def _solver(name: str | None) -> Any:
     raise InputError(unknown_name("solver", name, solvers, "For adaptive steps, diffrax"))
 
 
-def _extremes(dataset: "xr.Dataset", states: list[str]) -> Summary:
+def _extremes(dataset: "xr.Dataset", states: list[str]) -> JsonSummary:
     """For each entry: its range over the output times of the answered runs, and a lone run's last value."""
     import numpy as np
 
     status = dataset["status"]
     answered = status.values == 0
-    found: Summary = {}
+    runs_by_times = lambda name: dataset[name].transpose(*status.dims, "time", ...).values[answered]
+    found: JsonSummary = {}
     for state in states:
-        y, log_y = (
-            dataset[name].transpose(*status.dims, "time", ...).values[answered] for name in (state, f"log_{state}")
-        )
+        y, log_y = runs_by_times(state), runs_by_times(f"log_{state}")
         for index in np.ndindex(y.shape[2:]):
             entry = found[f"{state}[{','.join(map(str, index))}]" if index else state] = {}
             for prefix, values in (("", y[(..., *index)]), ("log_", log_y[(..., *index)])):
                 # The log of a negative value is NaN, which fmax skips and min passes on.
-                entry[f"{prefix}min"], entry[f"{prefix}max"] = values.min(), np.fmax.reduce(values, None)
+                entry[f"{prefix}min"] = values.min()
+                entry[f"{prefix}max"] = np.fmax.reduce(values, None)
                 if status.size == 1:
                     entry[f"{prefix}final"] = values[0, -1]
     return found
 
 
-def _lines(summary: Summary) -> list[str]:
+def _lines(summary: JsonSummary) -> list[str]:
     lines = [axis_line("time", summary["time"])]
     if not summary["states"]:
         return lines
     keys = ["final", "min", "max"] if summary["members"] == 1 else ["min", "max"]
     rows = [
-        [name, *(_spelt(entry[key], entry[f"log_{key}"]) for key in keys)] for name, entry in summary["states"].items()
+        [name, *(_formatted(entry[key], entry[f"log_{key}"]) for key in keys)]
+        for name, entry in summary["states"].items()
     ]
-    lines += ["", *table([["state", *keys], *rows[:_MOST_ROWS]])]
-    if len(rows) > _MOST_ROWS:
-        lines.append(f"  and {len(rows) - _MOST_ROWS} more; --json lists them all")
+    lines += ["", *table([["state", *keys], *rows[:MOST_ROWS]])]
+    lines += left_out_lines(len(rows), MOST_ROWS)
     over = "the output times" if summary["members"] == 1 else "the output times of all answered runs"
     return [*lines, f"  (min and max over {over})"]
 
 
-def _spelt(value: float, log_value: float) -> str:
+def _formatted(value: float, log_value: float) -> str:
     """Six digits, taken from the logarithm where a double would print a living population as 0."""
     if abs(value) >= sys.float_info.min or not math.isfinite(log_value):
         return f"{value:.6g}"
