@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, cast
 
 import jax
@@ -31,8 +32,10 @@ COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 # Calls that only wrap a program, and where each keeps it.
 _WRAPPERS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
-# Jitted functions that compare and round within, but whose results are continuous: `jnp.interp`, and `Series`.
-_CONTINUOUS = ("_interp", "interpolated")
+# Jitted functions that compare and round within, but whose results are continuous: those of `jnp.interp` and of
+# `Series`. Each is known by its name and its package, since a user's function of the same name may jump.
+_JAX_FOLDER, _OWN_FOLDER = Path(jax.__file__).parent, Path(__file__).parents[1]
+_CONTINUOUS = {"_interp": _JAX_FOLDER, "interpolated": _OWN_FOLDER}
 
 
 @dataclass(eq=False)
@@ -152,7 +155,7 @@ class Graph:
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))
             if (inner := _wrapped(eqn)) is not None:
-                results = self._inline(inner, operands, continuous or eqn.params.get("name") in _CONTINUOUS)
+                results = self._inline(inner, operands, continuous or _is_continuous(inner))
             else:
                 name = eqn.primitive.name
                 jumps = not continuous and _can_jump(eqn)
@@ -188,15 +191,22 @@ def _wrapped(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The program that an operation merely calls. JAX's `relu` is a maximum, apart from its slope at zero."""
     if eqn.primitive.name == "custom_jvp_call":
         inner = eqn.params["call_jaxpr"]
-        return inner if inner.jaxpr.debug_info.func_name == "relu" and _is_jax_code(inner) else None
+        is_relu = inner.jaxpr.debug_info.func_name == "relu" and _is_defined_in(inner, _JAX_FOLDER)
+        return inner if is_relu else None
     if eqn.primitive.name not in _WRAPPERS:
         return None
     inner = eqn.params.get(_WRAPPERS[eqn.primitive.name])
     return core.ClosedJaxpr(inner, ()) if isinstance(inner, core.Jaxpr) else inner
 
 
-def _is_jax_code(program: core.ClosedJaxpr) -> bool:
-    return jax.__path__[0] in program.jaxpr.debug_info.func_src_info
+def _is_continuous(program: core.ClosedJaxpr) -> bool:
+    folder = _CONTINUOUS.get(program.jaxpr.debug_info.func_name)
+    return folder is not None and _is_defined_in(program, folder)
+
+
+def _is_defined_in(program: core.ClosedJaxpr, folder: Path) -> bool:
+    file = program.jaxpr.debug_info.func_filename
+    return file is not None and Path(file).is_relative_to(folder)
 
 
 def _can_jump(eqn: core.JaxprEqn) -> bool:

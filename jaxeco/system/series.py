@@ -84,7 +84,7 @@ class Series:
             margin = _END_MARGIN * np.diff(times).min()
             return jnp.where((t >= first - margin) & (t <= times[-1] + margin), jnp.interp(t, times, values), jnp.nan)
 
-        # Under jit its name tells the model's graph that it has no jumps.
+        # Under jit, the model's graph knows it by name as free of jumps. The name is part of stored fingerprints.
         return (jax.jit(interpolated) if isinstance(t, jax.core.Tracer) else interpolated)(t)
 
     @property
