@@ -24,6 +24,12 @@ class ChosenModel(NamedTuple):
     options: dict[str, Any]  # The factory's keywords, given or default.
     description: str
 
+    def with_solver(self, name: str | None) -> "Model":
+        """The model, for a study that is to use the solver of --solver."""
+        from jaxeco.system.model import with_solver
+
+        return with_solver(self.model, name)
+
 
 def catalogue() -> dict[str, Callable[..., "Model"]]:
     from jaxeco import models

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import click
 
+from jaxeco.solver_names import SOLVER_NAMES, checked_solver_name
+
 CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
 
 MODEL_HELP = """\
@@ -18,6 +20,8 @@ function that returns one.
   N=1,2,3           sets a vector, and 'A[0,1]=0.3' one entry of an array
   K=50:2500:200     makes an axis of 200 values; add :log for equal ratios
 """
+
+_SOLVER_HELP = f"A solver of diffrax, in place of the built-in one: {', '.join(SOLVER_NAMES)}."
 
 FILE_PATH = click.Path(path_type=Path, readable=False)
 
@@ -50,8 +54,12 @@ def _tolerance(ctx: click.Context, option: click.Parameter, value: float | None)
     return value
 
 
+def _solver(ctx: click.Context, option: click.Parameter, value: str | None) -> str | None:
+    return None if value is None else checked_solver_name(value)
+
+
 def study_options(command: CommandFunction) -> CommandFunction:
-    """Add `model`, `words`, `out`, `picture`, `overwrite`, `as_json`, `rtol` and `atol`."""
+    """Add `model`, `words`, `out`, `picture`, `overwrite`, `as_json`, `rtol`, `atol` and `solver`."""
     decorators = [
         click.argument("model"),
         click.argument("words", nargs=-1, metavar="[NAME=VALUE]..."),
@@ -61,6 +69,7 @@ def study_options(command: CommandFunction) -> CommandFunction:
         click.option("--json", "as_json", is_flag=True, help="Print the summary as JSON."),
         click.option("--rtol", type=float, callback=_tolerance, help="Relative tolerance of each step."),
         click.option("--atol", type=float, callback=_tolerance, help="Absolute tolerance of each step."),
+        click.option("--solver", metavar="NAME", callback=_solver, help=_SOLVER_HELP),
     ]
     for decorate in reversed(decorators):
         command = decorate(command)

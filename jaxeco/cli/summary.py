@@ -26,17 +26,20 @@ _CAVEATS = {
 
 
 def request_of(dataset: "xr.Dataset") -> JsonSummary:
+    solver = dataset.attrs.get("solver", "default")  # A simulation records "default", and other studies nothing.
     return {
         **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
+        **({} if solver == "default" else {"solver": solver}),
         **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values", "species")},
         "species_given": dataset.attrs.get("species_given") != "no",
     }
 
 
 def request_lines(summary: JsonSummary) -> list[str]:
-    """Who was taken for a species if the model did not say, and the axes."""
+    """Who was taken for a species if the model did not say, the solver if one was chosen, and the axes."""
     species = [] if summary["species_given"] else [f"  {inferred_species(summary['species'])}"]
-    return species + [axis_line(name, axis) for name, axis in summary["axes"].items()]
+    solver = [f"  solver: {summary['solver']}"] if "solver" in summary else []
+    return species + solver + [axis_line(name, axis) for name, axis in summary["axes"].items()]
 
 
 def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> JsonSummary:

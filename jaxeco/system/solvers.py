@@ -3,14 +3,12 @@
 from typing import TYPE_CHECKING, TypeAlias
 
 from jaxeco.errors import InputError
+from jaxeco.solver_names import SOLVER_NAMES, checked_solver_name
 
 if TYPE_CHECKING:  # diffrax takes half a second to import
     from diffrax import AbstractAdaptiveSolver
 
 SolverChoice: TypeAlias = "AbstractAdaptiveSolver | str | None"
-
-# Those that need only the rates, and estimate their own error.
-NAMES = ("Heun", "Bosh3", "Tsit5", "Dopri5", "Dopri8", "Kvaerno3", "Kvaerno4", "Kvaerno5")
 
 
 def checked_solver(solver: "AbstractAdaptiveSolver | str") -> "AbstractAdaptiveSolver":
@@ -18,10 +16,7 @@ def checked_solver(solver: "AbstractAdaptiveSolver | str") -> "AbstractAdaptiveS
     import diffrax
 
     if isinstance(solver, str):
-        by_name = {name.lower(): name for name in NAMES}
-        if solver.lower() not in by_name:
-            raise InputError(f"unknown solver {solver!r:.60}; give one of: {', '.join(NAMES)}")
-        return getattr(diffrax, by_name[solver.lower()])()
+        return getattr(diffrax, checked_solver_name(solver))()
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise InputError(
             f"solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5() or "
@@ -35,4 +30,5 @@ def name_of(solver: "AbstractAdaptiveSolver | None") -> str:
     if solver is None:
         return "built-in"
     name = type(solver).__name__
-    return name if name in NAMES and repr(solver) == repr(checked_solver(name)) else " ".join(repr(solver).split())
+    is_as_named = name in SOLVER_NAMES and repr(solver) == repr(checked_solver(name))
+    return name if is_as_named else " ".join(repr(solver).split())

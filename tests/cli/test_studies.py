@@ -50,6 +50,7 @@ def test_failed_runs_are_counted_and_explained_and_spare_the_rest(jaxeco):
 def test_a_simulation_without_any_answer_exits_1_and_draws_nothing(jaxeco):
     result = jaxeco("simulate rivals.py --t 0:400:5 --max-steps 2 --plot run.png --json", status=1)
     assert strict(result.stdout)["failures"][0]["status"] == "max_steps"
+    assert "solver" not in strict(result.stdout)
     assert "no run has an answer" in result.stderr
     assert not os.path.exists("run.png")
 

@@ -74,6 +74,7 @@ def command(
     out: Path | None,
     picture: Path | None,
     as_json: bool,
+    solver: str | None,
     wanted: tuple[str, ...],
     indices: str | None,
     runs: Path | None,
@@ -96,11 +97,12 @@ def command(
         params, y0, axes = chosen.overrides
         options |= {"params": params, "y0": y0}
         if indices is None:
-            dataset = jaxeco.ensemble(chosen.model, members_for(chosen, ranges, sources), measures, out=out, **options)
+            members = members_for(chosen, ranges, sources)
+            dataset = jaxeco.ensemble(chosen.with_solver(solver), members, measures, out=out, **options)
         else:
             options |= {key: value for key, value in sources._asdict().items() if value is not None}
             study = getattr(jaxeco, _STUDIES[indices])
-            dataset = study(chosen.model, ranges, measures, runs=runs, **options)
+            dataset = study(chosen.with_solver(solver), ranges, measures, runs=runs, **options)
     if indices is not None and out is not None:
         jaxeco.save(dataset, out, overwrite=overwrite)
     summary = summarise(dataset, axes) | {"draws": json.loads(dataset.attrs["draws"])}

@@ -87,6 +87,7 @@ def command(
     picture: Path | None,
     overwrite: bool,
     as_json: bool,
+    solver: str | None,
     profile: bool,
     draws: Path | None,
     draws_from: str,
@@ -104,7 +105,7 @@ def command(
         chosen, columns = _choose(model, words[1:])
         params, y0, _ = chosen.overrides
         arguments["observe"] |= columns
-        fit = jaxeco.fit(chosen.model, data, params=params, y0=y0, **arguments)
+        fit = jaxeco.fit(chosen.with_solver(solver), data, params=params, y0=y0, **arguments)
         if out is not None:
             fit.save(out, overwrite=overwrite)
         profiles = fit.profile() if profile else None
@@ -116,7 +117,7 @@ def command(
     messages = [str(warning.message) for warning in caught if warning.category is UserWarning]
     more_warnings = [text for text in messages if text not in fit.warnings]
     written = [str(path) for path in (out, picture, draws) if path is not None]
-    _report(fit, profiles, more_warnings, written, as_json)
+    _report(fit, solver, profiles, more_warnings, written, as_json)
 
 
 def _check_files(data: Path, out: Path | None, picture: Path | None, draws: Path | None, overwrite: bool) -> None:
@@ -233,12 +234,27 @@ def _summary(fit: "Fit") -> JsonSummary:
     }
 
 
-def _report(fit: "Fit", profiles: "Profiles | None", more_warnings: list[str], files: list[str], as_json: bool) -> None:
+def _report(
+    fit: "Fit",
+    solver: str | None,
+    profiles: "Profiles | None",
+    more_warnings: list[str],
+    files: list[str],
+    as_json: bool,
+) -> None:
     if as_json:
-        more = {} if profiles is None else {"profile": profiles.intervals.to_dict("index")}
-        print_json(_summary(fit) | more | {"warnings": fit.warnings + more_warnings, "files": files})
+        summary = _summary(fit)
+        if solver is not None:
+            summary["solver"] = solver
+        if profiles is not None:
+            summary["profile"] = profiles.intervals.to_dict("index")
+        print_json(summary | {"warnings": fit.warnings + more_warnings, "files": files})
     else:
-        parts = [fit.summary()] if profiles is None else [fit.summary(), str(profiles)]
+        parts = [fit.summary()]
+        if solver is not None:
+            parts.append(f"Solver: {solver}")
+        if profiles is not None:
+            parts.append(str(profiles))
         parts += [f"Warning: {text}" for text in more_warnings]
         click.echo("\n\n".join([*parts, "\n".join(f"Wrote {path}" for path in files)]).rstrip())
     if not fit.converged:

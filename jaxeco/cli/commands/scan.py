@@ -48,6 +48,7 @@ def command(
     picture: Path | None,
     overwrite: bool,
     as_json: bool,
+    solver: str | None,
     **options: Any,
 ) -> None:
     assignments = parse_assignments(words)
@@ -65,7 +66,8 @@ def command(
             raise InputError(f"{states[0]} is a state; the axes of a scan are parameters")
         check_size(grid, numbers_each=2 * len(chosen.model.species))
         values = {name: axis.values() for name, axis in axes.items()}
-        dataset = jaxeco.scan(chosen.model, values, params=params, y0=y0, out=out, overwrite=overwrite, **options)
+        options |= {"params": params, "y0": y0, "out": out, "overwrite": overwrite}
+        dataset = jaxeco.scan(chosen.with_solver(solver), values, **options)
     if picture is not None:
         write_picture(lambda ax: jaxeco.plot.outcome_map(dataset, ax=ax), picture, overwrite)
     summary = summarise(dataset, axes) | {"outcomes": counts_of(dataset["outcome"]), **caveats(dataset)}

@@ -68,6 +68,7 @@ def command(
     as_json: bool,
     rtol: float | None,
     atol: float | None,
+    solver: str | None,
     wanted: tuple[str, ...],
     invader: tuple[str, ...],
     absent: tuple[str, ...],
@@ -83,7 +84,9 @@ def command(
         quantities = _quantities(chosen.model, [*wanted, *(f"invasion_rate:{name}" for name in invader)], absent)
         measure = _measure(quantities, absent)
         params, y0 = _batch(chosen)
-        dataset = jaxeco.sensitivity(chosen.model, measure, params=params, y0=y0, wrt=wrt or None, rtol=rtol, atol=atol)
+        dataset = jaxeco.sensitivity(
+            chosen.with_solver(solver), measure, params=params, y0=y0, wrt=wrt or None, rtol=rtol, atol=atol
+        )
     without = f" without {', '.join(absent)}" if absent else ""
     dataset.attrs["measure"] = ", ".join(dataset["measure"].values.ravel()) + without
     summary = _summary(dataset, chosen)

@@ -1,7 +1,6 @@
 """`jaxeco simulate`: abundances over time, for one set of values or a grid of them."""
 
 import decimal
-import inspect
 import math
 import sys
 from contextlib import redirect_stdout
@@ -18,7 +17,6 @@ from jaxeco.cli.model_argument import choose
 from jaxeco.cli.options import MODEL_HELP, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import MOST_ROWS, JsonSummary, axis_line, axis_summary, left_out_lines, report, summarise, table
-from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,7 +39,6 @@ HELP = f"""Run MODEL forward in time, once or for every point of a grid.
     help=f"Output times; END alone means 0:END:{TIMES}.",
 )
 @study_options
-@click.option("--solver", metavar="NAME", help="An adaptive solver of diffrax, such as Tsit5 or Kvaerno5.")
 @click.option(
     "--max-steps",
     type=click.IntRange(1, 2**31 - 1),
@@ -68,15 +65,15 @@ def command(
     check_outputs(out, picture, overwrite)
     cache.keep_compiled_programs()
     from jaxeco.studies import simulate_grid
+    from jaxeco.system.solvers import checked_solver
 
     with redirect_stdout(sys.stderr):  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
         params, y0, axes = chosen.overrides
         check_size(grid, numbers_each=2 * sum(start.size for start in chosen.model.states.values()))
         values = {name: axis.values() for name, axis in axes.items()}
-        dataset = simulate_grid(
-            chosen.model, values, t=time.values(), params=params, y0=y0, solver=_solver(solver), **settings
-        )
+        settings["solver"] = None if solver is None else checked_solver(solver)
+        dataset = simulate_grid(chosen.model, values, t=time.values(), params=params, y0=y0, **settings)
     summary = summarise(dataset, axes) | {"time": axis_summary(time)}
     summary["states"] = _extremes(dataset, list(chosen.model.states)) if summary["answered"] else {}
     if out is not None:
@@ -85,24 +82,6 @@ def command(
     if picture is not None:
         write_picture(lambda ax: jaxeco.plot.time_series(dataset, ax=ax), picture, overwrite)
     report(summary, _lines(summary), [out, picture], unit="run", as_json=as_json)
-
-
-def _solver(name: str | None) -> Any:
-    if name is None:
-        return None
-    import diffrax
-
-    solvers = {
-        key: kind
-        for key, kind in sorted(vars(diffrax).items())
-        if inspect.isclass(kind) and not key.startswith("Abstract")
-        if issubclass(kind, diffrax.AbstractRungeKutta) and issubclass(kind, diffrax.AbstractAdaptiveSolver)
-        if kind.term_structure is diffrax.AbstractTerm  # The others want the rates split in two.
-    }
-    for key, kind in solvers.items():
-        if key.lower() == name.lower():
-            return kind()
-    raise InputError(unknown_name("solver", name, solvers, "For adaptive steps, diffrax"))
 
 
 def _extremes(dataset: "xr.Dataset", states: list[str]) -> JsonSummary:
