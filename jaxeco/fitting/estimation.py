@@ -10,12 +10,12 @@ from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
 from jaxeco.fitting.optimise.multistart import ROUNDS, Optima, search
 from jaxeco.fitting.optimise.starts import MOST_STARTS
-from jaxeco.fitting.outcome import fit_of
 from jaxeco.fitting.problem.assembly import counts_of, problem_of
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.observables import Functions, observables_of
 from jaxeco.fitting.problem.settings import Settings
 from jaxeco.fitting.result import Fit
+from jaxeco.fitting.tabulation import fit_of
 from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
 from jaxeco.fitting.uncertainty.posterior import noise_priors
 from jaxeco.system import Model
