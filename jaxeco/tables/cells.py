@@ -4,11 +4,21 @@ import datetime as dt
 import math
 import re
 import unicodedata
+from typing import NamedTuple
 
 from jaxeco.errors import InputError
 
 Cell = str | float | dt.datetime | dt.timedelta
-Row = tuple[int, list[Cell]]  # the number that a spreadsheet shows beside it, and its cells
+
+
+class Row(NamedTuple):
+    number: int  # that a spreadsheet shows beside it
+    cells: list[Cell]
+
+    @property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell != ""]
+
 
 # Far above any census, and still read within a minute and a gigabyte.
 MAX_BYTES = 50_000_000
@@ -24,6 +34,7 @@ _MONTH = (
     "(?:jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|sep(?:t|tember)?|oct(?:ober)?"
     "|nov(?:ember)?|dec(?:ember)?)"
 )
+# Digits with the marks of a number, a date or a time; or a date with its month in words.
 _VALUE = re.compile(
     r"[-+\u2212]?[.,]?\d[-+\d.,/:'\u2019 eTZ]*(?:[ap]m|utc|%)?"
     rf"|(?:[a-z]+,? )?(?:\d{{1,2}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}\.?[- /]?(?!\d$)\d[-\d ,/:stndrh]*(?:[ap]m)?",

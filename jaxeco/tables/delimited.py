@@ -27,7 +27,8 @@ _MARKS = {
 def read_delimited(raw: bytes, source: str) -> tuple[list[Row], str, list[str]]:
     """The rows, the separator and notes on what was assumed."""
     text, notes = _decode(raw, source)
-    check_size(source, cells=max(map(text.count, "\r\n")) + max(map(text.count, _SEPARATORS[:-1])))
+    line_ends, separators = max(map(text.count, "\r\n")), max(map(text.count, _SEPARATORS.replace(" ", "")))
+    check_size(source, cells=line_ends + separators)
     lines = io.StringIO(text, newline=None).readlines()
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)):
         separator, lines[0] = declared[1], "\n"
@@ -38,6 +39,7 @@ def read_delimited(raw: bytes, source: str) -> tuple[list[Row], str, list[str]]:
 
 def _decode(raw: bytes, source: str) -> tuple[str, list[str]]:
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8")
+    # UTF-16 without a mark shows itself by the zero byte beside each ASCII character.
     if encoding == "utf-8" and raw.count(0) > len(raw) // 4:
         encoding = "utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be"
     try:
@@ -78,11 +80,12 @@ def _split(lines: list[str], separator: str, source: str) -> Iterator[Row]:
 
     def feed() -> Iterator[str]:
         for line in lines:
-            if not taken and line.lstrip().startswith("#") and line.count('"') % 2:
+            is_comment = not taken and line.lstrip().startswith("#")
+            if is_comment and line.count('"') % 2:
                 line = line.replace('"', "")
             taken.append(line)
             yield line.strip() + "\n" if separator == " " else line
-        if taken:
+        if taken:  # the file ends within a quotation
             raise csv.Error
 
     try:
@@ -91,7 +94,7 @@ def _split(lines: list[str], separator: str, source: str) -> Iterator[Row]:
                 raise csv.Error  # two stray quotes, such as ditto marks, would hide the rows between them in one cell
             cells += len(fields)
             check_size(source, cells=cells)
-            yield number, [clean(field) for field in fields]
+            yield Row(number, [clean(field) for field in fields])
             number += 1
             taken.clear()
     except csv.Error:

@@ -4,6 +4,7 @@ import difflib
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from jaxeco.errors import InputError
 from jaxeco.tables.cells import clean, spell
 from jaxeco.tables.names import fold, listing, words
-from jaxeco.tables.numerals import is_number, reading
+from jaxeco.tables.numerals import is_number, number_in
 from jaxeco.tables.sheets import Sheet
 
 ONLY_EXPERIMENT = "all"
@@ -22,8 +23,16 @@ _DESIGN_NAMES = frozenset(
 # A label this like another (by difflib's ratio), and this many times rarer, is a slip of the keyboard.
 _TYPO_LIKENESS = 0.8
 _TYPO_RARITY = 5
+_MOST_TYPOS = 2  # a spelling that occurs more often is meant
 # Comparing more pairs of labels than this would take many seconds.
 _TYPO_PAIRS = 100_000
+
+
+class Experiments(NamedTuple):
+    names: pd.Series  # of each observation's experiment
+    conditions: dict[str, dict[str, float]]  # experiment -> the parameters that its treatment sets
+    columns: list[int]  # that tell the experiments apart
+    notes: list[str]
 
 
 def design_columns(sheet: Sheet) -> list[int]:
@@ -54,9 +63,9 @@ def select_rows(sheet: Sheet, where: Mapping[str, object]) -> tuple[Sheet, list[
 
 def _rows_with(sheet: Sheet, column: int, value: str) -> list[int]:
     labels = sheet.labels(column)
-    number = reading(value, ".")
+    number = number_in(value, ".")
     if number is not None and number.is_integer():  # 4 is 4.0, but plot 1.1 need not be plot 1.10
-        return [row for row, label in enumerate(labels) if _gist(label) == _gist(value)]
+        return [row for row, label in enumerate(labels) if _canonical(label) == _canonical(value)]
     if number is not None and value not in labels and sheet.is_numeric(column):
         return np.flatnonzero(sheet.numbers(column) == number).tolist()
     # A letter or two, such as a genotype, may differ from another label in nothing but case.
@@ -73,7 +82,8 @@ def refuse_typos(
     if len(tally) * len(common) > _TYPO_PAIRS:
         return
     for row, label in zip(rows, labels, strict=True):
-        if tally[label] <= 2 and label not in known and not any(map(str.isdigit, label)):
+        is_numbered = any(map(str.isdigit, label))  # "plot 12" is much like "plot 1"
+        if tally[label] <= _MOST_TYPOS and label not in known and not is_numbered:
             rivals = [other for other in common if tally[other] >= _TYPO_RARITY * tally[label]]
             if meant := difflib.get_close_matches(label, rivals, 1, _TYPO_LIKENESS):
                 raise InputError(
@@ -84,22 +94,24 @@ def refuse_typos(
 
 def name_experiments(
     sheet: Sheet, table: pd.DataFrame, by: Sequence[int] | None, treatments: Mapping[str, int], spare: Sequence[int]
-) -> tuple[pd.Series, dict[str, dict[str, float]], list[int], list[str]]:
-    """Each observation's experiment, the parameters of each experiment, the columns that separate them, and notes.
+) -> Experiments:
+    """Split the observations by the columns `by`, or else by those that are named like a design, and by treatment.
 
     `table` has the columns row, time, observable and place. `spare` are the columns of the sheet without another use.
     """
-    keys = {name: _treatment(sheet, table, name, column) for name, column in treatments.items()}
+    treatment_values = {name: _treatment(sheet, table, name, column) for name, column in treatments.items()}
     if by is None:
         named = sorted(set(design_columns(sheet)).intersection(spare), key=lambda i: fold(sheet.names[i]))
-        columns = [i for i in named if _makes_series(table, _labels(sheet, table, i).map(_gist))]
+        columns = [i for i in named if _makes_series(table, _labels(sheet, table, i).map(_canonical))]
     else:
         columns = [column for column in by if column not in treatments.values()]
     parts = [_design_labels(sheet, table, column, columns) for column in columns]
     names = _join(table, parts)
-    for name, values in keys.items():
-        if values.groupby(names).nunique().max() > 1 or (treatments[name] in (by or ())):
-            names = _join(table, parts := [*parts, values.map(lambda value, name=name: f"{name}={spell(value)}")])
+    for name, values in treatment_values.items():
+        varies_within_experiment = values.groupby(names).nunique().max() > 1
+        if varies_within_experiment or treatments[name] in (by or ()):
+            parts.append(values.map(lambda value, name=name: f"{name}={spell(value)}"))
+            names = _join(table, parts)
             columns = [*columns, treatments[name]]
             if not _makes_series(table, names) and names.nunique() > 1:
                 raise InputError(
@@ -107,13 +119,13 @@ def name_experiments(
                     "but changes from time to time. A treatment has one value per experiment; rename or remove it."
                 )
     conditions = {
-        name: {key: float(values[rows[0]]) for key, values in keys.items()}
+        name: {key: float(values[rows[0]]) for key, values in treatment_values.items()}
         for name, rows in sorted(table.groupby(names).groups.items())
     }
     notes = [f"Column {sheet.names[i]!r} sets the parameter {name!r}." for name, i in treatments.items()]
     notes += [note for column in treatments.values() for note in sheet.noted_numbers(column)[1]]
     notes += _check_pooling(sheet, table, names, [i for i in spare if i not in columns], columns, strict=by is None)
-    return names, conditions, columns, notes
+    return Experiments(names, conditions, columns, notes)
 
 
 def _labels(sheet: Sheet, table: pd.DataFrame, column: int) -> pd.Series:
@@ -131,6 +143,7 @@ def _makes_series(table: pd.DataFrame, labels: pd.Series) -> bool:
 
 
 def _repeats(table: pd.DataFrame, *keys: pd.Series) -> pd.Series:
+    """Which observations have the time, the observable and the keys of an earlier one."""
     return pd.concat([table["time"], table["observable"], *keys], axis=1, ignore_index=True).duplicated()
 
 
@@ -151,10 +164,10 @@ def _design_labels(sheet: Sheet, table: pd.DataFrame, column: int, columns: Sequ
             "without merged cells."
         )
     # Spellings such as "Mixed" and "mixed." are one label, unless they were counted at the same times, like AA and Aa.
-    others = [_labels(sheet, table, i).map(_gist) for i in columns if i != column]
-    gists = labels.map(_gist)
-    if _repeats(table, gists, *others).sum() == _repeats(table, labels, *others).sum():
-        labels = labels.groupby(gists).transform(lambda spellings: spellings.mode()[0])
+    others = [_labels(sheet, table, i).map(_canonical) for i in columns if i != column]
+    canonical = labels.map(_canonical)
+    if _repeats(table, canonical, *others).sum() == _repeats(table, labels, *others).sum():
+        labels = labels.groupby(canonical).transform(lambda spellings: spellings.mode()[0])
     once = ~table["row"].duplicated()
     refuse_typos(sheet, column, table["row"][once].tolist(), labels[once].tolist())
     prefix = fold(sheet.names[column])
@@ -162,8 +175,8 @@ def _design_labels(sheet: Sheet, table: pd.DataFrame, column: int, columns: Sequ
 
 
 @lru_cache(maxsize=1024)
-def _gist(label: str) -> str:
-    number = reading(label, ".")
+def _canonical(label: str) -> str:
+    number = number_in(label, ".")
     return fold(label).rstrip(".") if number is None else spell(number)
 
 
@@ -206,10 +219,11 @@ def _check_pooling(
 
 def _divides(table: pd.DataFrame, names: pd.Series, labels: pd.Series, *, numeric: bool) -> bool:
     """Whether the labels cut some series into smaller ones. Numbers that are unique to a time are measurements."""
-    filled = labels != ""
-    if 2 * filled.sum() <= len(labels) or labels.groupby([names, table["observable"]]).nunique().max() < 2:
+    mostly_empty = 2 * (labels != "").sum() <= len(labels)
+    if mostly_empty or labels.groupby([names, table["observable"]]).nunique().max() < 2:
         return False
-    return _makes_series(table, labels) and not (numeric and table["time"].groupby(labels).nunique().min() < 2)
+    are_measurements = numeric and table["time"].groupby(labels).nunique().min() < 2
+    return _makes_series(table, labels) and not are_measurements
 
 
 def _blocks(sheet: Sheet, table: pd.DataFrame) -> pd.Series:

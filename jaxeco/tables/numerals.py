@@ -10,6 +10,7 @@ from jaxeco.errors import InputError
 from jaxeco.tables.cells import Cell, is_missing, spell
 
 _MARK_NAMES = {".": "point", ",": "comma"}
+# By decimal mark. The first group is the separator of thousands, if there is one.
 _GRAMMARS = {
     mark: re.compile(
         rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}([{group} '\u2019])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -20,7 +21,7 @@ _GRAMMARS = {
 }
 
 
-def reading(cell: Cell, mark: str) -> float | None:
+def number_in(cell: Cell, mark: str) -> float | None:
     """The cell's number if `mark` is the decimal mark, or None if it then is no number."""
     if not isinstance(cell, str):
         return cell if isinstance(cell, float) else None
@@ -33,7 +34,7 @@ def reading(cell: Cell, mark: str) -> float | None:
 
 
 def is_number(cell: Cell) -> bool:
-    return any(reading(cell, mark) is not None for mark in _GRAMMARS)
+    return any(number_in(cell, mark) is not None for mark in _GRAMMARS)
 
 
 def shown_marks(cells: Iterable[Cell]) -> dict[str, int]:
@@ -41,7 +42,7 @@ def shown_marks(cells: Iterable[Cell]) -> dict[str, int]:
     shown: dict[str, int] = {}
     for index, cell in enumerate(cells):
         if isinstance(cell, str) and ("," in cell or ("." in cell and "." not in shown)):
-            possible = [mark for mark in _GRAMMARS if reading(cell, mark) is not None]
+            possible = [mark for mark in _GRAMMARS if number_in(cell, mark) is not None]
             if len(possible) == 1:
                 shown.setdefault(possible[0], index)
     return shown
@@ -62,7 +63,7 @@ def read_numbers(
     numbers = np.full(len(cells), np.nan)
     for index, cell in enumerate(cells):
         if not is_missing(cell):
-            number = reading(cell, mark)
+            number = number_in(cell, mark)
             if number is None or not math.isfinite(number):
                 raise InputError(
                     f"{place(index)}: {spell(cell)!r} is not a finite number. Write the number alone, or leave the "
@@ -86,10 +87,10 @@ def _unshown_mark(
     if written == "." and separator == "," and "," not in marks:
         return ".", []
     # Counts such as 557 beside 3.721 suggest thousands, even if another column has labels such as 1.2.
-    suspect = written == "." and any(isinstance(cell, str) and cell.isdigit() and cell != "0" for cell in cells)
+    looks_grouped = written == "." and any(isinstance(cell, str) and cell.isdigit() and cell != "0" for cell in cells)
     if not marks and written == "." and separator != ";":
         marks = {"."}
-    if len(marks) != 1 or (suspect and marks == {"."}):
+    if len(marks) != 1 or (looks_grouped and marks == {"."}):
         raise InputError(
             f"{place(index)}: the {_MARK_NAMES[written]} in {text!r} may mark decimals or thousands, and no cell of "
             f"the column settles it. Write {text + '0'!r} for decimals, or remove the thousands separators."
@@ -100,4 +101,4 @@ def _unshown_mark(
 
 
 def _is_doubtful(text: str) -> bool:
-    return ("." in text or "," in text) and reading(text, ".") != reading(text, ",")
+    return ("." in text or "," in text) and number_in(text, ".") != number_in(text, ",")

@@ -7,16 +7,16 @@ import pandas as pd
 
 from jaxeco.errors import InputError
 from jaxeco.tables.designs import refuse_typos
-from jaxeco.tables.matching import Series
+from jaxeco.tables.matching import SeriesSource
 from jaxeco.tables.names import counted, listing
 from jaxeco.tables.sheets import Sheet
 from jaxeco.tables.times import read_times
 
 # What loggers and older programs write for a missing value.
-_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9)
+_MISSING_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9)
 
 
-def labelled_rows(sheet: Sheet, series: list[Series]) -> tuple[Sheet, list[str]]:
+def labelled_rows(sheet: Sheet, series: list[SeriesSource]) -> tuple[Sheet, list[str]]:
     """Drop the rows of a long table that belong to no observable."""
     if (column := series[0].label_column) is None:
         return sheet, []
@@ -34,39 +34,44 @@ def labelled_rows(sheet: Sheet, series: list[Series]) -> tuple[Sheet, list[str]]
     return sheet.take([row for row, label in enumerate(labels) if label in wanted]), [note] * bool(others)
 
 
-def _pair_clocks(sheet: Sheet, series: list[Series], clocks: list[int]) -> dict[int, int]:
+def _pair_with_times(sheet: Sheet, series: list[SeriesSource], time_columns: list[int]) -> dict[int, int]:
     """The time column of each column of values: the nearest before it or, if times follow values, after it."""
     columns = sorted({one.column for one in series})
-    if len(clocks) == 1:
-        return dict.fromkeys(columns, clocks[0])
-    if all(later - earlier > 1 for earlier, later in pairwise(clocks)):
-        if clocks[0] < columns[0]:
-            return {column: max(clock for clock in clocks if clock < column) for column in columns}
-        if clocks[-1] > columns[-1]:
-            return {column: min(clock for clock in clocks if clock > column) for column in columns}
+    if len(time_columns) == 1:
+        return dict.fromkeys(columns, time_columns[0])
+    if all(later - earlier > 1 for earlier, later in pairwise(time_columns)):
+        if time_columns[0] < columns[0]:
+            return {
+                column: max(time_column for time_column in time_columns if time_column < column) for column in columns
+            }
+        if time_columns[-1] > columns[-1]:
+            return {
+                column: min(time_column for time_column in time_columns if time_column > column) for column in columns
+            }
+    letters = " and ".join(sheet.letters[i] for i in time_columns)
     raise InputError(
-        f"{sheet.source}: columns {' and '.join(sheet.letters[i] for i in clocks)} all hold times. Put each to the "
+        f"{sheet.source}: columns {letters} all hold times. Put each to the "
         "left of the counts that it times, or keep only one."
     )
 
 
-def gather(
-    sheet: Sheet, series: list[Series], clocks: list[int]
+def read_observations(
+    sheet: Sheet, series: list[SeriesSource], time_columns: list[int]
 ) -> tuple[pd.DataFrame, pd.Timestamp | None, list[str]]:
-    """One row for each value that is there."""
-    clock_of = _pair_clocks(sheet, series, clocks)
-    times, origin, notes = read_times(sheet, sorted(set(clock_of.values())))
+    """One row for each value that is there, the date of time 0 if the times were dates, and notes."""
+    time_column_of = _pair_with_times(sheet, series, time_columns)
+    times, origin, notes = read_times(sheet, sorted(set(time_column_of.values())))
     numbers = {}
-    for column in clock_of:
+    for column in time_column_of:
         numbers[column], assumed = sheet.noted_numbers(column)
         notes += assumed
     parts = []
     for one in series:
-        clock = clock_of[one.column]
-        part = pd.DataFrame({"row": range(len(sheet)), "time": times[clock], "value": numbers[one.column]})
+        time_column = time_column_of[one.column]
+        part = pd.DataFrame({"row": range(len(sheet)), "time": times[time_column], "value": numbers[one.column]})
         if one.label_column is not None:
             part = part[np.isin(sheet.labels(one.label_column), one.labels)]
-        notes += _check_values(sheet, one, clock, part)
+        notes += _check_values(sheet, one, time_column, part)
         parts.append(part.dropna().assign(observable=one.observable, column=one.column))
     table = pd.concat(parts, ignore_index=True)
     if table.empty:
@@ -76,14 +81,13 @@ def gather(
     return table, origin, notes
 
 
-def _check_values(sheet: Sheet, series: Series, clock: int, part: pd.DataFrame) -> list[str]:
+def _check_values(sheet: Sheet, series: SeriesSource, time_column: int, part: pd.DataFrame) -> list[str]:
     timeless = part["row"][part["time"].isna() & part["value"].notna()]
     if len(timeless):
-        raise InputError(
-            f"{sheet.locate(timeless.iloc[0], clock)}: the row has a count but no time. Fill it in, or remove the row."
-        )
+        place = sheet.locate(timeless.iloc[0], time_column)
+        raise InputError(f"{place}: the row has a count but no time. Fill it in, or remove the row.")
     negative = part[part["value"] < 0]
-    if len(negative) and negative["value"].isin(_CODES).all():
+    if len(negative) and negative["value"].isin(_MISSING_CODES).all():
         raise InputError(
             f"{sheet.locate(negative['row'].iloc[0], series.column)}: {negative['value'].iloc[0]:g} looks like a code "
             "for a missing value. Leave the cell empty, or write NA."

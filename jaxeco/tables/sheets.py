@@ -21,6 +21,8 @@ from jaxeco.tables.workbooks import read_workbook
 
 Table: TypeAlias = str | os.PathLike[str] | pd.DataFrame | xr.Dataset | xr.DataArray | Mapping[str, object]
 
+_ZIP_SIGNATURE = b"PK\x03\x04"  # with which an xlsx file begins
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -96,7 +98,7 @@ def read_sheet(data: Table, *, sheet: str | int | None = None, expected: Sequenc
         return _from_frame(_as_frame(data))
     source = str(data)
     raw = _read_bytes(Path(data).expanduser(), source)
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(_ZIP_SIGNATURE):
         return _from_workbook(read_workbook(raw, source, sheet), source, expected)
     if sheet is not None:
         raise InputError(f"{source} is no xlsx workbook, so it has no sheet {sheet!r}. Leave sheet= out.")
@@ -120,12 +122,16 @@ def _from_workbook(pages: dict[str, list[Row]], source: str, expected: Sequence[
         raise InputError(f"{source} has no visible sheet with numbers. Check that the table was saved.")
     titles = list(pages)
     if len(titles) > 1:
-        texts = {t: list({c for _, row in rows for c in row if isinstance(c, str)}) for t, rows in pages.items()}
-        titles = [title for title in titles if any(find(name, texts[title]) for name in expected)]
+        titles = [title for title in titles if _mentions(pages[title], expected)]
         if len(titles) != 1:
             raise InputError(f"{source} has numbers on the sheets {listing(pages)}. Choose one with sheet=.")
     notes = [f"Of the sheets {listing(pages)}, only {titles[0]!r} has the names sought."] * (len(pages) > 1)
     return _from_rows(pages[titles[0]], f"{source}, sheet {titles[0]!r}", "", notes, expected)
+
+
+def _mentions(rows: list[Row], names: Sequence[str]) -> bool:
+    texts = list({cell for row in rows for cell in row.cells if isinstance(cell, str)})
+    return any(find(name, texts) for name in names)
 
 
 def _from_rows(rows: list[Row], source: str, separator: str, notes: list[str], expected: Sequence[str]) -> Sheet:

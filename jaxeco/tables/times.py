@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ _TIME_NAMES = (
     | {unit + "s" for unit in _UNITS}
     | {"zeit", "datum", "jahr", "tag", "temps", "année", "jour", "tiempo", "fecha", "año", "día"}
 )
+_ORDERS = ("dmy", "mdy", "ymd")
 _DAY = pd.Timedelta(days=1)
 # A spreadsheet's date without its format is a count of days. These span 1927 to 2064, and no year or day of a study.
 _SERIALS = (10_000, 60_000)
@@ -28,6 +30,12 @@ _SERIAL_ZERO = pd.Timestamp("1899-12-30")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T](\d\d?:\d\d.*))?")
 # Two-digit years that lie further apart than this are more likely to straddle the turn of their century.
 _CENTURY_DOUBT = pd.Timedelta(days=50 * 365)
+
+
+class TimeColumns(NamedTuple):
+    values: dict[int, np.ndarray]  # by column
+    origin: pd.Timestamp | None  # the date of time 0, if they held dates
+    notes: list[str]
 
 
 def find_time_columns(sheet: Sheet, time: str | None, taken: set[int]) -> list[int]:
@@ -42,7 +50,7 @@ def find_time_columns(sheet: Sheet, time: str | None, taken: set[int]) -> list[i
     found = (
         [i for i, part in parts.items() if part and _TIME_NAMES.issuperset(part)]
         or [i for i, part in parts.items() if _TIME_NAMES.intersection(part) - {"t"} and "per" not in part]
-        or [i for i in parts if all(is_value(cell) and not is_number(cell) for cell in sheet.columns[i])]
+        or [i for i in parts if all(map(_looks_like_date, sheet.columns[i]))]
     )
     found = [i for i in found if len(set(sheet.columns[i])) > 1] or found
     # "prey time" and "predator time" are one name if each stands before the column that it mentions.
@@ -56,15 +64,16 @@ def find_time_columns(sheet: Sheet, time: str | None, taken: set[int]) -> list[i
     return found
 
 
-def read_times(sheet: Sheet, columns: Sequence[int]) -> tuple[dict[int, np.ndarray], pd.Timestamp | None, list[str]]:
-    """Each column as numbers, the date of time 0 if they held dates, and notes. Dates become days."""
+def read_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
+    """Each column as numbers. Dates become days."""
     cells = [cell for column in columns for cell in sheet.columns[column] if not is_missing(cell)]
     name = sheet.names[columns[0]]
     if cells and all(isinstance(cell, dt.timedelta) for cell in cells):
         spans = {c: pd.to_timedelta([None if is_missing(x) else x for x in sheet.columns[c]]) for c in columns}
-        return {c: np.asarray(span / _DAY) for c, span in spans.items()}, None, [f"{name!r} was read in days."]
-    dated = sum(is_value(cell) and not is_number(cell) for cell in cells)
-    if not cells or not (2 * dated >= len(cells) or all(map(_is_compact_date, cells))):
+        days = {column: np.asarray(span / _DAY) for column, span in spans.items()}
+        return TimeColumns(days, None, [f"{name!r} was read in days."])
+    mostly_dates = 2 * sum(map(_looks_like_date, cells)) >= len(cells)
+    if not cells or not (mostly_dates or all(map(_is_compact_date, cells))):
         return _read_numeric_times(sheet, columns)
     dates = {column: _read_dates(sheet, column) for column in columns}
     moments = pd.concat(dates.values())
@@ -73,32 +82,37 @@ def read_times(sheet: Sheet, columns: Sequence[int]) -> tuple[dict[int, np.ndarr
         f"The dates in {name!r} run from {spell(origin)} to {spell(moments.max())}. They were turned into days since "
         "the first, so rates are per day."
     )
-    return {column: np.asarray((found - origin) / _DAY) for column, found in dates.items()}, origin, [note]
+    return TimeColumns({column: np.asarray((found - origin) / _DAY) for column, found in dates.items()}, origin, [note])
 
 
-def _read_numeric_times(
-    sheet: Sheet, columns: Sequence[int]
-) -> tuple[dict[int, np.ndarray], pd.Timestamp | None, list[str]]:
+def _read_numeric_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
     read = {column: sheet.noted_numbers(column) for column in columns}
     times = {column: numbers for column, (numbers, _) in read.items()}
     notes = [note for _, found in read.values() for note in found]
     name, every = sheet.names[columns[0]], pd.Series(np.concatenate(list(times.values())))
-    if {"date", "datum"}.isdisjoint(words(name)) or not _SERIALS[0] <= every.min() <= every.max() <= _SERIALS[1]:
-        return times, None, notes
+    named_as_dates = not {"date", "datum"}.isdisjoint(words(name))
+    within_serials = _SERIALS[0] <= every.min() <= every.max() <= _SERIALS[1]
+    if not (named_as_dates and within_serials):
+        return TimeColumns(times, None, notes)
     origin = _SERIAL_ZERO + every.min() * _DAY
     notes.append(
         f"The numbers in {name!r} were taken for a spreadsheet's dates, and became days since {spell(origin)}."
     )
-    return {column: numbers - every.min() for column, numbers in times.items()}, origin, notes
+    return TimeColumns({column: numbers - every.min() for column, numbers in times.items()}, origin, notes)
+
+
+def _looks_like_date(cell: Cell) -> bool:
+    return is_value(cell) and not is_number(cell)
 
 
 def _is_compact_date(cell: Cell) -> bool:
+    """Such as 20200325."""
     return re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", spell(cell)) is not None
 
 
 def _read_dates(sheet: Sheet, column: int) -> pd.Series:
     cells = sheet.columns[column]
-    orders = ["dmy", "mdy", "ymd"]
+    orders = list(_ORDERS)  # that every cell so far allows
     readings: dict[Cell, dict[str, dt.datetime | None]] = {}
     for row, cell in enumerate(cells):
         if cell not in readings and not is_missing(cell):
@@ -111,11 +125,13 @@ def _read_dates(sheet: Sheet, column: int) -> pd.Series:
             doubt = f"may be {' or '.join(options)}, and no other cell settles it"
             raise _date_error(sheet, cells.index(cell), column, doubt)
     dates = pd.Series([readings[c][orders[0]] if c in readings else None for c in cells], dtype="datetime64[us]")
-    for cell in readings:
-        if isinstance(cell, str) and not re.search(r"\d{4}", cell) and dates.max() - dates.min() > _CENTURY_DOUBT:
+    spans_decades = dates.max() - dates.min() > _CENTURY_DOUBT
+    has_true_dates = any(isinstance(cell, dt.datetime) for cell in readings)
+    for cell in (cell for cell in readings if isinstance(cell, str)):
+        if spans_decades and not re.search(r"\d{4}", spell(cell)):
             raise _date_error(sheet, cells.index(cell), column, "does not say which century it is in")
         # A spreadsheet of another country leaves 25/03/2020 as text, but turns 04/03/2020 into the wrong date.
-        if isinstance(cell, str) and len(orders) < 3 and any(isinstance(other, dt.datetime) for other in readings):
+        if has_true_dates and len(orders) < len(_ORDERS):
             raise _date_error(
                 sheet, cells.index(cell), column, "is text among dates, whose day and month may be swapped"
             )

@@ -4,11 +4,15 @@ import io
 import warnings
 import zipfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.tables.cells import Row, check_size, clean, is_value
 from jaxeco.tables.names import fold
+
+if TYPE_CHECKING:  # slow to import, and most tables are text
+    from openpyxl.cell import Cell as WorkbookCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_workbook(raw: bytes, source: str, sheet: str | int | None) -> dict[str, list[Row]]:
@@ -26,7 +30,7 @@ def read_workbook(raw: bytes, source: str, sheet: str | int | None) -> dict[str,
 
 
 def _read_sheets(raw: bytes, source: str, sheet: str | int | None) -> dict[str, list[Row]]:
-    import openpyxl  # slow to import, and most tables are text
+    import openpyxl
 
     values, formulas = (openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=d) for d in (True, False))
     if sheet is None:
@@ -39,17 +43,17 @@ def _read_sheets(raw: bytes, source: str, sheet: str | int | None) -> dict[str, 
         for number, row in _rows(values[title], source):
             cells += len(row)
             check_size(source, cells=cells)
-            rows.append((number, [clean(cell.value) for cell in row]))
+            rows.append(Row(number, [clean(cell.value) for cell in row]))
             # A formula whose stored result is empty text has the type "str".
             blanks |= {c.coordinate for c in row if c.value is None and c.data_type == "n" and hasattr(c, "row")}
         if blanks:
             _refuse_uncomputed(formulas[title], blanks, source)
-        if sheet is not None or any(is_value(cell) for _, row in rows for cell in row):
+        if sheet is not None or any(is_value(cell) for row in rows for cell in row.cells):
             found[title] = rows
     return found
 
 
-def _rows(page: Any, source: str) -> Iterator[tuple[int, tuple[Any, ...]]]:
+def _rows(page: "Worksheet", source: str) -> Iterator[tuple[int, tuple["WorkbookCell", ...]]]:
     page.reset_dimensions()  # some programs declare a wrong extent
     for number, row in enumerate(page.iter_rows(), 1):
         check_size(source, cells=number)
@@ -66,7 +70,7 @@ def _choose(titles: list[str], sheet: str | int, source: str) -> str:
     raise InputError(unknown_name("sheet", sheet, titles, source))
 
 
-def _refuse_uncomputed(page: Any, blanks: set[str], source: str) -> None:
+def _refuse_uncomputed(page: "Worksheet", blanks: set[str], source: str) -> None:
     for _, row in _rows(page, source):
         for cell in row:
             if cell.data_type == "f" and cell.coordinate in blanks:
