@@ -4,9 +4,9 @@ import json
 import os
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,8 @@ _RECORD = "request.json"
 
 
 class Unfinished(NamedTuple):
+    """The checkpoints of the run that is writing `store`."""
+
     store: Path
 
     @property
@@ -72,7 +74,7 @@ class Unfinished(NamedTuple):
         named = [(re.fullmatch(r"(\d+)-(\d+)\.npz", file.name), file) for file in sorted(self.folder.iterdir())]
         return [(slice(int(match[1]), int(match[2])), file) for match, file in named if match]
 
-    def _write(self, name: str, write: Any) -> None:
+    def _write(self, name: str, write: Callable[[BinaryIO], object]) -> None:
         scratch = self.folder / "writing"
         try:
             with scratch.open("wb") as file:

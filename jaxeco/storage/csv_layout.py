@@ -6,20 +6,36 @@ here can change without a new format.
 
 import math
 import re
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import xarray as xr
 
 from jaxeco.errors import InputError
 
-Layout = dict[str, Any]
 Columns = dict[str, np.ndarray]
 
 _ACROSS = ("invader", "species", "attractor")
 
 
-def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[Layout, Columns]:
+class VariableLayout(TypedDict):
+    dims: list[Hashable]
+    dtype: str
+    coord: bool
+    attrs: dict[str, Any]
+    columns: NotRequired[list[str]]  # that hold its values
+    values: NotRequired[list[Any]]  # in place of columns, for the labels of a dimension that lies across
+
+
+class CsvLayout(TypedDict):
+    attrs: dict[str, Any]
+    rows: list[str]  # the dimensions that run down the table; the others lie across it
+    sizes: dict[Hashable, int]
+    variables: dict[Hashable, VariableLayout]
+
+
+def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[CsvLayout, Columns]:
     """Flatten to one row per cell, member or time. No column gets a name that is `reserved`."""
     in_order = dict.fromkeys(dim for v in dataset.data_vars.values() for dim in v.dims) | dict(dataset.sizes)
     rows = {str(dim): dataset.sizes[dim] for dim in in_order if not _makes_columns(str(dim), dataset)}
@@ -33,18 +49,19 @@ def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[Layout, 
         columns[label] = values.set_dims(rows).transpose(*rows).values.ravel()
         return label
 
-    entries = {}
+    entries: dict[Hashable, VariableLayout] = {}
     for name in dict.fromkeys([*rows, *dataset.coords, *dataset.data_vars]):
         if name not in dataset.variables:
             add(str(name), xr.Variable(name, np.arange(dataset.sizes[name])))
             continue
         variable = dataset.variables[name]
-        entry = entries[name] = {
+        entry: VariableLayout = {
             "dims": list(variable.dims),
             "dtype": _dtype(str(name), variable),
             "coord": name in dataset.coords,
             "attrs": _to_json(variable.attrs),
         }
+        entries[name] = entry
         across = [str(dim) for dim in variable.dims if dim not in rows]
         if name in across:
             entry["values"] = variable.values.tolist()
@@ -53,7 +70,7 @@ def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[Layout, 
             add(_label(str(name), across, index, dataset), variable[dict(zip(across, index, strict=True))])
             for index in np.ndindex(*(dataset.sizes[dim] for dim in across))
         ]
-    layout = {
+    layout: CsvLayout = {
         "attrs": _to_json(dataset.attrs),
         "rows": list(rows),
         "sizes": dict(dataset.sizes),
@@ -62,7 +79,7 @@ def to_columns(dataset: xr.Dataset, reserved: re.Pattern[str]) -> tuple[Layout, 
     return layout, columns
 
 
-def from_columns(layout: Layout, columns: Columns) -> xr.Dataset:
+def from_columns(layout: CsvLayout, columns: Columns) -> xr.Dataset:
     """The inverse of `to_columns`."""
     rows, sizes = layout["rows"], layout["sizes"]
     variables = {}
@@ -87,11 +104,11 @@ def numbers_in(variable: xr.DataArray, along: str) -> Columns:
     return {_label(name, across, index, variable): values[index] for index in np.ndindex(values.shape[:-1])}
 
 
-def row_count(layout: Layout) -> int:
+def row_count(layout: CsvLayout) -> int:
     return math.prod(layout["sizes"][dim] for dim in layout["rows"])
 
 
-def flag_words(entry: dict[str, Any]) -> dict[int, str]:
+def flag_words(entry: VariableLayout) -> dict[int, str]:
     """The word for each code of a variable with CF flags; empty for any other variable."""
     attrs = _from_json(entry["attrs"])
     codes, words = np.ravel(attrs.get("flag_values", [])).tolist(), attrs.get("flag_meanings", "").split()
@@ -109,6 +126,7 @@ def _makes_columns(dim: str, dataset: xr.Dataset) -> bool:
 
 
 def _label(name: str, across: list[str], index: tuple[int, ...], dataset: xr.Dataset | xr.DataArray) -> str:
+    """Such as `invasion_rate_x1` for a named entry, and `N[0,1]` for numbered ones."""
     keys = [dataset[dim].values[i] for dim, i in zip(across, index, strict=True)]
     numbers = ",".join(str(key) for key in keys if not isinstance(key, str))
     return "_".join([name, *(key for key in keys if isinstance(key, str))]) + (numbers and f"[{numbers}]")
@@ -123,8 +141,8 @@ def _dtype(name: str, variable: xr.Variable) -> str:
     return values.dtype.str if values.dtype.kind == "U" else values.dtype.name
 
 
-def _to_json(attrs: dict[Any, Any]) -> dict[str, Any]:
-    def encode(value: Any) -> Any:
+def _to_json(attrs: Mapping[str, object]) -> dict[str, Any]:
+    def encode(value: object) -> object:
         if isinstance(value, np.ndarray):
             return {"array": value.tolist(), "dtype": value.dtype.str}
         return value.item() if isinstance(value, np.generic) else value
@@ -132,9 +150,10 @@ def _to_json(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {key: encode(value) for key, value in attrs.items()}
 
 
-def _from_json(attrs: dict[str, Any]) -> dict[str, Any]:
-    def decode(value: Any) -> Any:
-        is_array = isinstance(value, dict) and value.keys() == {"array", "dtype"}
-        return np.array(value["array"], value["dtype"]) if is_array else value
+def _from_json(attrs: Mapping[str, object]) -> dict[str, Any]:
+    def decode(value: object) -> object:
+        if isinstance(value, dict) and value.keys() == {"array", "dtype"}:
+            return np.array(value["array"], value["dtype"])
+        return value
 
     return {key: decode(value) for key, value in attrs.items()}

@@ -10,13 +10,14 @@ import io
 import json
 import re
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxeco.errors import InputError
-from jaxeco.storage.csv_layout import Columns, Layout, flag_words, from_columns, row_count, to_columns
+from jaxeco.storage.csv_layout import Columns, CsvLayout, flag_words, from_columns, row_count, to_columns
 from jaxeco.storage.provenance_cells import COLUMN_NAME, LONGEST_CELL, PROVENANCE, provenance_columns, read_provenance
 
 # A spreadsheet runs `-inf` as a formula, and with anything before it pandas reads text. This overflows to the same.
@@ -57,8 +58,7 @@ def _text(text: str) -> str:
 
 def read_csv(path: Path) -> xr.Dataset:
     cells = _read_cells(path)
-    layout = _read_layout(cells, path)
-    checksum = layout.pop("checksum")
+    layout, checksum = _read_layout(cells, path)
     if len(cells) != row_count(layout):
         raise InputError(f"{path} has {len(cells)} rows, but {row_count(layout)} were saved. {_ADVICE}")
     columns = {}
@@ -78,7 +78,7 @@ def inert(text: str) -> str:
     return re.sub(_CELL_START + r"""(?=[\s"]*[=+\-@'])""", r"\1'", text)
 
 
-def _checksum(layout: Layout, columns: Columns) -> str:
+def _checksum(layout: CsvLayout, columns: Columns) -> str:
     digest = hashlib.sha256(json.dumps(layout).encode())
     for entry in layout["variables"].values():
         for values in (columns[label] for label in entry.get("columns", [])):
@@ -100,6 +100,7 @@ def _read_cells(path: Path) -> pd.DataFrame:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     name = rf' *"?{PROVENANCE}"? *'
+    # The name with a separator before it, or at the start of a line with one after it.
     header = re.search(rf"([,;\t|]){name}(?:\1|[\r\n])|(?<![^\r\n]){name}([,;\t|])", text, re.IGNORECASE)
     if header is None:
         raise InputError(f"{path} is not a jaxeco result: it has no {PROVENANCE!r} column")
@@ -111,9 +112,12 @@ def _read_cells(path: Path) -> pd.DataFrame:
     return cells[(cells != "").any(axis=1)]
 
 
-def _read_layout(cells: pd.DataFrame, path: Path) -> Layout:
+def _read_layout(cells: pd.DataFrame, path: Path) -> tuple[CsvLayout, str]:
+    """And the checksum that was saved with it."""
     further = [name for name in cells.columns if COLUMN_NAME.fullmatch(name.strip())]
-    return read_provenance(_column(cells, PROVENANCE, path), cells[further].to_numpy().flat, path, _ADVICE)
+    record = read_provenance(_column(cells, PROVENANCE, path), cells[further].to_numpy().flat, path, _ADVICE)
+    checksum = record.pop("checksum")
+    return cast(CsvLayout, record), checksum
 
 
 def _column(cells: pd.DataFrame, label: str, path: Path) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,7 @@ def write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     dataset.to_netcdf(path, engine="h5netcdf", encoding=encoding)
 
 
-def _without_int64(attrs: dict[Any, Any]) -> dict[Any, Any]:
+def _without_int64(attrs: Mapping[str, object]) -> dict[str, Any]:
     """R has no such type, and its ncdf4 warns of every attribute that has."""
     narrowed, large = dict(attrs), []
     for key, value in attrs.items():
@@ -112,7 +113,9 @@ def _restored(stored: xr.Dataset) -> xr.Dataset:
     return as_named(xr.Dataset(variables, attrs=_plain(stored.attrs)).set_coords(list(stored.coords)))
 
 
-def _plain(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    plain = {key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()}
+def _plain(attrs: Mapping[str, object]) -> dict[str, Any]:
+    plain: dict[str, Any] = {
+        key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()
+    }
     large = json.loads(plain.pop(_LARGE, "[]"))
     return plain | {key: json.loads(plain[key]) for key in large}

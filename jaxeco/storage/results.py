@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import xarray as xr
 
@@ -11,6 +11,12 @@ from jaxeco.errors import InputError
 from jaxeco.storage import csv_table, netcdf_zarr
 from jaxeco.storage.atomic import staged
 from jaxeco.storage.version import as_saved, as_written, check_version
+
+
+class Saveable(Protocol):
+    """A result, such as a fit, that is not itself a Dataset."""
+
+    def to_dataset(self) -> xr.Dataset: ...
 
 
 class Format(NamedTuple):
@@ -32,7 +38,7 @@ def format_of(path: Path) -> Format:
     return _FORMATS[path.suffix.lower()]
 
 
-def save(dataset: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(dataset: xr.Dataset | Saveable, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write the result of a study, or a selection from it, so that `load` gives it back unchanged.
 
     Args:

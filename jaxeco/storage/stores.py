@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +25,8 @@ _ROOT = "zarr.json"
 # In a request: why it may differ from another that looks the same. No store is then taken for its own.
 UNRECOGNISABLE = "unrecognisable"
 _OTHER_NAME = "Choose another name, or replace it with overwrite=True or --overwrite"
+# A message shows this many differences between two requests, and this much of each value.
+_SHOWN_DIFFERENCES, _SHOWN_CHARACTERS = 4, 80
 
 
 class Keeper:
@@ -55,7 +56,7 @@ class Keeper:
             save(result, self._path, overwrite=self._overwrite)
 
 
-class _Store(Keeper):
+class _ResumableKeeper(Keeper):
     """A Zarr folder holds a result only once it has its root file, which therefore comes last."""
 
     def __init__(self, path: Path, request: Request, members: int, overwrite: bool) -> None:
@@ -67,7 +68,9 @@ class _Store(Keeper):
         if not (overwrite or self._resumed) and (record or _holds_result(path)):
             raise InputError(_refusal(path, earlier, request, unfinished=record is not None))
         if UNRECOGNISABLE in request:
-            warnings.warn(f"{path} cannot be resumed if this run is broken off: {_blind_spot(request)}", stacklevel=1)
+            warnings.warn(
+                f"{path} cannot be resumed if this run is broken off: {_why_unrecognisable(request)}", stacklevel=1
+            )
 
     def chunks(self) -> Iterator[tuple[slice, dict[str, np.ndarray]]]:
         return self._run.chunks() if self._resumed else iter(())
@@ -95,24 +98,31 @@ class _Store(Keeper):
     def _clear(self) -> None:
         """Remove an earlier result, its root file first, lest it be taken for this run's."""
         for old in sorted(set(self._run.store.iterdir()) - {self._run.folder}, key=Path.is_dir):
-            shutil.rmtree(old) if old.is_dir() else old.unlink()
+            if old.is_dir():
+                shutil.rmtree(old)
+            else:
+                old.unlink()
 
 
-def check_out(out: Any, *, overwrite: bool, flag: str = "overwrite=True") -> Path | None:
+def check_out(out: str | os.PathLike[str] | None, *, overwrite: bool, flag: str = "overwrite=True") -> Path | None:
     """Raise unless a study may write to `out`. Whether a run's own store fits is known only with the request."""
     if out is None:
         return None
     path = as_path(out)
     format_of(path)
-    ours = _is_store(path) and (Unfinished(path).folder.is_dir() or netcdf_zarr.request_of(path) is not None)
-    if not (_is_store(path) and path.is_dir() and not any(path.iterdir())):  # as a kill in the first instant leaves it
-        check_target(path, overwrite=overwrite or ours, flag=flag)
+    is_from_a_run = _is_store(path) and (Unfinished(path).folder.is_dir() or netcdf_zarr.request_of(path) is not None)
+    is_empty_store = _is_store(path) and path.is_dir() and not any(path.iterdir())
+    if not is_empty_store:  # which a kill in the first instant leaves
+        check_target(path, overwrite=overwrite or is_from_a_run, flag=flag)
     return path
 
 
-def finished(out: Any, request: Request) -> xr.Dataset | None:
+def finished(out: str | os.PathLike[str] | None, request: Request) -> xr.Dataset | None:
     """The result, if an earlier run of the same request reached its end in the store `out`."""
-    if out is None or not _is_store(path := as_path(out)) or not _same(netcdf_zarr.request_of(path), _plain(request)):
+    if out is None:
+        return None
+    path = as_path(out)
+    if not (_is_store(path) and _same(netcdf_zarr.request_of(path), _plain(request))):
         return None
     if (folder := Unfinished(path).folder).exists():  # as a kill in the last instant leaves it
         with sole_writer(path):
@@ -121,7 +131,8 @@ def finished(out: Any, request: Request) -> xr.Dataset | None:
 
 
 @contextmanager
-def keeping(out: Any, request: Request, members: int, *, overwrite: bool) -> Iterator[Keeper]:
+def keeping(out: str | os.PathLike[str] | None, request: Request, members: int, *, overwrite: bool) -> Iterator[Keeper]:
+    """The keeper that suits `out`. A Zarr store is locked meanwhile, and is not left behind if nothing was begun."""
     path = check_out(out, overwrite=overwrite)
     if path is None or not _is_store(path):
         yield Keeper(path, overwrite)
@@ -131,7 +142,7 @@ def keeping(out: Any, request: Request, members: int, *, overwrite: bool) -> Ite
     run = Unfinished(path)
     with sole_writer(path):
         try:
-            yield _Store(path, _plain(request), members, overwrite)
+            yield _ResumableKeeper(path, _plain(request), members, overwrite)
         except (KeyboardInterrupt, OSError) as error:
             if run.record() is not None:
                 resumes = "" if UNRECOGNISABLE in request else " The same call or command resumes it."
@@ -160,7 +171,7 @@ def _holds_result(path: Path) -> bool:
     return any(entry != Unfinished(path).folder for entry in path.iterdir())
 
 
-def _blind_spot(request: Request) -> str:
+def _why_unrecognisable(request: Request) -> str:
     return f"{request[UNRECOGNISABLE]}, so a change would go unseen. Have it use only numbers, arrays and functions"
 
 
@@ -172,11 +183,12 @@ def _refusal(path: Path, earlier: Request | None, request: Request, *, unfinishe
             f"answer this request. {way}. {_OTHER_NAME}"
         )
     if earlier and UNRECOGNISABLE in request:
-        return (
-            f"{path} already exists, and cannot be known to answer this request: {_blind_spot(request)}. {_OTHER_NAME}"
-        )
+        why = _why_unrecognisable(request)
+        return f"{path} already exists, and cannot be known to answer this request: {why}. {_OTHER_NAME}"
     found = _differences(earlier, request) if earlier else []
-    made = f", and was made with {'; '.join(found[:4])}{'; ...' if found[4:] else ''}" if found else ""
+    if len(found) > _SHOWN_DIFFERENCES:
+        found = [*found[:_SHOWN_DIFFERENCES], "..."]
+    made = f", and was made with {'; '.join(found)}" if found else ""
     return f"{path} already exists{made}. {_OTHER_NAME}"
 
 
@@ -198,6 +210,6 @@ def _differences(earlier: Request, request: Request) -> list[str]:
     return found
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = "unset" if value is None else str(value)
-    return text if len(text) <= 80 else f"{text[:76]} ..."
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[: _SHOWN_CHARACTERS - 4]} ..."

@@ -12,7 +12,7 @@ NEWEST_FORMAT = 2
 _FIRST_SAVED_IN = "jaxeco_first_format"
 
 
-def check_version(attrs: Mapping[Any, Any], path: Path) -> None:
+def check_version(attrs: Mapping[str, object], path: Path) -> None:
     """Raise unless `attrs` are those of a result in a format that this release knows."""
     version = attrs.get("format_version")
     if not isinstance(version, Integral) or int(version) < 1:
@@ -23,14 +23,14 @@ def check_version(attrs: Mapping[Any, Any], path: Path) -> None:
         )
 
 
-def as_written(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def as_written(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """A result's attributes as its file has them, so that an older release asks for an upgrade and misreads nothing."""
     if attrs["format_version"] == NEWEST_FORMAT:
         return dict(attrs)
     return {**attrs, "format_version": NEWEST_FORMAT, _FIRST_SAVED_IN: int(attrs["format_version"])}
 
 
-def as_saved(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
+def as_saved(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """The inverse of `as_written`."""
     own = dict(attrs)
     own["format_version"] = own.pop(_FIRST_SAVED_IN, own["format_version"])
