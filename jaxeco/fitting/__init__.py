@@ -1,4 +1,7 @@
-"""Parameters from data: the best fit, how sure it is, and draws to forecast with."""
+"""Parameters from data: the best fit, how sure it is, and draws to forecast with.
+
+`problem` turns a model and a table into a cost, `optimise` finds its minima, and `uncertainty` starts from the best.
+"""
 
 from jaxeco.fitting.estimation import fit
 from jaxeco.fitting.likelihood import log_likelihood

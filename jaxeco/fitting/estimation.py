@@ -1,19 +1,20 @@
 """`fit`: the parameters and starting values that best explain a table of counts."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
 from jaxeco.fitting.optimise.multistart import ROUNDS, Optima, search
 from jaxeco.fitting.optimise.starts import MOST_STARTS
-from jaxeco.fitting.problem.assembly import counts_of, problem_of
+from jaxeco.fitting.problem.assembly import problem_of
 from jaxeco.fitting.problem.cost import Problem
-from jaxeco.fitting.problem.observables import Functions, observables_of
-from jaxeco.fitting.problem.settings import Settings
+from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
+from jaxeco.fitting.problem.settings import AbsentSpecies, BoundsByName, FitSettings, NameOrNames, SigmaChoice
 from jaxeco.fitting.result import Fit
 from jaxeco.fitting.tabulation import fit_of
 from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
@@ -21,6 +22,10 @@ from jaxeco.fitting.uncertainty.posterior import noise_priors
 from jaxeco.system import Model
 from jaxeco.system.domains import checked_seed, listed, whole_number
 from jaxeco.system.members import Overrides, checked
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice
+from jaxeco.tables.counts import read_counts
+from jaxeco.tables.sheets import Table
 
 # A parameter gives up the sign of its guess only for this fall in cost, which chance gives once in a thousand.
 _COMPELLING = 10.8
@@ -28,30 +33,31 @@ _COMPELLING = 10.8
 
 def fit(
     model: Model,
-    data: Any,
-    free: Any = None,
+    data: Table,
+    free: NameOrNames = None,
     *,
     params: Overrides = None,
     y0: Overrides = None,
-    fixed: Any = None,
-    bounds: Mapping[str, Any] | None = None,
+    fixed: NameOrNames = None,
+    bounds: BoundsByName = None,
     priors: Mapping[str, str] | None = None,
     errors: str = "lognormal",
-    sigma: Any = None,
+    sigma: SigmaChoice = None,
     observe: Mapping[str, str] | None = None,
-    observables: Functions = None,
+    observables: ObservableFunctions = None,
     time: str | None = None,
-    by: Any = None,
-    where: Mapping[str, Any] | None = None,
+    by: str | Sequence[str] | None = None,
+    where: Mapping[str, object] | None = None,
     sheet: str | int | None = None,
-    separate: Any = None,
-    shared: Any = None,
-    absent: Any = None,
+    separate: NameOrNames = None,
+    shared: NameOrNames = None,
+    absent: AbsentSpecies = None,
     t0: float | None = None,
-    starts: int | Mapping[str, Any] = 64,
+    starts: int | Mapping[str, ArrayLike] = 64,
     seed: int = 0,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: SolverChoice = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a model to observations, from many starts at once. By default it minimises the squared log residuals.
@@ -80,6 +86,8 @@ def fit(
         starts: how many starts to draw about the guess, or name -> the values to start from, and no others.
         seed: the same seed gives the same fit.
         rtol, atol: as in `simulate`; `rtol` is 1e-9 by default.
+        solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
+            The fit's profiles, bands and draws use it too.
         progress: whether to show a bar; by default in a terminal or a notebook.
 
     Examples:
@@ -89,43 +97,52 @@ def fit(
         >>> round(halving.params["d"], 4), round(halving.y0["N"], 4)
         (0.6931, 80.0)
     """
-    known, seed = observables_of(checked(model), observables), checked_seed(seed)
+    model = with_solver(checked(model), solver)
+    known = observables_of(model, observables)
+    seed = checked_seed(seed)
     starts = starts if isinstance(starts, Mapping) else whole_number(starts, "starts", 1, MOST_STARTS)
     free, fixed, separate, shared = (None if x is None else listed(x) for x in (free, fixed, separate, shared))
-    settings = Settings(
+    settings = FitSettings(
         free, fixed, separate, shared, params, y0, bounds, priors, errors, sigma, absent, t0, rtol, atol
     )
-    counts = counts_of(model, known, data, observe=observe, time=time, by=by, where=where, sheet=sheet)
+    counts = read_counts(
+        data,
+        list(known),
+        observe=observe,
+        time=time,
+        by=by,
+        where=where,
+        parameters=model.traced.params.entries,
+        sheet=sheet,
+    )
     problem = problem_of(model, known, counts, settings)
-    noise_priors(problem, priors)
+    noise_priors(problem, priors)  # only the posterior uses them, but a wrong one is refused now
 
     estimate, optima = _solve(problem, starts, seed, progress)
     if pressed := _pressed_against_zero(estimate):
         released = settings._replace(signed=pressed)
-        other = _attempt(lambda: _solve(problem_of(model, known, counts, released), starts, seed, progress))
-        if other is not None and other[0].cost < estimate.cost - _COMPELLING:
-            (estimate, optima), settings = other, released
+        with suppress(InputError):  # no start could be run
+            other, its_optima = _solve(problem_of(model, known, counts, released), starts, seed, progress)
+            if other.cost < estimate.cost - _COMPELLING:
+                estimate, optima, settings = other, its_optima, released
     result = fit_of(estimate, optima, counts, settings, seed)
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
 
 
-def _solve(problem: Problem, starts: Any, seed: int, progress: bool | None) -> tuple[Estimate, Optima]:
+def _solve(
+    problem: Problem, starts: int | Mapping[str, ArrayLike], seed: int, progress: bool | None
+) -> tuple[Estimate, Optima]:
     with progress_bar(ROUNDS, "rounds at most", progress) as tick:
         optima = search(problem, starts, seed, tick)
-    return estimate_at(optima.problem, optima.found.u[0]), optima
-
-
-def _attempt(solve: Callable[[], tuple[Estimate, Optima]]) -> tuple[Estimate, Optima] | None:
-    try:
-        return solve()
-    except InputError:  # no start could be run
-        return None
+    return estimate_at(optima.problem, optima.minima.u[0]), optima
 
 
 def _pressed_against_zero(estimate: Estimate) -> list[int]:
     """The entries that ran to zero while the cost was still falling, and that only their guess keeps from crossing."""
     unknowns = estimate.problem.unknowns
-    pressed = unknowns.assumed & estimate.runaway & (estimate.u < 0) & (estimate.unclaimed > _COMPELLING / 2)
+    ran_to_zero = estimate.runaway & (estimate.u < 0)
+    still_falling = estimate.fall_without_bounds > _COMPELLING / 2
+    pressed = unknowns.sign_assumed & ran_to_zero & still_falling
     return sorted(set(unknowns.entries[np.flatnonzero(pressed)].tolist()))

@@ -2,8 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,36 @@ import xarray as xr
 
 from jaxeco.tables.counts import Counts
 
-if TYPE_CHECKING:
-    from jaxeco.fitting.result import Fit
-
 _SCALARS = ("sum_of_squares", "log_likelihood", "aic", "errors")
 _BY_NAME = ("params", "y0", "stderr", "sigma")
 _LISTS = ("experiments", "notes", "warnings")
 _TABLES = ("correlation", "residuals", "optima", "_curves")
 
 
-def plain(value: Any) -> Any:
+class FitRecord(TypedDict):
+    """What a fit was asked and how its search went, as plain JSON."""
+
+    provenance: dict[str, Any]  # with the `solver`, if one was given
+    counts: dict[str, Any]
+    settings: dict[str, Any]
+    seed: int
+    starts: int
+    failed_starts: int
+    most_steps: int
+    cost: float
+
+
+def plain(value: object) -> Any:
     """The value as JSON would give it back."""
+    return json.loads(json.dumps(value, default=_for_json))
 
-    def listed(other: Any) -> Any:
-        return (
-            other.tolist() if hasattr(other, "tolist") else list(other) if isinstance(other, Iterable) else str(other)
-        )
 
-    return json.loads(
-        json.dumps(value, default=lambda other: dict(other) if hasattr(other, "items") else listed(other))
-    )
+def _for_json(value: Any) -> object:
+    if hasattr(value, "items"):
+        return dict(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return list(value) if isinstance(value, Iterable) else str(value)
 
 
 def record_counts(counts: Counts) -> dict[str, Any]:
@@ -43,18 +53,20 @@ def recall_counts(record: dict[str, Any]) -> Counts:
     return Counts(**record | {"table": pd.DataFrame(record["table"]), "origin": origin})
 
 
-def to_dataset(fit: "Fit") -> xr.Dataset:
-    stored = {name: plain(getattr(fit, name)) for name in (*_BY_NAME, *_LISTS)}
-    stored |= {name: getattr(fit, name).to_dict("tight") for name in _TABLES}
-    record = {key: value for key, value in fit._record.items() if key != "provenance"}
-    attrs = fit._record["provenance"] | {name: getattr(fit, name) for name in _SCALARS}
-    attrs |= {"converged": int(fit.converged), "fit": json.dumps(stored | {"record": record}, separators=(",", ":"))}
-    columns = {str(name): ("parameter", column.to_numpy()) for name, column in fit.estimates.items()}
-    return xr.Dataset(columns, {"parameter": np.array(fit.estimates.index, str)}, attrs)
+def to_dataset(fields: Mapping[str, Any]) -> xr.Dataset:
+    """From the fields of a `Fit`, by name."""
+    record, estimates = dict(fields["_record"]), fields["estimates"]
+    attrs = record.pop("provenance") | {name: fields[name] for name in _SCALARS}
+    stored = {name: plain(fields[name]) for name in (*_BY_NAME, *_LISTS)}
+    stored |= {name: fields[name].to_dict("tight") for name in _TABLES}
+    attrs["converged"] = int(fields["converged"])
+    attrs["fit"] = json.dumps(stored | {"record": record}, separators=(",", ":"))
+    columns = {str(name): ("parameter", column.to_numpy()) for name, column in estimates.items()}
+    return xr.Dataset(columns, {"parameter": np.array(estimates.index, str)}, attrs)
 
 
 def fields_of(dataset: xr.Dataset) -> dict[str, Any]:
-    """Those of a `Fit`, but for its link to the model."""
+    """The inverse of `to_dataset`: the fields of a `Fit`, but for its link to the model."""
     attrs = dict(dataset.attrs)
     stored = json.loads(attrs.pop("fit"))
     fields = {name: attrs.pop(name) for name in _SCALARS} | {"converged": bool(attrs.pop("converged"))}

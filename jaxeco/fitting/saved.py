@@ -8,17 +8,19 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.fitting import records
-from jaxeco.fitting.optimise.multistart import escalated
+from jaxeco.fitting.optimise.effort import escalated
 from jaxeco.fitting.problem.assembly import problem_of
 from jaxeco.fitting.problem.cost import Problem
-from jaxeco.fitting.problem.observables import Functions, Observable, observables_of
-from jaxeco.fitting.problem.settings import Settings
+from jaxeco.fitting.problem.observables import Observable, ObservableFunctions, observables_of
+from jaxeco.fitting.problem.settings import FitSettings
 from jaxeco.fitting.result import Fit
 from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
+from jaxeco.solver_names import SOLVER_NAMES
 from jaxeco.status import Status
 from jaxeco.storage import load
 from jaxeco.system import Model
 from jaxeco.system.members import checked
+from jaxeco.system.model import with_solver
 
 # The same model, stepped by another release or machine, gives fitted values within this many tolerances of the solver.
 _DRIFT = 1000.0
@@ -26,11 +28,13 @@ _DRIFT = 1000.0
 _LEAST_SLACK, _MOST_SLACK = 1e-5, 1e-2
 
 
-def load_fit(path: str | os.PathLike[str], model: Model | None = None, *, observables: Functions = None) -> Fit:
+def load_fit(
+    path: str | os.PathLike[str], model: Model | None = None, *, observables: ObservableFunctions = None
+) -> Fit:
     """Open a fit that `Fit.save` or `jaxeco fit --out` wrote.
 
     A file holds the data and the results, but no code. Give the `model`, and any `observables` that were fitted,
-    to go on to profiles, draws and new predictions.
+    to go on to profiles, draws and new predictions. These use the fit's `solver`, if it was one that has a name.
     """
     dataset = load(path)
     if dataset.attrs.get("study") != "fit":
@@ -42,24 +46,30 @@ def load_fit(path: str | os.PathLike[str], model: Model | None = None, *, observ
     return fit if model is None else dataclasses.replace(fit, _estimate=_rejoined(fit, checked(model), observables))
 
 
-def _rejoined(fit: Fit, model: Model, functions: Functions) -> Estimate:
+def _rejoined(fit: Fit, model: Model, functions: ObservableFunctions) -> Estimate:
     """A fingerprint changes with the release, so the model is known by its names and by the values that it predicts."""
     other = f"this fit was made with another model, {fit._record['provenance']['model']}"
     if list(fit.params) != list(model.params) or not set(fit.y0) <= set(model.states):
         raise InputError(f"{other}, whose parameters are {', '.join(fit.params)}")
-    problem = _problem(fit, model, observables_of(model, functions))
+    problem = _problem(fit, _with_saved_solver(model, fit), observables_of(model, functions))
     if not _asks_the_same(problem, fit):
         raise InputError(f"{other}, in which {', '.join(fit.estimates.index)} were free")
     u = problem.unknowns.coordinates.of(fit.estimates["estimate"].to_numpy())
-    while (stronger := escalated(problem, Status(problem.local(u[None]).status[0]))) is not None:
+    while (stronger := escalated(problem, Status(problem.quadratic(u[None]).status[0]))) is not None:
         problem = stronger
     if not _predicts_the_same(problem, u, fit):
         raise InputError(f"{other}: this one does not give the saved likelihood and fitted values. Was it changed?")
     return estimate_at(problem, u)
 
 
+def _with_saved_solver(model: Model, fit: Fit) -> Model:
+    """A model's own solver comes first. One with settings of its own cannot be made again from a file."""
+    saved = fit._record["provenance"].get("solver")
+    return with_solver(model, saved) if model.traced.solver is None and saved in SOLVER_NAMES else model
+
+
 def _problem(fit: Fit, model: Model, known: Mapping[str, Observable]) -> Problem:
-    counts, settings = records.recall_counts(fit._record["counts"]), Settings(**fit._record["settings"])
+    counts, settings = records.recall_counts(fit._record["counts"]), FitSettings(**fit._record["settings"])
     if lacking := [name for name in counts.matched if name not in known]:
         raise InputError(f"this fit observed {lacking[0]!r}; give its function again in observables")
     problem = problem_of(model, known, counts, settings)
@@ -76,27 +86,27 @@ def _absent_in(fit: Fit, problem: Problem) -> dict[str, list[str]]:
     for experiment, missing in zip(design.experiments, design.absent.copy(), strict=True):
         counted = set(fit.residuals["observable"][fit.residuals["experiment"] == experiment])
         for observable in design.observables:
-            if observable.name in counted and missing[list(observable.entries)].all():
+            if observable.name in counted and observable.lies_within(missing):
                 missing[list(observable.entries)] = False
         absent[experiment] = entries[missing].tolist()
     return absent
 
 
 def _asks_the_same(problem: Problem, fit: Fit) -> bool:
-    return list(problem.unknowns.names) == list(fit.estimates.index) and problem.design.values.size == len(
-        fit.residuals
-    )
+    same_unknowns = list(problem.unknowns.names) == list(fit.estimates.index)
+    return same_unknowns and problem.design.values.size == len(fit.residuals)
 
 
 def _predicts_the_same(problem: Problem, u: np.ndarray, fit: Fit) -> bool:
     """The likelihood alone would not do: it is flat at its peak, and for exact data it is the solver's own noise."""
     design, saved = problem.design, fit.residuals["predicted"].to_numpy(float)
-    predicted = problem.predict(u[None])[0][0]
+    predicted = problem.predict(u[None]).values[0]
     if problem.noise.logged:
-        predicted, size = np.exp(predicted), design.lifted()
+        predicted, size = np.exp(predicted), design.positive_values()
     else:
         largest = fit.residuals["observed"].abs().groupby(fit.residuals["observable"]).transform("max")
-        size = np.maximum(largest.to_numpy(), design.limits())
-    scale, rtol = np.abs(saved) + size, max(problem.rtol, fit._record["provenance"]["rtol"])
+        size = np.maximum(largest.to_numpy(), design.detection_limits())
+    scale = np.abs(saved) + size
+    rtol = max(problem.rtol, fit._record["provenance"]["rtol"])
     slack = np.clip(_DRIFT * (rtol * scale + problem.atol), _LEAST_SLACK * scale, _MOST_SLACK * scale)
     return bool(np.all(np.abs(predicted - saved) <= slack))

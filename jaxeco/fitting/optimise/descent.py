@@ -1,46 +1,37 @@
 """Take a batch of guesses downhill, each at its own pace: by Adam, and by Gauss-Newton steps in a trust region."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import optax
 
-from jaxeco.fitting.problem.cost import Aid, Local, Problem, of_members
+from jaxeco.fitting.problem.cost import Problem, QuadraticCost, Smoothing, of_guesses, put_guesses
 from jaxeco.status import Status
 
 # In coordinates, where 1 is a factor of e. Longer steps land on plateaus, from which there is no way back.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0
 # Where no step longer than this many tolerances of the solver goes downhill, the solver's noise has been reached.
 _SMALLEST_RADIUS = 10.0
-# A guess that has stalled is at a minimum if less than this could be gained: a tenth of a standard error.
-_STALLED_GAIN = 1e-2
-_CALM_STEPS = 5  # after which a failed run is no longer in the way
+# The region shrinks if the cost falls by less than the first share of what was promised, and may grow if by more
+# than the second (Nocedal & Wright, algorithm 4.1).
+_POOR_SHARE, _GOOD_SHARE = 0.25, 0.75
+# A guess that has stalled is at a minimum if its cost could fall by less than this: a tenth of a standard error.
+_STALLED_FALL = 1e-2
+# After this many steps without another, a failed run is no longer in the way.
+_FAILURE_MEMORY = 5
+_DAMPING_ITERATIONS = 5  # a step need only come near the edge of its region
 _ADAM = optax.adam(0.25, b1=0.7, b2=0.9)  # short memories, since the slope changes by orders of magnitude
+_adam_update = jax.jit(_ADAM.update)
 
 
-class Found(NamedTuple):
+class Minima(NamedTuple):
+    """Where the descent of each guess ended."""
+
     u: np.ndarray
     cost: np.ndarray
     converged: np.ndarray
-    trouble: np.ndarray  # the status of the last run that failed, if that was one of the last few
-
-
-def _step(local: Local, held: np.ndarray, radius: Any) -> np.ndarray:
-    """The best step no longer than `radius`, by Newton's method on the damping (Nocedal & Wright, algorithm 4.3)."""
-    levels, axes = np.linalg.eigh(np.where(held[:, None] | held[:, :, None], 0, local.curvature))
-    slope = (np.where(held, 0, local.gradient)[:, None] @ axes)[:, 0]
-    levels = np.maximum(levels, 0) + 1e-15 * levels[:, -1:] + 1e-30
-    damping = np.maximum(np.max(np.abs(slope) / np.reshape(radius, (-1, 1)) - levels, axis=1), 0)
-    for _ in range(5):
-        parts = slope / (levels + damping[:, None])
-        squares, bend = np.sum(parts**2, axis=1), np.sum(parts**2 / (levels + damping[:, None]), axis=1)
-        damping = np.maximum(damping + squares / (bend + 1e-300) * (np.sqrt(squares) / radius - 1), 0)
-    return np.where(held, 0, -(axes @ (slope / (levels + damping[:, None]))[..., None])[..., 0])
-
-
-def _gain(local: Local, step: np.ndarray) -> np.ndarray:
-    return -np.sum(step * (2 * local.gradient + (local.curvature @ step[..., None])[..., 0]), axis=1)
+    last_failure: np.ndarray  # the status of the last run that failed, if that was one of the last few
 
 
 def descend(
@@ -49,48 +40,80 @@ def descend(
     *,
     tolerance: float,
     iterations: int,
-    aid: Aid | None = None,
+    smoothing: Smoothing | None = None,
     observed: np.ndarray | None = None,
-    frozen: Any = False,
-) -> Found:
+    frozen: np.ndarray | bool = False,
+) -> Minima:
     """Go on until no step promises to lower the cost by `tolerance`. The `frozen` unknowns stay where they are."""
     box, u = problem.unknowns.coordinates, np.array(u)
-    here, frozen = problem.local(u, aid, observed), np.broadcast_to(frozen, u.shape)
-    radius, trouble, calm = np.full(len(u), _FIRST_RADIUS), here.status.copy(), np.zeros(len(u), int)
-    converged, going = np.zeros(len(u), bool), np.flatnonzero(np.isfinite(here.cost))
-    for left in range(iterations, -1, -1):
-        local, at = of_members((here, u), going)
-        held = frozen[going] | ((at <= box.low) & (local.gradient > 0)) | ((at >= box.high) & (local.gradient < 0))
-        promised = _gain(local, _step(local, held, _FIRST_RADIUS))
+    frozen = np.broadcast_to(frozen, u.shape)
+    current = problem.quadratic(u, smoothing, observed)
+    radius = np.full(len(u), _FIRST_RADIUS)
+    last_failure, steps_since_failure = current.status.copy(), np.zeros(len(u), int)
+    converged = np.zeros(len(u), bool)
+    going = np.flatnonzero(np.isfinite(current.cost))
+    for iterations_left in range(iterations, -1, -1):
+        here, at = of_guesses((current, u), going)
+        against_bound = ((at <= box.low) & (here.gradient > 0)) | ((at >= box.high) & (here.gradient < 0))
+        held = frozen[going] | against_bound
         stalled = radius[going] < _SMALLEST_RADIUS * problem.rtol
-        converged[going] = promised < (np.where(stalled, _STALLED_GAIN, tolerance) if left else tolerance)
-        going, local, at, held = of_members((going, local, at, held), ~converged[going] & ~stalled)
-        if not going.size or not left:
+        negligible = np.where(stalled, _STALLED_FALL, tolerance) if iterations_left else tolerance
+        converged[going] = _promised_fall(here, _step(here, held, _FIRST_RADIUS)) < negligible
+        going, here, at, held = of_guesses((going, here, at, held), ~converged[going] & ~stalled)
+        if not going.size or not iterations_left:
             break
-        step = box.inside(at + _step(local, held, radius[going])) - at
-        there = problem.local(at + step, *of_members((aid, observed), going))
-        gained, hoped, length = local.cost - there.cost, _gain(local, step), np.linalg.norm(step, axis=1)
-        wider = np.where(gained > 0.75 * hoped, np.maximum(2 * length, radius[going]), radius[going])
-        poor = (gained <= 0) | (gained < 0.25 * hoped)
-        radius[going] = np.where(poor, length / np.where(gained > 0, 2, 4), np.minimum(wider, _LARGEST_RADIUS))
-        calm[going] = np.where(there.status == Status.OK, calm[going] + 1, 0)
-        trouble[going] = np.where(calm[going] == 0, there.status, trouble[going] * (calm[going] < _CALM_STEPS))
-        for old, new in zip((u, *here), (at + step, *there), strict=True):
-            old[going[gained > 0]] = new[gained > 0]
-    return Found(u, here.cost, converged, trouble)
+
+        step = box.inside(at + _step(here, held, radius[going])) - at
+        there = problem.quadratic(at + step, *of_guesses((smoothing, observed), going))
+        fall = here.cost - there.cost
+        radius[going] = _next_radius(radius[going], np.linalg.norm(step, axis=1), fall, _promised_fall(here, step))
+        failed = there.status != Status.OK
+        steps_since_failure[going] = np.where(failed, 0, steps_since_failure[going] + 1)
+        remembered = np.where(steps_since_failure[going] < _FAILURE_MEMORY, last_failure[going], Status.OK)
+        last_failure[going] = np.where(failed, there.status, remembered)
+        accepted = fall > 0
+        put_guesses((u, *current), going[accepted], of_guesses((at + step, *there), accepted))
+    return Minima(u, current.cost, converged, last_failure)
 
 
-_adam_update = jax.jit(_ADAM.update)
+def _step(here: QuadraticCost, held: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
+    """The best step no longer than `radius`, by Newton's method on the damping (Nocedal & Wright, algorithm 4.3)."""
+    curvatures, axes = np.linalg.eigh(np.where(held[:, None] | held[:, :, None], 0, here.curvature))
+    slopes = (np.where(held, 0, here.gradient)[:, None] @ axes)[:, 0]
+    # Lifted above rounding and above zero, so that they can be divided by.
+    curvatures = np.maximum(curvatures, 0) + 1e-15 * curvatures[:, -1:] + 1e-30
+    damping = np.maximum(np.max(np.abs(slopes) / np.reshape(radius, (-1, 1)) - curvatures, axis=1), 0)
+    for _ in range(_DAMPING_ITERATIONS):
+        damped = curvatures + damping[:, None]
+        squares = (slopes / damped) ** 2
+        length_squared, shrinkage = np.sum(squares, axis=1), np.sum(squares / damped, axis=1)
+        excess = np.sqrt(length_squared) / radius - 1
+        damping = np.maximum(damping + length_squared / (shrinkage + 1e-300) * excess, 0)
+    along_axes = slopes / (curvatures + damping[:, None])
+    return np.where(held, 0, -(axes @ along_axes[..., None])[..., 0])
 
 
-def roll(problem: Problem, u: np.ndarray, aid: Aid, steps: int) -> np.ndarray:
+def _promised_fall(here: QuadraticCost, step: np.ndarray) -> np.ndarray:
+    return -np.sum(step * (2 * here.gradient + (here.curvature @ step[..., None])[..., 0]), axis=1)
+
+
+def _next_radius(radius: np.ndarray, length: np.ndarray, fall: np.ndarray, promised: np.ndarray) -> np.ndarray:
+    is_poor = (fall <= 0) | (fall < _POOR_SHARE * promised)
+    is_good = fall > _GOOD_SHARE * promised
+    shrunk = length / np.where(fall > 0, 2, 4)
+    grown = np.where(is_good, np.maximum(2 * length, radius), radius)
+    return np.where(is_poor, shrunk, np.minimum(grown, _LARGEST_RADIUS))
+
+
+def adam(problem: Problem, u: np.ndarray, smoothing: Smoothing, steps: int) -> np.ndarray:
     """The lowest points on a few steps of Adam, which moves every unknown alike, however small its effect so far."""
-    state, best, lowest = _ADAM.init(u), u, np.full(len(u), np.inf)
+    state = _ADAM.init(u)
+    best, lowest = u, np.full(len(u), np.inf)
     for _ in range(steps):
-        local = problem.local(u, aid)
-        best, lowest = np.where((local.cost < lowest)[:, None], u, best), np.minimum(local.cost, lowest)
-        change, state = _adam_update(local.gradient, state)
-        u = problem.unknowns.coordinates.inside(
-            np.where(np.isfinite(local.cost)[:, None], u + np.asarray(change), best)
-        )
+        here = problem.quadratic(u, smoothing)
+        best = np.where((here.cost < lowest)[:, None], u, best)
+        lowest = np.minimum(here.cost, lowest)
+        change, state = _adam_update(here.gradient, state)
+        moved = np.where(np.isfinite(here.cost)[:, None], u + np.asarray(change), best)
+        u = problem.unknowns.coordinates.inside(moved)
     return best

@@ -1,9 +1,9 @@
 """Where a search begins: about the guess, about the guess in the data's units, and about the best so far."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.fitting.problem import probing
@@ -16,11 +16,14 @@ MOST_STARTS = 4096
 # How far starts lie from a guess, and from an optimum, as logs of factors. Each start draws one.
 _WIDTHS, _HOPS = np.log([3.0, 10.0, 10.0, 100.0]), np.log([1.3, 2.0, 5.0])
 # In a hop, an unknown is drawn afresh if it bends the cost less than this, and otherwise with this chance.
-_IDLE, _AFRESH = 0.1, 0.1
+_FLAT, _AFRESH = 0.1, 0.1
 # A first count is seldom further than this from the true starting value, in logs.
 _COUNTED_WIDTH = 0.2
 # Data within this factor of the model's own starting values are taken to be in the model's units.
 _SAME_UNITS = np.log(5.0)
+_LARGEST_CONVERSION = 60  # in logs; beyond any change of units, and far from overflow
+# Zero is no guess at a size, so a value without a log is tried this much more widely, and at least over this width.
+_UNLOGGED_WIDENING, _LEAST_UNLOGGED_WIDTH = 1.5, 3
 
 
 def _latin(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
@@ -41,18 +44,19 @@ def centres(problem: Problem) -> np.ndarray:
     if not (np.abs(logs) > _SAME_UNITS).any():
         return unknowns.guess[None]
     change = probing.change_of_units(model.traced.equations, design.times[0, 0], defaults, logs)
-    converted = (defaults * np.exp(np.clip(change, -60, 60)))[unknowns.entries]
-    fitting = converted * unknowns.coordinates.values(unknowns.guess) > 0
-    return np.stack([unknowns.guess, np.where(fitting, unknowns.coordinates.of(converted), unknowns.guess)])
+    converted = (defaults * np.exp(np.clip(change, -_LARGEST_CONVERSION, _LARGEST_CONVERSION)))[unknowns.entries]
+    same_sign = converted * unknowns.coordinates.values(unknowns.guess) > 0
+    return np.stack([unknowns.guess, np.where(same_sign, unknowns.coordinates.of(converted), unknowns.guess)])
 
 
 def scatter(problem: Problem, about: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     """Starts about each of these centres. Observed states start near their first counts."""
-    box, counted = problem.unknowns.coordinates, problem.unknowns.counted
-    centre, width = about[rng.integers(len(about), size=count)], rng.choice(_WIDTHS, (count, 1))
-    centre, width = np.where(np.isnan(counted), centre, counted), np.where(np.isnan(counted), width, _COUNTED_WIDTH)
-    # Zero is no guess at a size, so such a value is tried over a wider range.
-    width = np.where(~box.logged & np.isnan(counted), np.maximum(1.5 * width, 3), width)
+    box, first_count = problem.unknowns.coordinates, problem.unknowns.first_count
+    is_counted = ~np.isnan(first_count)
+    centre = np.where(is_counted, first_count, about[rng.integers(len(about), size=count)])
+    width = np.where(is_counted, _COUNTED_WIDTH, rng.choice(_WIDTHS, (count, 1)))
+    widened = np.maximum(_UNLOGGED_WIDENING * width, _LEAST_UNLOGGED_WIDTH)
+    width = np.where(box.logged | is_counted, width, widened)
     low, high = box.inside(centre - width), box.inside(centre + width)
     return (low + high + (high - low) * _latin(rng, count, centre.shape[1])) / 2
 
@@ -61,12 +65,13 @@ def hops(problem: Problem, about: np.ndarray, count: int, rng: np.random.Generat
     """Starts about these optima. An unknown that has run off to where it no longer matters is drawn afresh."""
     chosen = rng.integers(len(about), size=count)
     moved = about[chosen] + rng.choice(_HOPS, (count, 1)) * _latin(rng, count, about.shape[1])
-    idle = problem.local(about).idle(_IDLE)[chosen]
+    is_flat = problem.quadratic(about).is_flat(_FLAT)[chosen]
     fresh = scatter(problem, centres(problem), count, rng)
-    return problem.unknowns.coordinates.inside(np.where(idle | (rng.random(moved.shape) < _AFRESH), fresh, moved))
+    redrawn = is_flat | (rng.random(moved.shape) < _AFRESH)
+    return problem.unknowns.coordinates.inside(np.where(redrawn, fresh, moved))
 
 
-def given_starts(problem: Problem, starts: Mapping[str, Any]) -> np.ndarray:
+def given_starts(problem: Problem, starts: Mapping[str, ArrayLike]) -> np.ndarray:
     """The user's own starts. What they leave out starts at its guess."""
     unknowns = problem.unknowns
     columns = {name: numbers(values, f"the starts of {name!r}", Domain()) for name, values in starts.items()}

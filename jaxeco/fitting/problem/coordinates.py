@@ -5,12 +5,15 @@ linear near zero and a logarithm far from it. Bounds are the sides of a box in `
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxeco.numerics.batched import array_module
 from jaxeco.system.domains import Domain
+
+PlainOrTraced = TypeVar("PlainOrTraced", bound=np.ndarray | Array)  # a result is traced if the argument is
 
 # No value strays further from its guess: a factor of 1e13.
 _REACH = 30.0
@@ -24,11 +27,11 @@ class Coordinates(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
-    def values(self, u: Any) -> Any:
+    def values(self, u: PlainOrTraced) -> PlainOrTraced:
         xp = array_module(u)
         return self.scale * xp.where(self.logged, xp.exp(u), xp.sinh(u))
 
-    def slopes(self, u: Any) -> Any:
+    def slopes(self, u: PlainOrTraced) -> PlainOrTraced:
         xp = array_module(u)
         return self.scale * xp.where(self.logged, xp.exp(u), xp.cosh(u))
 

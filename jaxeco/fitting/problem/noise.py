@@ -12,14 +12,16 @@ limit is charged as if the limit had been observed, and one below it costs nothi
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.scipy.special
 import numpy as np
 import scipy.special
+from jaxtyping import Array
 
 from jaxeco.errors import InputError, unknown_name
+from jaxeco.fitting.problem.coordinates import PlainOrTraced
 from jaxeco.fitting.problem.design import Design
+from jaxeco.fitting.problem.settings import SigmaChoice
 from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.system.domains import POSITIVE
 from jaxeco.system.members import numbers
@@ -28,6 +30,7 @@ FAMILIES = ("lognormal", "normal", "poisson", "negbin")
 _SPELLINGS = {"negativebinomial": "negbin", "gaussian": "normal"}
 # The negative binomial's sigma is sought between these. Below, it is Poisson to within rounding.
 _DISPERSIONS = (1e-3, 30.0)
+_BISECTIONS = 32  # which leave it uncertain in the ninth digit
 # Predicted logs are held above this, so that a count of zero where the model has none is certain, not 0/0.
 _LOWEST = -300.0
 
@@ -39,8 +42,8 @@ class Noise:
     family: str
     names: tuple[str, ...]  # of the sigmas, one for each group of observations
     group: np.ndarray
-    known: Any  # a sigma per group, or None if they are estimated
-    limits: np.ndarray
+    known: np.ndarray | Array | None  # a sigma per group, or None if they are estimated
+    detection_limits: np.ndarray
     unit: float  # the size of a residual that misses altogether
 
     @property
@@ -55,36 +58,39 @@ class Noise:
     def estimated(self) -> tuple[str, ...]:
         return self.names if self.known is None else ()
 
-    def censored(self, observed: Any) -> Any:
+    def censored(self, observed: np.ndarray) -> np.ndarray:
         return (observed == 0) & (self.family == "lognormal")
 
-    def totals(self, values: Any) -> Any:
+    def totals(self, values: np.ndarray) -> np.ndarray:
         """Sums over each group."""
         return values @ np.eye(len(self.names))[self.group]
 
-    def _gap(self, predicted: Any, observed: Any) -> Any:
-        if not self.logged:
-            return observed - predicted
+    def _gap(self, predicted: PlainOrTraced, observed: np.ndarray) -> PlainOrTraced:
         xp, zero = array_module(predicted), self.censored(observed)
-        level = np.log(np.where(zero, self.limits, observed))
+        if not self.logged:
+            return xp.subtract(observed, predicted)
+        level = np.log(np.where(zero, self.detection_limits, observed))
         return level - xp.where(zero & (predicted < level), level, predicted)
 
-    def log_density(self, predicted: Any, observed: Any, sigma: Any) -> Any:
+    def log_density(self, predicted: PlainOrTraced, observed: np.ndarray, sigma: np.ndarray | Array) -> PlainOrTraced:
         xp, s = array_module((predicted, sigma)), sigma[..., self.group]
         if self.gaussian:
             zero = self.censored(observed)
-            stretch = np.log(np.where(zero, 1, observed)) if self.logged else 0
-            height = xp.where(zero, 0, xp.log(s) + math.log(2 * math.pi) / 2 + stretch)
-            return -((self._gap(predicted, observed) / s) ** 2) / 2 - height
+            log_jacobian = np.log(np.where(zero, 1, observed)) if self.logged else 0
+            normaliser = xp.where(zero, 0, xp.log(s) + math.log(2 * math.pi) / 2 + log_jacobian)
+            return -((self._gap(predicted, observed) / s) ** 2) / 2 - normaliser
         predicted = xp.where((observed == 0) & (predicted < _LOWEST), _LOWEST, predicted)
-        plain = observed * predicted - scipy.special.gammaln(observed + 1)
+        poisson_part = observed * predicted - scipy.special.gammaln(observed + 1)
         if self.family == "poisson":
-            return plain - xp.exp(predicted)
-        size, gammaln = s**-2.0, (jax.scipy.special if is_traced(sigma) else scipy.special).gammaln
-        ways = gammaln(observed + size) - gammaln(size) - observed * xp.log(size)
-        return plain + ways - (observed + size) * xp.log1p(xp.exp(predicted) / size)
+            return poisson_part - xp.exp(predicted)
+        size = s**-2.0
+        gammaln = (jax.scipy.special if is_traced(sigma) else scipy.special).gammaln
+        log_coefficient = gammaln(observed + size) - gammaln(size) - observed * xp.log(size)
+        return poisson_part + log_coefficient - (observed + size) * xp.log1p(xp.exp(predicted) / size)
 
-    def scoring(self, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def standardised(
+        self, predicted: np.ndarray, observed: np.ndarray, sigma: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Residuals in standard deviations, and how many of those a unit of the prediction is."""
         s = sigma[..., self.group]
         if self.gaussian:
@@ -98,11 +104,13 @@ class Noise:
         """Observed minus predicted; for counts, deviance residuals."""
         if self.gaussian:
             return self._gap(predicted, observed)
-        perfect = np.log(np.maximum(observed, math.exp(_LOWEST)))
-        deviance = 2 * (self.log_density(perfect, observed, sigma) - self.log_density(predicted, observed, sigma))
-        return np.sign(perfect - predicted) * np.sqrt(np.maximum(deviance, 0))
+        saturated = np.log(np.maximum(observed, math.exp(_LOWEST)))
+        deviance = 2 * (self.log_density(saturated, observed, sigma) - self.log_density(predicted, observed, sigma))
+        return np.sign(saturated - predicted) * np.sqrt(np.maximum(deviance, 0))
 
-    def likeliest(self, predicted: Any, observed: Any, used: Any = True, floor: float = 0.0) -> Any:
+    def likeliest_sigma(
+        self, predicted: PlainOrTraced, observed: np.ndarray, used: np.ndarray | bool = True, floor: float = 0.0
+    ) -> PlainOrTraced:
         """The sigmas that are known, or else those of greatest likelihood, given the observations `used`."""
         xp = array_module((predicted, self.known))
         if self.known is not None:
@@ -111,9 +119,13 @@ class Noise:
             squares = self.totals(xp.where(used, self._gap(predicted, observed) ** 2, 0))
             count = np.maximum(self.totals(used & ~self.censored(observed)), 1)
             return xp.sqrt(xp.maximum(squares / count, (floor * self.unit) ** 2))
+        return xp.asarray(self._likeliest_dispersion(np.asarray(predicted), observed, used))
+
+    def _likeliest_dispersion(self, predicted: np.ndarray, observed: np.ndarray, used: np.ndarray | bool) -> np.ndarray:
+        """By bisection on the slope of the likelihood in the size, 1 / sigma^2."""
         mean = np.exp(np.maximum(predicted, _LOWEST))
         low, high = (np.full((*predicted.shape[:-1], len(self.names)), math.log(end)) for end in _DISPERSIONS)
-        for _ in range(32):  # bisection on the slope of the likelihood in the size, 1 / sigma^2
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             size = np.exp(-2 * middle)[..., self.group]
             rise = scipy.special.digamma(observed + size) - scipy.special.digamma(size)
@@ -126,11 +138,11 @@ class Noise:
         if self.gaussian:
             scattered = rng.normal(predicted, s)
             return np.exp(scattered) if self.logged else scattered
-        luck = rng.gamma(s**-2.0, s**2) if self.family == "negbin" else 1.0
-        return rng.poisson(np.exp(predicted) * luck).astype(float)
+        gamma_factor = rng.gamma(s**-2.0, s**2) if self.family == "negbin" else 1.0
+        return rng.poisson(np.exp(predicted) * gamma_factor).astype(float)
 
 
-def noise_of(design: Design, errors: Any, sigma: Any) -> Noise:
+def noise_of(design: Design, errors: str, sigma: SigmaChoice) -> Noise:
     spelled = "".join(filter(str.isalpha, str(errors).lower()))
     if (family := _SPELLINGS.get(spelled, spelled)) not in FAMILIES:
         raise InputError(unknown_name("kind of errors", errors, FAMILIES, "jaxeco"))
@@ -140,10 +152,10 @@ def noise_of(design: Design, errors: Any, sigma: Any) -> Noise:
     names = tuple(f"sigma_{name}" for name in observables) if separate else ("sigma",)
     group = design.observable if separate else np.zeros_like(design.observable)
     unit = float(np.abs(design.values).mean()) if family == "normal" else 1.0
-    return Noise(family, names, group, _known(family, sigma, observables), design.limits(), unit)
+    return Noise(family, names, group, _known(family, sigma, observables), design.detection_limits(), unit)
 
 
-def _known(family: str, sigma: Any, observables: list[str]) -> Any:
+def _known(family: str, sigma: SigmaChoice, observables: list[str]) -> np.ndarray | Array | None:
     if family == "poisson":
         if sigma is not None:
             raise InputError("Poisson errors have no sigma; leave it out, or choose negbin errors for extra scatter")

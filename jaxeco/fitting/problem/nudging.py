@@ -1,4 +1,4 @@
-"""Steer a run towards the data, which smooths the local minima out of the loss.
+"""Nudge a run towards the data, which smooths the local minima out of the loss.
 
 Each observed state gains the rate `gain * (data - state)`, so that a run forgets its errors within `1 / gain` and
 cannot drift out of phase. A strong gain makes the loss that of gradient matching, a weaker one that of multiple
@@ -25,22 +25,32 @@ from jaxeco.system.equations import Equations
 _FEW_TIMES = 128
 # For a function of the state: the largest gap in logs that counts, and the least elasticity worth pulling on.
 _WIDEST_GAP, _LEAST_ELASTICITY = 3.0, 0.1
+# Fewer times than this make no curve worth following.
+_FEWEST_TIMES = 3
+# Outside the span of its data, the nudging fades as if the gap between samples grew by this times the distance.
+_FADING = 4
+# What a knot holds: the smoothed data, their slope, and the strongest gain that the sampling bears.
+_LEVEL, _SLOPE, STRONGEST_GAIN = range(3)
 
 
-class Guide(NamedTuple):
+class NudgingTarget(NamedTuple):
     """One experiment's data as smooth curves."""
 
     times: Float[Array, " t"]
-    knots: Float[Array, "t 3 observables"]  # the level, its slope, and the strongest gain that the sampling bears
+    knots: Float[Array, "t 3 observables"]
 
     def at(self, t: Array) -> tuple[Array, Array]:
+        """The level of each observable, by Hermite's cubic, and the strongest gain."""
         method = "compare_all" if self.times.size <= _FEW_TIMES else "scan_unrolled"
         i = jnp.clip(jnp.searchsorted(self.times, t, method=method) - 1, 0, self.times.size - 2)
-        (start, end), (before, after) = (lax.dynamic_slice_in_dim(part, i, 2) for part in self)
+        start, end = lax.dynamic_slice_in_dim(self.times, i, 2)
+        before, after = lax.dynamic_slice_in_dim(self.knots, i, 2)
         width = jnp.where(end > start, end - start, 1)
-        s, rise = jnp.clip((t - start) / width, 0, 1), after[0] - before[0]
-        bend = (1 - s) * (width * before[1] - rise) - s * (width * after[1] - rise)
-        return before[0] + s * (rise + (1 - s) * bend), before[2] + s * (after[2] - before[2])
+        s = jnp.clip((t - start) / width, 0, 1)
+        rise = after[_LEVEL] - before[_LEVEL]
+        bend = (1 - s) * (width * before[_SLOPE] - rise) - s * (width * after[_SLOPE] - rise)
+        level = before[_LEVEL] + s * (rise + (1 - s) * bend)
+        return level, before[STRONGEST_GAIN] + s * (after[STRONGEST_GAIN] - before[STRONGEST_GAIN])
 
 
 def _in_logs(equations: Equations, observable: Observable) -> bool:
@@ -48,17 +58,19 @@ def _in_logs(equations: Equations, observable: Observable) -> bool:
 
 
 def knots_of(equations: Equations, design: Design) -> np.ndarray:
-    """The knots of every experiment's guide."""
-    knots, logs = np.zeros((*design.times.shape, 3, len(design.observables))), np.log(design.lifted())
+    """The knots of every experiment's `NudgingTarget`."""
+    knots, logs = np.zeros((*design.times.shape, 3, len(design.observables))), np.log(design.positive_values())
     for e, o, rows in design.series():
         logged = _in_logs(equations, design.observables[o])
         times, levels = design.means(rows, logs if logged else design.values)
-        if times.size < 3 or (logged and np.median(design.values[rows]) < 0):
+        has_no_log = logged and np.median(design.values[rows]) < 0
+        if times.size < _FEWEST_TIMES or has_no_log:
             continue
         curve, at, gaps = PchipInterpolator(times, levels), design.times[e], np.diff(times)
         inside = np.clip(at, times[0], times[-1])
         gap = np.maximum(np.interp(at, times[:-1] + gaps / 2, gaps), np.median(gaps))
-        knots[e, :, :, o] = np.stack([curve(inside), curve(inside, 1), 1 / (gap + 4 * np.abs(at - inside))], axis=1)
+        strongest_gain = 1 / (gap + _FADING * np.abs(at - inside))
+        knots[e, :, :, o] = np.stack([curve(inside), curve(inside, 1), strongest_gain], axis=1)
     return knots
 
 
@@ -68,8 +80,8 @@ class Nudge(NamedTuple):
     equations: Equations
     observables: tuple[Observable, ...]
 
-    def rates(self, guide: Guide, gain: Array, t: Array, x: Leaves, p: Leaves) -> Float[Array, " n"]:
-        levels, strongest = guide.at(t)
+    def rates(self, target: NudgingTarget, gain: Array, t: Array, x: Leaves, p: Leaves) -> Float[Array, " n"]:
+        levels, strongest = target.at(t)
         gains, flat = jnp.minimum(gain, strongest), self.equations.states.join(x)
         total = jnp.zeros_like(flat)
         for i, observable in enumerate(self.observables):

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError
 from jaxeco.numerics import precision
@@ -17,7 +16,7 @@ from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.tracing import Named, call_as, required_arguments
 from jaxeco.system import Model
 
-Functions = Mapping[str, Callable[..., Any]] | None
+ObservableFunctions = Mapping[str, Callable[..., ArrayLike]] | None
 
 
 @dataclass(frozen=True)
@@ -34,12 +33,16 @@ class Observable:
         """The one entry of the state that this is, if it is one."""
         return self.entries[0] if len(self.entries) == 1 else None
 
-    def value(self, t: Any, y: Float[Array, " n"], params: Leaves) -> Array:
+    def lies_within(self, mask: np.ndarray) -> bool:
+        """Whether it is a total of entries that are all in this mask of the state."""
+        return bool(self.entries) and bool(mask[list(self.entries)].all())
+
+    def value(self, t: Array, y: Float[Array, " n"], params: Leaves) -> Array:
         if self.program is None:
             return sum((y[i] for i in self.entries), jnp.zeros(()))
         return jaxpr_as_fun(self.program)(*(jnp.asarray(x, precision.real()) for x in (t, y, *params)))[0]
 
-    def along(self, logged: Any, times: Array, y: Array, log_y: Array, params: Leaves) -> Array:
+    def along(self, logged: Array | bool, times: Array, y: Array, log_y: Array, params: Leaves) -> Array:
         """Its values over a run, or their logs."""
         if self.entry is not None:
             return jnp.where(logged, log_y[:, self.entry], y[:, self.entry])
@@ -48,7 +51,7 @@ class Observable:
         return jnp.where(logged, jnp.where(zero, -jnp.inf, jnp.log(jnp.where(zero, 1, values))), values)
 
 
-def observables_of(model: Model, functions: Functions) -> dict[str, Observable]:
+def observables_of(model: Model, functions: ObservableFunctions) -> dict[str, Observable]:
     """Everything that a column may be matched to, by name."""
     layout = model.traced.states
     found = {name: Observable(name, (i,)) for i, name in enumerate(layout.entries)}
@@ -63,7 +66,7 @@ def observables_of(model: Model, functions: Functions) -> dict[str, Observable]:
     return found
 
 
-def _traced(model: Model, name: str, function: Callable[..., Any]) -> Observable:
+def _traced(model: Model, name: str, function: Callable[..., ArrayLike]) -> Observable:
     """Traced once, so that a fit keeps the values that the function read then, and a later fit reads them afresh."""
     role, states, params = f"the observable {name!r}", model.traced.states, model.traced.params
     if required_arguments(function, role) != 3:

@@ -4,9 +4,10 @@ A fit calls it hundreds of times on a few dozen short runs. `execution.chunks` w
 every member of a much larger call, which takes longer than the runs, so here they are passed once.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,84 +17,103 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.dynamics.trajectories.stepping import Run, trajectory
 from jaxeco.execution import chunks
-from jaxeco.fitting.problem.nudging import Guide, Nudge
+from jaxeco.fitting.problem.nudging import Nudge, NudgingTarget
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.integrate.stepper import Method
-from jaxeco.numerics.batched import directional
+from jaxeco.numerics.batched import directional, take
 
-# Runs per call: enough that Python's share is small, few enough to keep the cores busy.
-_DEPTH = 16
+# Enough that Python's share of the time is small, and few enough to keep the cores busy.
+_RUNS_PER_CALL = 16
 
 Observables = tuple[Observable, ...]
 
 
-class Course(NamedTuple):
+class ExperimentSetup(NamedTuple):
     """What every guess shares in one experiment."""
 
-    run: Run  # whose parameters, start and times an `Aim` replaces
-    slots: Int[Array, " free"]  # the entries to differentiate by
+    run: Run  # whose parameters, start and times the `GuessInputs` replace
+    slots: Int[Array, " slots"]  # the entries to differentiate by
     logged: Bool[Array, ""]  # whether to predict logs
-    guide: Guide
+    target: NudgingTarget
 
 
-class Aim(NamedTuple):
-    values: Any  # the parameters and then the starting values, end to end
-    slopes: Any  # how far each slot moves per unit of its coordinate
-    times: Any
-    gain: Any
+class GuessInputs(NamedTuple):
+    """What one guess brings to its run of one experiment."""
+
+    values: Float[Array, "*batch entries"]  # the parameters and then the starting values, end to end
+    slopes: Float[Array, "*batch slots"]  # how far each slot moves per unit of its coordinate
+    times: Float[Array, "*batch t"]
+    gain: Float[Array, " *batch"]  # of the nudging
 
 
-class Hit(NamedTuple):
-    predicted: Any  # by time and observable
-    derivatives: Any  # by time, observable and slot
-    status: Any
+class PredictedSeries(NamedTuple):
+    values: Float[np.ndarray | Array, "*batch t observables"]
+    derivatives: Float[np.ndarray | Array, "*batch t observables slots"]
+    status: Int[np.ndarray | Array, " *batch"]
 
 
-def shoot(method: Method, observables: Observables, course: Course, aim: Aim) -> Hit:
+def predict_one(
+    method: Method, observables: Observables, setup: ExperimentSetup, guess: GuessInputs
+) -> PredictedSeries:
     equations = method.equations
-    nudge = jax.tree_util.Partial(Nudge(equations, observables).rates, course.guide, aim.gain)
+    nudge = jax.tree_util.Partial(Nudge(equations, observables).rates, setup.target, guess.gain)
 
     def predict(values: Array) -> tuple[Float[Array, "t observables"], Array]:
-        params, start = equations.params.split(values), equations.states.split(values[equations.params.size :])
-        run = course.run._replace(member=course.run.member._replace(params=params, start=start), times=aim.times)
+        params = equations.params.split(values)
+        start = equations.states.split(values[equations.params.size :])
+        run = setup.run._replace(member=setup.run.member._replace(params=params, start=start), times=guess.times)
         path, status = trajectory(method, jnp.asarray(True), run, nudge)
-        series = [o.along(course.logged, aim.times, path.y, path.log_y, params) for o in observables]
+        series = [o.along(setup.logged, guess.times, path.y, path.log_y, params) for o in observables]
         return jnp.stack(series, axis=-1), status
 
-    directions = jnp.where(course.slots[:, None] == jnp.arange(aim.values.size), aim.slopes[:, None], 0)
-    predicted, derivatives, status = directional(predict, aim.values, directions)
-    return Hit(predicted, jnp.moveaxis(derivatives, 0, -1), status)
+    directions = jnp.where(setup.slots[:, None] == jnp.arange(guess.values.size), guess.slopes[:, None], 0)
+    predicted, derivatives, status = directional(predict, guess.values, directions)
+    return PredictedSeries(predicted, jnp.moveaxis(derivatives, 0, -1), status)
 
 
-def _blank(xp: Any, observables: Observables, aims: Aim) -> Hit:
-    shape, real = (*aims.times.shape, len(observables)), aims.times.dtype
-    return Hit(xp.zeros(shape, real), xp.zeros((*shape, aims.slopes.shape[-1]), real), xp.zeros(shape[:-2], np.int32))
+def predict_batch(
+    method: Method, observables: Observables, setups: Sequence[ExperimentSetup], guesses: GuessInputs
+) -> PredictedSeries:
+    """`guesses` and the result have leading axes of guesses and experiments."""
+    count = len(guesses.gain)
+    series = _zeros(np, observables, guesses)
+    program = partial(_program(), method, observables)
 
+    def call(part: tuple[int, int]) -> None:
+        experiment, first = part
+        size = min(_RUNS_PER_CALL, count - first)
+        padded_rows = np.minimum(first + np.arange(_RUNS_PER_CALL), count - 1)
+        results = program(setups[experiment], np.int32(size), take(guesses, (padded_rows, experiment)))
+        for whole, new in zip(series, results, strict=True):
+            whole[first : first + size, experiment] = np.asarray(new)[:size]
 
-def _first_few(method: Method, observables: Observables, course: Course, count: Array, aims: Aim) -> Hit:
-    def one(i: Array, hits: Hit) -> Hit:
-        hit = shoot(method, observables, course, jax.tree.map(lambda x: x[i], aims))
-        return jax.tree.map(lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, i, 0), hits, hit)
-
-    return lax.fori_loop(0, count, one, _blank(jnp, observables, aims))
+    parts = [(experiment, first) for experiment in range(len(setups)) for first in range(0, count, _RUNS_PER_CALL)]
+    call(parts[0])  # by itself, in case it compiles
+    chunks.on_threads(call, parts[1:], chunks.cores())
+    return series
 
 
 @cache
-def _program() -> Any:
-    return jax.jit(_first_few, static_argnums=(0, 1), compiler_options=chunks.compiler_options())
+def _program() -> Callable[..., PredictedSeries]:
+    return jax.jit(_predict_first, static_argnums=(0, 1), compiler_options=chunks.compiler_options())
 
 
-def volley(method: Method, observables: Observables, courses: Sequence[Course], aims: Aim) -> Hit:
-    """`aims` and the result have leading axes of guesses and experiments."""
-    hits, count, program = _blank(np, observables, aims), len(aims.gain), partial(_program(), method, observables)
+def _predict_first(
+    method: Method, observables: Observables, setup: ExperimentSetup, count: Array, guesses: GuessInputs
+) -> PredictedSeries:
+    """Only the first `count` guesses are run; the rest pad the call to its one compiled shape."""
 
-    def call(part: tuple[int, int]) -> None:
-        e, first = part
-        size, rows = min(_DEPTH, count - first), np.minimum(first + np.arange(_DEPTH), count - 1)
-        for whole, new in zip(hits, program(courses[e], np.int32(size), Aim(*(x[rows, e] for x in aims))), strict=True):
-            whole[first : first + size, e] = np.asarray(new)[:size]
+    def fill_in(i: Array, series: PredictedSeries) -> PredictedSeries:
+        one = predict_one(method, observables, setup, jax.tree.map(lambda x: x[i], guesses))
+        return jax.tree.map(lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, i, 0), series, one)
 
-    first, *others = [(e, first) for e in range(len(courses)) for first in range(0, count, _DEPTH)]
-    call(first)  # by itself, in case it compiles
-    chunks.on_threads(call, others, chunks.cores())
-    return hits
+    return lax.fori_loop(0, count, fill_in, _zeros(jnp, observables, guesses))
+
+
+def _zeros(xp: ModuleType, observables: Observables, guesses: GuessInputs) -> PredictedSeries:
+    shape, real = (*guesses.times.shape, len(observables)), guesses.times.dtype
+    return PredictedSeries(
+        values=xp.zeros(shape, real),
+        derivatives=xp.zeros((*shape, guesses.slopes.shape[-1]), real),
+        status=xp.zeros(shape[:-2], np.int32),
+    )

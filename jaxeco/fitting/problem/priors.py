@@ -3,16 +3,19 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxeco.errors import InputError
+from jaxeco.fitting.problem.coordinates import PlainOrTraced
 from jaxeco.numerics.batched import array_module
 from jaxeco.system.domains import POSITIVE, Domain
 
 
 class Prior(NamedTuple):
+    """A distribution's name and its two numbers, as they were written."""
+
     kind: str
     first: float
     second: float
@@ -22,7 +25,7 @@ class Prior(NamedTuple):
         return {"normal": Domain(), "lognormal": POSITIVE, "uniform": Domain(self.first, self.second)}[self.kind]
 
 
-def parse_prior(name: str, given: Any) -> Prior:
+def parse_prior(name: str, given: object) -> Prior:
     written = re.fullmatch(r"(normal|lognormal|uniform)\(([^,]+),([^,]+)\)", "".join(str(given).lower().split()))
     try:
         prior = Prior(written[1], float(written[2]), float(written[3])) if written else None
@@ -56,7 +59,7 @@ class Penalty(NamedTuple):
         logged, mode, weight = np.array([row(prior) for prior in priors]).reshape(-1, 3).T
         return cls(logged.astype(bool), mode, weight)
 
-    def residuals(self, values: Any) -> Any:
+    def residuals(self, values: PlainOrTraced) -> PlainOrTraced:
         xp = array_module(values)
         return self.weight * (self.mode - xp.where(self.logged, xp.log(xp.where(self.logged, values, 1)), values))
 

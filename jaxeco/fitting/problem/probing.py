@@ -9,7 +9,11 @@ from jaxtyping import Array
 from jaxeco.system.equations import Equations
 
 _POINTS = 64
-_NUDGE = 1e-4
+# The sd in logs of the points about the given values: wide to find any change of sign, and narrow for the units.
+_WIDE, _NARROW = 2.0, 0.5
+_LOG_STEP = 1e-4  # of central differences
+# Combinations of units that change the rates by less than this share of the most are left as they are.
+_NO_RESPONSE = 1e-5
 
 
 @partial(jax.jit, static_argnums=0)
@@ -27,14 +31,18 @@ def _around(values: np.ndarray, spread: float) -> np.ndarray:
 
 def signed_states(equations: Equations, t: float, values: np.ndarray) -> np.ndarray:
     """The entries of the state that can be negative. `values` are the parameters and then the starting values."""
-    first = equations.params.size
-    signed = (values[first:] < 0) & ~equations.is_log
-    for _ in range(2 if (~equations.is_abundance).any() else 0):  # a position is signed because its velocity is
+    first_state = equations.params.size
+    signed = (values[first_state:] < 0) & ~equations.is_log
+    if equations.is_abundance.all():
+        return signed
+    for _ in range(2):  # a position is signed because its velocity is, which takes a second pass
         points = np.tile(values, (_POINTS, 1))
         signs = np.where(signed, np.random.default_rng(1).choice([-1, 1], (_POINTS, signed.size)), 1)
-        points[:, first:] = signs * _around(np.where(values[first:] == 0, 1, np.abs(values[first:])), 2.0)
+        points[:, first_state:] = signs * _around(
+            np.where(values[first_state:] == 0, 1, np.abs(values[first_state:])), _WIDE
+        )
         for entry in np.flatnonzero(~equations.is_abundance & ~signed):
-            emptied = np.where(np.arange(values.size) == first + entry, 0, points)
+            emptied = np.where(np.arange(values.size) == first_state + entry, 0, points)
             signed[entry] = (np.asarray(_rates(equations, t, emptied))[:, entry] < 0).any()
     return signed
 
@@ -45,14 +53,14 @@ def change_of_units(equations: Equations, t: float, values: np.ndarray, logs: np
     The rates then grow with their states, which is linear in the logs. Where no choice does that exactly, this is
     the least-squares one; where many do, the smallest.
     """
-    first, points = equations.params.size, _around(values, 0.5)
-    at = lambda i, nudge: np.asarray(_rates(equations, t, points * np.exp(nudge * (np.arange(values.size) == i))))
-    response = np.stack([at(i, _NUDGE) - at(i, -_NUDGE) for i in range(values.size)], axis=-1) / (2 * _NUDGE)
-    response[..., first:] -= at(0, 0)[..., None] * np.eye(logs.size)
+    first_state, points = equations.params.size, _around(values, _NARROW)
+    at = lambda i, step: np.asarray(_rates(equations, t, points * np.exp(step * (np.arange(values.size) == i))))
+    response = np.stack([at(i, _LOG_STEP) - at(i, -_LOG_STEP) for i in range(values.size)], axis=-1) / (2 * _LOG_STEP)
+    response[..., first_state:] -= at(0, 0)[..., None] * np.eye(logs.size)
     rows = response.reshape(-1, values.size)
     rows = rows[np.isfinite(rows).all(axis=1) & rows.any(axis=1)]
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)
-    change = np.concatenate([np.full(first, np.nan), logs])
+    change = np.concatenate([np.full(first_state, np.nan), logs])
     given = ~np.isnan(change)
-    change[~given] = np.linalg.lstsq(rows[:, ~given], -rows[:, given] @ change[given], rcond=1e-5)[0]
+    change[~given] = np.linalg.lstsq(rows[:, ~given], -rows[:, given] @ change[given], rcond=_NO_RESPONSE)[0]
     return change

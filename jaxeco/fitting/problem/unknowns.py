@@ -1,41 +1,46 @@
 """Which numbers a fit estimates, and where they go in each experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.fitting.problem.coordinates import Coordinates, coordinates_of
+from jaxeco.fitting.problem.coordinates import Coordinates, PlainOrTraced, coordinates_of
 from jaxeco.fitting.problem.design import Design
-from jaxeco.fitting.problem.guesses import Clues, Guess
+from jaxeco.fitting.problem.guesses import Guess, Guesser
 from jaxeco.fitting.problem.priors import Prior, parse_prior
-from jaxeco.fitting.problem.settings import Settings
+from jaxeco.fitting.problem.settings import FitSettings, NameOrNames
 from jaxeco.numerics.batched import array_module
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.domains import listed, parse_domain
-from jaxeco.system.members import gather
+from jaxeco.system.members import Overrides, gather
 
 MOST_UNKNOWNS = 300
+
+_Given = TypeVar("_Given")
 
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """An entry is a number of `layout`. An unknown is a free entry, in one experiment or in all."""
+    """An entry is a number of `layout`. An unknown is a free entry, in one experiment or in all.
+
+    A slot is an entry that is free in some experiment; each run gives derivatives by all the slots.
+    """
 
     layout: Layout
     base: np.ndarray  # for each experiment and entry, the fixed value or the guess
     overridden: np.ndarray  # the starting values that take precedence over a history function
-    slots: np.ndarray  # the entries that are free in some experiment
+    slots: np.ndarray
     index: np.ndarray  # for each experiment and slot, the unknown that fills it, or -1
     names: tuple[str, ...]
     entries: np.ndarray  # this and the rest have an item per unknown
     coordinates: Coordinates
     guess: np.ndarray  # in coordinates
-    counted: np.ndarray  # the first observation of a starting value, in coordinates; otherwise NaN
-    assumed: np.ndarray  # whether it keeps its sign only because nothing said that it may change
+    first_count: np.ndarray  # the first observation of a starting value, in coordinates; otherwise NaN
+    sign_assumed: np.ndarray  # whether it keeps its sign only because nothing said that it may change
     priors: tuple[Prior | None, ...]
 
     @property
@@ -45,14 +50,14 @@ class Unknowns:
         source[:, self.slots] = self.index
         return source
 
-    def values(self, u: Any) -> Any:
+    def values(self, u: PlainOrTraced) -> PlainOrTraced:
         """Every entry's value, with an axis of experiments before the last."""
         return array_module(u).where(self.source < 0, self.base, self.coordinates.values(u)[..., self.source])
 
-    def slopes(self, u: Any) -> Any:
+    def slopes(self, u: PlainOrTraced) -> PlainOrTraced:
         return array_module(u).where(self.index < 0, 0, self.coordinates.slopes(u)[..., self.index])
 
-    def named(self, name: Any, argument: str) -> list[int]:
+    def named(self, name: str, argument: str) -> list[int]:
         """The unknowns of a name, which may be that of a whole array or stand for all experiments."""
         if name in self.names:
             return [self.names.index(name)]
@@ -63,12 +68,11 @@ class Unknowns:
 
 def layout_of(model: Model) -> Layout:
     """The parameters and then the states."""
-    return Layout(
-        model.traced.params.names + model.traced.states.names, model.traced.params.shapes + model.traced.states.shapes
-    )
+    params, states = model.traced.params, model.traced.states
+    return Layout(params.names + states.names, params.shapes + states.shapes)
 
 
-def _mask(model: Model, names: Any, argument: str) -> np.ndarray:
+def _mask(model: Model, names: NameOrNames, argument: str) -> np.ndarray:
     layout = layout_of(model)
     for name in listed(names):
         if not layout.positions(str(name)):
@@ -77,23 +81,24 @@ def _mask(model: Model, names: Any, argument: str) -> np.ndarray:
     return layout.mask([str(name) for name in listed(names)])
 
 
-def _by_entry(model: Model, given: Any, argument: str) -> dict[int, tuple[str, Any]]:
+def _by_entry(model: Model, given: Mapping[str, _Given] | None, argument: str) -> dict[int, tuple[str, _Given]]:
+    """For each entry that `given` covers, the name and the value. An entry's own overrides its array's."""
     if not isinstance(given, Mapping | None):
         raise InputError(f"{argument} must be a dict by name, not {type(given).__name__}")
     wholes_first = sorted((given or {}).items(), key=lambda item: "[" in str(item[0]))
     return {i: item for item in wholes_first for i in np.flatnonzero(_mask(model, item[0], argument)).tolist()}
 
 
-def _on_model(layout: Layout, priors: Any) -> Any:
+def _on_model(layout: Layout, priors: Mapping[str, str] | None) -> Mapping[str, str] | None:
     """The priors but for those of sigma."""
     if not isinstance(priors, Mapping):
         return priors
     return {k: text for k, text in priors.items() if layout.positions(str(k)) or str(k).partition("_")[0] != "sigma"}
 
 
-def base_values(model: Model, design: Design, params: Any, y0: Any) -> tuple[np.ndarray, np.ndarray]:
+def base_values(model: Model, design: Design, params: Overrides, y0: Overrides) -> tuple[np.ndarray, np.ndarray]:
     """A row of values for each experiment, and the starting values that were given."""
-    members, shape = gather(model, params, y0, rtol=0.1, atol=None)
+    members, shape = gather(model, params, y0, rtol=0.1, atol=None)  # nothing is run, so any tolerance will do
     count = len(design.experiments)
     if shape not in ((), (1,), (count,)):
         each = f", or one for each of the {count} experiments" if count > 1 else ""
@@ -110,63 +115,70 @@ def _protocol(model: Model) -> list[str]:
     return [] if events is None else events.parameter_names
 
 
-def _free(model: Model, settings: Settings, base: np.ndarray, given: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarray, in_table: np.ndarray) -> np.ndarray:
     """By default every entry but those that the model or the design works out."""
-    scripted, first = model.traced.equations.form.scripted, model.traced.params.size
-    derived, separate = _mask(model, model.traced.derived, ""), _mask(model, settings.separate, "separate")
+    first_state = model.traced.params.size
+    derived = _mask(model, model.traced.derived, "")
+    separate = _mask(model, settings.separate, "separate")
     if settings.free is None:
-        treatment = (known | (base != base[0]).any(axis=0)) & (np.arange(base.shape[1]) < first)
-        free = ~derived & (separate | ~(treatment | _mask(model, _protocol(model), "")))
-        free[first:] &= ~scripted | given
+        is_parameter = np.arange(base.shape[1]) < first_state
+        is_treatment = is_parameter & (in_table | (base != base[0]).any(axis=0))
+        set_by_design = is_treatment | _mask(model, _protocol(model), "")
+        free = ~derived & (separate | ~set_by_design)
+        free[first_state:] &= ~model.traced.equations.form.scripted | in_y0
     else:
         free = _mask(model, settings.free, "free") | separate
         if (free & derived).any():
             raise InputError("a stage's own states start where the history puts them, and cannot be free")
-        if (clash := free & known & ~separate).any():
+        if (clash := free & in_table & ~separate).any():
             name = layout_of(model).entries[clash.argmax()]
             raise InputError(f"{name} is free, but a column of the table gives its value; rename the column")
     return free & ~_mask(model, settings.fixed, "fixed")
 
 
-def unknowns_of(model: Model, design: Design, settings: Settings, known: Any, logged: bool) -> Unknowns:
-    """`known` names the parameters that the table gives, and `logged` says whether the loss takes logs."""
-    layout, first = layout_of(model), model.traced.params.size
-    base, given = base_values(model, design, settings.params, settings.y0)
-    free = _free(model, settings, base, given, _mask(model, known, "the table"))
-    clues = Clues(model, layout, design, base, logged, settings.signed)
-    out = clues.left_out()
-    if (stuck := clues.is_log & (base == 0) & ~free & ~out).any():
+def unknowns_of(
+    model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], logged: bool
+) -> Unknowns:
+    """`treatments` names the parameters that the table gives, and `logged` says whether the loss takes logs."""
+    layout, first_state = layout_of(model), model.traced.params.size
+    base, in_y0 = base_values(model, design, settings.params, settings.y0)
+    free = _free(model, settings, base, in_y0, _mask(model, treatments, "the table"))
+    guesser = Guesser(model, layout, design, base, logged, settings.signed)
+    left_out = guesser.left_out()
+    if (stuck := guesser.is_log & (base == 0) & ~free & ~left_out).any():
         name = layout.entries[np.argwhere(stuck)[0, 1]]
         raise InputError(f"{name} is fixed to start at 0, where it stays, but was counted; free it, or set its start")
-    apart = (np.arange(layout.size) >= first) | _mask(model, settings.separate, "separate")
-    apart &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
+    per_experiment = (np.arange(layout.size) >= first_state) | _mask(model, settings.separate, "separate")
+    per_experiment &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
     bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
     priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
 
-    slots = np.flatnonzero(free & ~out.all(axis=0))
-    index, names, entries, guesses = np.full((len(base), slots.size), -1), list[str](), list[int](), list[Guess]()
+    slots = np.flatnonzero(free & ~left_out.all(axis=0))
+    index = np.full((len(base), slots.size), -1)
+    names, entries, guesses = list[str](), list[int](), list[Guess]()
     for slot, entry in enumerate(slots.tolist()):
-        present = np.flatnonzero(~out[:, entry])
-        for group in present[:, None] if apart[entry] else present[None]:
-            index[group, slot] = len(names)
-            names.append(layout.entries[entry] + f"@{design.experiments[group[0]]}" * bool(apart[entry]))
+        present = np.flatnonzero(~left_out[:, entry])
+        for sharing in present[:, None] if per_experiment[entry] else [present]:
+            index[sharing, slot] = len(names)
+            suffix = f"@{design.experiments[sharing[0]]}" if per_experiment[entry] else ""
+            names.append(layout.entries[entry] + suffix)
             entries.append(entry)
-            guesses.append(clues.guess(group[0], entry, bounds.get(entry), priors.get(entry)))
+            guesses.append(guesser.guess(sharing[0], entry, bounds.get(entry), priors.get(entry)))
     _check_count(len(names), design)
-    values, domains, sizes, counts, assumed = zip(*guesses, strict=True)
+    values, domains, sizes, first_counts, sign_assumed = zip(*guesses, strict=True)
     box = coordinates_of(np.array(values), list(domains), np.array(sizes))
     return Unknowns(
         layout=layout,
         base=base,
-        overridden=given | free[first:] | design.absent,
+        overridden=in_y0 | free[first_state:] | design.absent,
         slots=slots,
         index=index,
         names=tuple(names),
         entries=np.array(entries),
         coordinates=box,
         guess=box.of(np.array(values)),
-        counted=box.of(np.array(counts)),
-        assumed=np.array(assumed),
+        first_count=box.of(np.array(first_counts)),
+        sign_assumed=np.array(sign_assumed),
         priors=tuple(map(priors.get, entries)),
     )
 

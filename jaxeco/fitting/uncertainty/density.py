@@ -1,7 +1,11 @@
-"""The posterior density in variables that a sampler can move in freely."""
+"""The posterior density in variables that a sampler can move in freely.
+
+There are three layers. The *coordinates* are those of the fit followed by the log of each estimated sigma, and may have
+bounds. The *unbounded* variables `v` map onto them. The sampler's *position* is `v` centred on the estimate and
+whitened by the fit's curvature, so that the posterior is nearly a standard normal in it.
+"""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,81 +13,103 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.fitting.problem.predictions import shoot
+from jaxeco.fitting.problem.predictions import predict_one
 from jaxeco.fitting.problem.priors import Penalty, Prior
 from jaxeco.fitting.uncertainty.covariance import Estimate
+from jaxeco.numerics.batched import take
 from jaxeco.status import Status
 
 # The sd in coordinates of the prior of what has neither a prior nor two bounds: a factor of 100 about the estimate.
 # A flat one would leave no posterior at all wherever a parameter can grow without changing the fit.
-_WIDE = np.log(100.0)
+_VAGUE_SD = np.log(100.0)
 # The sampler accepts or rejects by this likelihood, whose error is then far below that of a finite sample.
 _RTOL = 1e-6
+# A bound lies at infinity in `v`, so the centre is kept this many standard errors inside it.
+_MARGIN = 0.1
 
 
-class Density:
-    """The posterior in unbounded variables, in which it is nearly a standard normal."""
+class PosteriorDensity:
+    def __init__(self, estimate: Estimate, sigma_priors: list[Prior | None]) -> None:
+        problem, sigmas = estimate.problem, len(sigma_priors)
+        priors = [*problem.unknowns.priors, *sigma_priors]
+        self.problem = dataclasses.replace(problem, rtol=max(problem.rtol, _RTOL))
+        self.unknown_count = count = estimate.u.size
+        self.setups = jax.tree.map(lambda *leaves: np.stack(leaves), *self.problem.setups)
+        self.penalty = Penalty.of(priors)
+        self.has_prior = np.array([prior is not None for prior in priors])
+        self.low, self.high = _bounds(estimate, sigma_priors)
+        u = estimate.without_runaways(estimate.u)
+        self.mode = np.append(u, np.log(estimate.sigma[:sigmas]))
 
-    def __init__(self, estimate: Estimate, priors: list[Prior | None]) -> None:
-        problem, box = estimate.problem, estimate.problem.unknowns.coordinates
-        self.problem, self.size = dataclasses.replace(problem, rtol=max(problem.rtol, _RTOL)), estimate.u.size
-        self.courses = jax.tree.map(lambda *leaves: np.stack(leaves), *self.problem.courses)
-        self.penalty = Penalty.of([*problem.unknowns.priors, *priors])
-        walls = np.array([prior.domain[:2] if prior else (0, np.inf) for prior in priors]).reshape(-1, 2)
-        with np.errstate(divide="ignore"):
-            walls = np.log(np.maximum(walls, 0))
-        below, above = box.bounded()
-        self.low = np.append(np.where(below, box.low, -np.inf), walls[:, 0])
-        self.high = np.append(np.where(above, box.high, np.inf), walls[:, 1])
-        u = estimate.recalled(estimate.u)
-        self.mode = np.append(u, np.log(estimate.sigma[: len(priors)]))
-        self.informed = np.array([prior is not None for prior in [*problem.unknowns.priors, *priors]])
-
-        curvature = np.diag(np.append(np.zeros(self.size), 2.0 * np.bincount(problem.noise.group)[: len(priors)]))
-        curvature[: self.size, : self.size] = problem.local(u[None]).curvature[0]
-        margin = np.minimum(0.1 / np.sqrt(np.diag(curvature) + 1), (self.high - self.low) / 10)
+        # Each observation adds 2 to the information about the log of its sigma.
+        curvature = np.diag(np.append(np.zeros(count), 2.0 * np.bincount(problem.noise.group)[:sigmas]))
+        curvature[:count, :count] = problem.quadratic(u[None]).curvature[0]
+        margin = np.minimum(_MARGIN / np.sqrt(np.diag(curvature) + 1), (self.high - self.low) / 10)
         self.centre = self._unbounded(np.clip(self.mode, self.low + margin, self.high - margin))
         slopes = np.asarray(self._bounded(self.centre)[1])
         self.factor = np.linalg.cholesky(np.linalg.inv(curvature * np.outer(slopes, slopes) + np.eye(slopes.size)))
 
-    def _bounded(self, v: Any) -> tuple[Array, Array]:
-        """Coordinates within the bounds, and their slopes. Far from a bound they are the variables themselves."""
-        below, above = np.isfinite(self.low), np.isfinite(self.high)
-        low, high = np.where(below, self.low, 0), np.where(above, self.high, 0)
-        both = low + (high - low) * jax.nn.sigmoid(v), (high - low) * jax.nn.sigmoid(v) * jax.nn.sigmoid(-v)
-        cases = both, (low + jax.nn.softplus(v), jax.nn.sigmoid(v)), (high - jax.nn.softplus(v), jax.nn.sigmoid(v))
-        u, slopes = (
-            jnp.select([below & above, below, above], [case[i] for case in cases], free)
-            for i, free in enumerate((v, jnp.ones_like(v)))
-        )
-        return u, slopes
-
-    def _unbounded(self, u: np.ndarray) -> np.ndarray:
-        below, above = u - self.low, self.high - u
-        with np.errstate(all="ignore"):
-            gap = np.minimum(below, above)
-            cases = [np.log(below / above), gap + np.log(-np.expm1(-gap))]
-        return np.select([np.isfinite(below + above), np.isfinite(gap)], cases, u)
-
     def coordinates(self, position: Array) -> tuple[Array, Array]:
+        """The coordinates, and their slopes in the unbounded variables."""
         return self._bounded(self.centre + position @ self.factor.T)
 
     def log_density(self, position: Array) -> Array:
-        problem, (both, slopes) = self.problem, self.coordinates(position)
-        design, box, u, logs = problem.design, problem.unknowns.coordinates, both[: self.size], both[self.size :]
-        aims = jax.tree.map(lambda x: x[0], problem.aims(lax.stop_gradient(u)[None], design.times))
-        predicted, derivatives, status = lax.map(
-            lambda pair: shoot(problem.method, design.observables, *pair), (self.courses, aims)
-        )
-        at = design.experiment, design.moment, design.observable
-        # The second term is zero, and carries the derivatives that the same run has already given.
-        moved = (u - lax.stop_gradient(u))[problem.unknowns.index[design.experiment]]
-        predicted = predicted[at] + jnp.sum(
-            jnp.where(jnp.isfinite(derivatives[at]), derivatives[at], 0) * moved, axis=1
-        )
-        sigma = jnp.exp(logs) if problem.noise.estimated else problem.noise.known
-        values, stretch = jnp.append(box.values(u), jnp.exp(logs)), jnp.append(jnp.log(jnp.abs(box.slopes(u))), logs)
-        vague = jnp.where(np.isfinite(self.high - self.low), 0, -(((both - self.mode) / _WIDE) ** 2) / 2)
-        prior = jnp.where(self.informed, stretch - self.penalty.residuals(values) ** 2 / 2, vague) + jnp.log(slopes)
-        total = jnp.sum(problem.noise.log_density(predicted, design.values, sigma)) + jnp.sum(prior)
+        noise, box = self.problem.noise, self.problem.unknowns.coordinates
+        coordinates, slopes = self.coordinates(position)
+        u, log_sigma = coordinates[: self.unknown_count], coordinates[self.unknown_count :]
+        predicted, status = self._predicted(u)
+        sigma = jnp.exp(log_sigma) if noise.estimated else jnp.asarray(noise.known)
+        log_likelihood = jnp.sum(noise.log_density(predicted, self.problem.design.values, sigma))
+
+        values = jnp.append(box.values(u), jnp.exp(log_sigma))
+        log_jacobian = jnp.append(jnp.log(jnp.abs(box.slopes(u))), log_sigma)
+        given = log_jacobian - self.penalty.residuals(values) ** 2 / 2
+        vague = jnp.where(np.isfinite(self.high - self.low), 0, -(((coordinates - self.mode) / _VAGUE_SD) ** 2) / 2)
+        log_prior = jnp.sum(jnp.where(self.has_prior, given, vague) + jnp.log(slopes))
+        total = log_likelihood + log_prior
         return jnp.where(jnp.all(status == Status.OK) & jnp.isfinite(total), total, -jnp.inf)
+
+    def _predicted(self, u: Array) -> tuple[Array, Array]:
+        """A prediction per observation that `grad` can pass through, and a status per experiment."""
+        problem, design = self.problem, self.problem.design
+        inputs = take(problem.inputs(lax.stop_gradient(u)[None], design.times), 0)
+        run = lambda pair: predict_one(problem.method, design.observables, *pair)
+        series = lax.map(run, (self.setups, inputs))
+        at = design.experiment, design.time_index, design.observable
+        derivatives = jnp.where(jnp.isfinite(series.derivatives[at]), series.derivatives[at], 0)
+        # This is zero, and carries the derivatives that the same run has already given.
+        moved = (u - lax.stop_gradient(u))[problem.unknowns.index[design.experiment]]
+        return series.values[at] + jnp.sum(derivatives * moved, axis=1), series.status
+
+    def _bounded(self, v: np.ndarray | Array) -> tuple[Array, Array]:
+        """A sigmoid between two bounds, a softplus beside one, and `v` itself without any; and the slopes."""
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        low, high = np.where(has_low, self.low, 0), np.where(has_high, self.high, 0)
+        sigmoid, softplus, width = jax.nn.sigmoid, jax.nn.softplus, high - low
+        between, slope_between = low + width * sigmoid(v), width * sigmoid(v) * sigmoid(-v)
+        above, slope_above = low + softplus(v), sigmoid(v)
+        below, slope_below = high - softplus(v), sigmoid(v)
+        cases = [has_low & has_high, has_low, has_high]
+        values = jnp.select(cases, [between, above, below], v)
+        slopes = jnp.select(cases, [slope_between, slope_above, slope_below], jnp.ones_like(v))
+        return values, slopes
+
+    def _unbounded(self, coordinates: np.ndarray) -> np.ndarray:
+        """The inverse of `_bounded`."""
+        below, above = coordinates - self.low, self.high - coordinates
+        with np.errstate(all="ignore"):
+            gap = np.minimum(below, above)
+            cases = [np.log(below / above), gap + np.log(-np.expm1(-gap))]
+        return np.select([np.isfinite(below + above), np.isfinite(gap)], cases, coordinates)
+
+
+def _bounds(estimate: Estimate, sigma_priors: list[Prior | None]) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each coordinate; infinite where it has none."""
+    box = estimate.problem.unknowns.coordinates
+    of_sigma = np.array([prior.domain[:2] if prior else (0, np.inf) for prior in sigma_priors]).reshape(-1, 2)
+    with np.errstate(divide="ignore"):
+        lowest, highest = np.log(np.maximum(of_sigma, 0)).T
+    has_low, has_high = box.bounded()
+    low = np.append(np.where(has_low, box.low, -np.inf), lowest)
+    high = np.append(np.where(has_high, box.high, np.inf), highest)
+    return low, high

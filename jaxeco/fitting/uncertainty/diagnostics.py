@@ -1,6 +1,7 @@
 """What a reader of a fit must be told: rules that were applied, and reasons to doubt the result."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
@@ -13,9 +14,17 @@ from jaxeco.fitting.uncertainty.covariance import Estimate
 _VAGUE = 0.5
 # Vague unknowns that are correlated beyond this stand in for one another.
 _ENTANGLED = 0.9
+# Undetermined ones do so at any correlation that is more than rounding.
+_LINKED = 0.01
 # How often a sound fit may be said to leave a pattern, or too much scatter.
 _FALSE_ALARMS = 0.01
-_FEWEST_TIMES = 6
+_PATTERN_TESTS = 3  # which share those alarms
+_FEWEST_TIMES = 6  # in a series that is tested
+_MOST_LAGS = 10
+# The tail of Ljung and Box's statistic is heavier than its chi-squared, so its p-value is multiplied by this.
+_HEAVY_TAIL = 10
+# Counts that vary less than this many times as much as Poisson errors allow leave the intervals nearly right.
+_OVERDISPERSED = 1.5
 # Residuals below this share of the data's size are rounding, whose pattern means nothing.
 _EXACT = 1e-4
 # Another optimum within this of the best in cost lies inside the 95% interval of one parameter.
@@ -32,43 +41,49 @@ def rules_applied(estimate: Estimate) -> Iterator[str]:
     yield from design.notes
     for o, observable in enumerate(design.observables):
         if (zeros := np.flatnonzero(noise.censored(design.values) & (design.observable == o))).size:
+            limit = noise.detection_limits[zeros[0]]
             yield (
                 f"{observable.name} has {zeros.size} zero{'s' * (zeros.size > 1)}, the first at "
-                f"{design.places[zeros[0]]}. A zero has no log, and is read as 'below {noise.limits[zeros[0]]:g}', "
+                f"{design.places[zeros[0]]}. A zero has no log, and is read as 'below {limit:g}', "
                 "half of the smallest positive value: only a prediction above that is penalised. Poisson or negbin "
                 "errors take zeros as they are."
             )
 
 
 def doubts(estimate: Estimate, optima: Optima, signed: Iterable[int]) -> Iterator[str]:
-    found = optima.found
-    if not found.converged[0]:
+    minima = optima.minima
+    if not minima.converged[0]:
         yield "The search stopped before it reached a minimum. Try a better guess, more starts or fewer free values."
     for name in (estimate.problem.unknowns.layout.entries[entry] for entry in signed):
         yield f"{name} was let change sign, which fits far better. If it cannot, bound it or declare its domain."
     yield from _indistinct(estimate)
     yield from _at_bounds(estimate)
-    yield from _patterns(estimate)
-    rivals = found.converged[1:] & (found.cost[1:] < found.cost[0] + _RIVAL)
-    if (rivals & (np.abs(found.u[1:] - found.u[0]) > 2 * estimate.spread).any(axis=1)).any():
+    yield from _misfits(estimate)
+    fits_as_well = minima.converged[1:] & (minima.cost[1:] < minima.cost[0] + _RIVAL)
+    lies_outside = (np.abs(minima.u[1:] - minima.u[0]) > 2 * estimate.stderr).any(axis=1)
+    if (fits_as_well & lies_outside).any():
         yield "Another optimum, outside these intervals, fits about as well. See the list of optima."
 
 
 def _indistinct(estimate: Estimate) -> Iterator[str]:
-    unknowns, spread, correlation = estimate.problem.unknowns, estimate.spread, np.abs(estimate.correlation)
-    names, box = np.array(unknowns.names), unknowns.coordinates
-    vague = spread * np.abs(box.slopes(estimate.u)) > _VAGUE * np.abs(box.values(estimate.u))
-    vague, lost = vague & ~estimate.runaway, estimate.undetermined & ~estimate.runaway
-    links = (correlation > _ENTANGLED) & vague & vague[:, None] | (correlation > 0.01) & lost & lost[:, None]
-    count, labels = connected_components(links)
+    names, box = np.array(estimate.problem.unknowns.names), estimate.problem.unknowns.coordinates
+    correlation = np.abs(estimate.correlation)
+    stderr = estimate.stderr * np.abs(box.slopes(estimate.u))
+    vague = (stderr > _VAGUE * np.abs(box.values(estimate.u))) & ~estimate.runaway
+    undetermined = estimate.undetermined & ~estimate.runaway
+    vague_pairs = (correlation > _ENTANGLED) & vague & vague[:, None]
+    undetermined_pairs = (correlation > _LINKED) & undetermined & undetermined[:, None]
+    count, labels = connected_components(vague_pairs | undetermined_pairs)
     for members in (labels == label for label in range(count)):
         if members.sum() > 1:
+            nearly = "" if undetermined[members].all() else "nearly "
             yield (
                 f"The data cannot tell {_joined(names[members])} apart: a change in one is "
-                f"{'' if lost[members].all() else 'nearly '}made up for by the rest. Fix one, or give it a prior."
+                f"{nearly}made up for by the rest. Fix one, or give it a prior."
             )
     # A value that may be zero has no size to judge its error by.
-    if (lone := vague & (box.logged | lost) & (np.bincount(labels)[labels] == 1)).any():
+    can_be_judged = box.logged | undetermined
+    if (lone := vague & can_be_judged & (np.bincount(labels)[labels] == 1)).any():
         yield f"The data say little about {_joined(names[lone])}. A profile gives a truer interval."
 
 
@@ -77,36 +92,48 @@ def _at_bounds(estimate: Estimate) -> Iterator[str]:
     for i in np.flatnonzero(estimate.runaway):
         end = "zero" if unknowns.coordinates.logged[i] and u[i] < 0 else "infinity"
         yield f"{unknowns.names[i]} runs off towards {end}: the data bound it on one side at most. See its profile."
-    for i in np.flatnonzero(((u <= unknowns.coordinates.low) | (u >= unknowns.coordinates.high)) & ~estimate.runaway):
+    at_bound = (u <= unknowns.coordinates.low) | (u >= unknowns.coordinates.high)
+    for i in np.flatnonzero(at_bound & ~estimate.runaway):
         value = unknowns.coordinates.values(u)[i]
         yield f"{unknowns.names[i]} stopped at its bound, {value:.6g}, where a standard error means little."
 
 
-def _patterns(estimate: Estimate) -> Iterator[str]:
-    """Test each series, and all together, for correlation from one time to the next; and each for slower waves."""
+def _misfits(estimate: Estimate) -> Iterator[str]:
     design, noise = estimate.problem.design, estimate.problem.noise
-    plain = noise.residuals(estimate.predicted, design.values, estimate.likeliest)
-    if np.sqrt(np.mean(plain**2)) < _EXACT * noise.unit:
+    residuals = noise.residuals(estimate.predicted, design.values, estimate.likeliest_sigma)
+    if np.sqrt(np.mean(residuals**2)) < _EXACT * noise.unit:
         return
     if noise.family == "poisson":
-        pearson = np.sum(noise.scoring(estimate.predicted, design.values, estimate.sigma)[0] ** 2)
-        freedom = design.values.size - estimate.u.size
-        if pearson > 1.5 * freedom and scipy.special.chdtrc(freedom, pearson) < _FALSE_ALARMS:
-            yield (
-                f"The counts vary {pearson / freedom:.2g} times as much as Poisson errors allow, so the intervals are "
-                "too narrow. Choose negbin errors."
-            )
+        yield from _overdispersion(estimate)
+    yield from _patterns(estimate, residuals)
+
+
+def _overdispersion(estimate: Estimate) -> Iterator[str]:
+    design, noise = estimate.problem.design, estimate.problem.noise
+    pearson = np.sum(noise.standardised(estimate.predicted, design.values, estimate.sigma)[0] ** 2)
+    freedom = design.values.size - estimate.u.size
+    if pearson > _OVERDISPERSED * freedom and scipy.special.chdtrc(freedom, pearson) < _FALSE_ALARMS:
+        yield (
+            f"The counts vary {pearson / freedom:.2g} times as much as Poisson errors allow, so the intervals are "
+            "too narrow. Choose negbin errors."
+        )
+
+
+def _patterns(estimate: Estimate, residuals: np.ndarray) -> Iterator[str]:
+    """Test each series, and all together, for correlation from one time to the next; and each for slower waves."""
+    design, noise = estimate.problem.design, estimate.problem.noise
     series = {}
     for e, o, rows in design.series():
-        residuals = design.means(rows[design.values[rows] != 0] if noise.gaussian else rows, plain)[1]
-        if residuals.size >= _FEWEST_TIMES and residuals.any():
-            series[design.observables[o].name + design.where(e)] = _serial(residuals)
+        _, means = design.means(rows[design.values[rows] != 0] if noise.gaussian else rows, residuals)
+        if means.size >= _FEWEST_TIMES and means.any():
+            series[design.observables[o].name + design.where(e)] = _autocorrelation(means)
     if not series:
         return
-    lag_one, scores, waves = np.array(list(series.values())).T
-    level = _FALSE_ALARMS / 3
-    flagged = np.minimum(scipy.special.ndtr(-scores), waves) < level / len(series)
-    if not flagged.any() and scipy.special.ndtr(-scores.sum() / np.sqrt(len(series))) < level:
+    lag_one, scores, ljung_box = np.array(list(series.values())).T
+    level = _FALSE_ALARMS / _PATTERN_TESTS
+    flagged = np.minimum(scipy.special.ndtr(-scores), ljung_box) < level / len(series)
+    correlated_together = scipy.special.ndtr(-scores.sum() / np.sqrt(len(series))) < level
+    if correlated_together and not flagged.any():
         flagged = scores >= np.median(scores)
     if flagged.any():
         named = [f"{name} ({r:.2f})" for name, r, flag in zip(series, lag_one, flagged, strict=True) if flag]
@@ -116,12 +143,17 @@ def _patterns(estimate: Estimate) -> Iterator[str]:
         )
 
 
-def _serial(residuals: np.ndarray) -> tuple[float, float, float]:
-    """The correlation at lag one, its normal score, and the p-value of Ljung and Box's test."""
+class _Autocorrelation(NamedTuple):
+    lag_one: float
+    score: float  # of that, as a standard normal
+    ljung_box: float  # the p-value of their test of several lags
+
+
+def _autocorrelation(residuals: np.ndarray) -> _Autocorrelation:
     n = residuals.size
-    lags = np.arange(1, min(10, n // 4) + 1)
+    lags = np.arange(1, min(_MOST_LAGS, n // 4) + 1)
     correlations = np.array([residuals[lag:] @ residuals[:-lag] for lag in lags]) / (residuals @ residuals)
+    # A fit takes out the mean, which biases the correlation by -1/n.
+    score = (n * correlations[0] + 1) / np.sqrt(n - 1)
     statistic = n * (n + 2) * np.sum(correlations**2 / (n - lags))
-    # A fit takes out the mean, which biases the correlation by -1/n. The second test's tail is heavier than its
-    # chi-squared, hence the factor.
-    return correlations[0], (n * correlations[0] + 1) / np.sqrt(n - 1), 10 * scipy.special.chdtrc(lags.size, statistic)
+    return _Autocorrelation(correlations[0], score, _HEAVY_TAIL * scipy.special.chdtrc(lags.size, statistic))

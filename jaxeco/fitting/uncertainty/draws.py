@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxeco.errors import InputError
 from jaxeco.fitting.problem.cost import Problem
-from jaxeco.fitting.problem.design import position
+from jaxeco.fitting.problem.design import experiment_index
 from jaxeco.fitting.problem.unknowns import base_values
 from jaxeco.fitting.uncertainty.covariance import tails
 
@@ -28,20 +28,22 @@ class Draws(dict[str, np.ndarray]):
         same = (self._values == self._values[:, :1]).all(axis=(0, 1))
         super().__init__(self._by_name(0, same))
 
-    def _by_name(self, experiment: int, wanted: Any) -> dict[str, np.ndarray]:
+    def _by_name(self, experiment: int, wanted: np.ndarray | bool) -> dict[str, np.ndarray]:
         problem, values = self._problem, self._values[:, experiment]
         layout, given = problem.unknowns.layout, problem.unknowns.overridden[experiment]
-        changed = (values != base_values(problem.model, problem.design, None, None)[0][experiment]).any(axis=0)
-        wanted = wanted & (changed | np.append(np.zeros(layout.size - given.size, bool), given))
+        defaults, _ = base_values(problem.model, problem.design, None, None)
+        changed = (values != defaults[experiment]).any(axis=0)
+        overridden = np.append(np.zeros(layout.size - given.size, bool), given)
+        kept = wanted & (changed | overridden)
         found: dict[str, np.ndarray] = {}
         for name, part, whole in zip(layout.names, layout.slices, layout.split(values), strict=True):
-            own = [i for i in range(layout.size)[part] if wanted[i]]
-            found |= {name: whole} if wanted[part].all() else {layout.entries[i]: values[:, i] for i in own}
+            own = [i for i in range(layout.size)[part] if kept[i]]
+            found |= {name: whole} if kept[part].all() else {layout.entries[i]: values[:, i] for i in own}
         return found
 
     def of(self, experiment: str) -> dict[str, np.ndarray]:
         """The draws with the starting values and the treatment of one experiment."""
-        return self._by_name(position(self._problem.design.experiments, experiment, "of"), True)
+        return self._by_name(experiment_index(self._problem.design.experiments, experiment, "of"), True)
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """The mean, the standard deviation and the central interval of each estimate."""

@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks
@@ -17,7 +18,7 @@ from jaxeco.execution.progress import progress_bar
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.priors import Prior, parse_prior
 from jaxeco.fitting.uncertainty.covariance import Estimate
-from jaxeco.fitting.uncertainty.density import Density
+from jaxeco.fitting.uncertainty.density import PosteriorDensity
 from jaxeco.fitting.uncertainty.draws import Draws
 from jaxeco.fitting.uncertainty.resampling import MOST_DRAWS
 from jaxeco.numerics.batched import select
@@ -29,88 +30,128 @@ _WINDOWS, _FEWEST_BLOCKS = (0.15, 0.4, 0.8), 8
 _FIRST_STEP = 0.3  # in standard deviations
 _ACCEPTANCE = 0.9  # above the usual 0.8, since rates and capacities lie along curved ridges
 _DISAGREEMENT = 1.05  # in R-hat
+_MOST_CHAINS = 64
+# A first state of no probability is left at the first step, and needs no run of the model.
+_IMPOSSIBLE = -1e10
 
 
-def noise_priors(problem: Problem, priors: Mapping[str, Any] | None) -> list[Prior | None]:
+def noise_priors(problem: Problem, priors: Mapping[str, str] | None) -> list[Prior | None]:
     """A prior for each estimated sigma. That named `sigma` serves any without its own."""
+    estimated = problem.noise.estimated
     own = {name: text for name, text in (priors or {}).items() if not problem.unknowns.layout.positions(str(name))}
-    if spare := [
-        name
-        for name in own
-        if name not in problem.noise.estimated and not (name == "sigma" and problem.noise.estimated)
-    ]:
-        raise InputError(
-            f"{spare[0]} has a prior, but this fit estimates {', '.join(problem.noise.estimated) or 'no sigma'}"
-        )
-    texts = {name: own.get(name, own.get("sigma")) for name in problem.noise.estimated}
+    usable = {*estimated, "sigma"} if estimated else set()
+    if spare := [name for name in own if name not in usable]:
+        raise InputError(f"{spare[0]} has a prior, but this fit estimates {', '.join(estimated) or 'no sigma'}")
+    texts = {name: own.get(name, own.get("sigma")) for name in estimated}
     return [None if text is None else parse_prior(name, text) for name, text in texts.items()]
+
+
+class _ChainState(NamedTuple):
+    hmc: PyTree  # BlackJAX's position, with the log density and its gradient there
+    tuning: PyTree  # BlackJAX's dual averaging of the step's length
+
+
+class _ChainSteps(NamedTuple):
+    """Each field has a row per step."""
+
+    position: np.ndarray | Array
+    coordinates: np.ndarray | Array
+    diverged: np.ndarray | Array
 
 
 class _Sampler:
     """Warm-up and sampling share one compiled loop, which holds the model's run only once."""
 
-    def __init__(self, blackjax: Any, density: Density) -> None:
-        kernel, self.size = blackjax.nuts.build_kernel(), density.centre.size
-        begin, adapt, settle = blackjax.adaptation.step_size.dual_averaging_adaptation(_ACCEPTANCE)
-        firm = lambda tree: jax.tree.map(lambda x: np.asarray(x, jnp.result_type(x)), tree)
-        self.tuning = lambda step: firm(begin(step))
-        # A first state of no probability is left at the first step, and needs no run of the model.
-        self.state = lambda position: firm(blackjax.mcmc.hmc.HMCState(position, -1e10, np.zeros(self.size)))
+    def __init__(self, blackjax: ModuleType, density: PosteriorDensity) -> None:
+        self.size = density.centre.size
+        self._hmc_state = blackjax.mcmc.hmc.HMCState
+        self._begin_tuning, adapt, tuned_length = blackjax.adaptation.step_size.dual_averaging_adaptation(_ACCEPTANCE)
+        kernel = blackjax.nuts.build_kernel()
 
-        def block(carry: Any, key: Array, metric: Array, warming: Array) -> Any:
-            def step(carry: Any, key: Array) -> tuple[Any, Any]:
-                state, tuning = carry
-                length = jnp.where(warming, jnp.exp(tuning.log_step_size), settle(tuning))
-                state, info = kernel(key, state, density.log_density, length, metric)
-                seen = state.position, density.coordinates(state.position)[0], info.is_divergent
-                return (state, select(warming, adapt(tuning, info.acceptance_rate), tuning)), seen
+        def block(first: _ChainState, key: Array, metric: Array, warming: Array) -> tuple[_ChainState, _ChainSteps]:
+            def step(state: _ChainState, key: Array) -> tuple[_ChainState, _ChainSteps]:
+                length = jnp.where(warming, jnp.exp(state.tuning.log_step_size), tuned_length(state.tuning))
+                hmc, info = kernel(key, state.hmc, density.log_density, length, metric)
+                seen = _ChainSteps(hmc.position, density.coordinates(hmc.position)[0], info.is_divergent)
+                tuning = select(warming, adapt(state.tuning, info.acceptance_rate), state.tuning)
+                return _ChainState(hmc, tuning), seen
 
-            return lax.scan(step, carry, jax.random.split(key, _BLOCK))
+            return lax.scan(step, first, jax.random.split(key, _BLOCK))
 
-        like = (self.state(np.zeros(self.size)), self.tuning(1.0)), jax.random.key(0), np.eye(self.size), np.True_
+        like = self._start(np.zeros(self.size)), jax.random.key(0), np.eye(self.size), np.True_
         self.block = jax.jit(block).lower(*like).compile(chunks.compiler_options())
 
-    def chain(self, key: Array, warmup: int, count: int, tick: Callable[[int], None]) -> list[np.ndarray]:
-        """The coordinates of each draw, and whether it diverged. `warmup` and `count` are in blocks."""
+    def _start(self, position: np.ndarray | Array) -> _ChainState:
+        hmc = self._hmc_state(position, _IMPOSSIBLE, np.zeros(self.size))
+        return _ChainState(_strongly_typed(hmc), self._first_tuning())
+
+    def _first_tuning(self) -> PyTree:
+        return _strongly_typed(self._begin_tuning(_FIRST_STEP))
+
+    def chain(self, key: Array, warmup: int, count: int, tick: Callable[[int], None]) -> _ChainSteps:
+        """The steps after the warm-up. `warmup` and `count` are in blocks."""
         first, *keys = jax.random.split(key, 1 + warmup + count)
-        carry = self.state(jax.random.normal(first, (self.size,))), self.tuning(_FIRST_STEP)
-        metric, seen, ends = np.eye(self.size), list[Any](), [round(share * warmup) for share in _WINDOWS]
+        state = self._start(jax.random.normal(first, (self.size,)))
+        metric = np.eye(self.size)
+        edges = [round(share * warmup) for share in _WINDOWS]
+        blocks: list[_ChainSteps] = []
         for i, key in enumerate(keys):
-            if i in ends[1:] and warmup >= _FEWEST_BLOCKS:
-                window = np.concatenate([part[0] for part in seen[ends[ends.index(i) - 1] :]])
-                centred = window - window.mean(axis=0)
-                # Drawn towards the fit's own covariance, so that a short window cannot make it singular.
-                metric = (centred.T @ centred + self.size * np.eye(self.size)) / (len(window) + self.size)
-                carry = carry[0], self.tuning(_FIRST_STEP)
-            carry, part = self.block(carry, key, metric, np.bool_(i < warmup))
-            seen.append(jax.tree.map(np.asarray, part))
+            if i in edges[1:] and warmup >= _FEWEST_BLOCKS:
+                window_start = edges[edges.index(i) - 1]
+                metric = self._covariance(np.concatenate([steps.position for steps in blocks[window_start:]]))
+                state = state._replace(tuning=self._first_tuning())
+            state, steps = self.block(state, key, metric, np.bool_(i < warmup))
+            blocks.append(jax.tree.map(np.asarray, steps))
             tick(_BLOCK)
-        return [np.concatenate(column) for column in zip(*seen[warmup:], strict=True)][1:]
+        return _ChainSteps(*map(np.concatenate, zip(*blocks[warmup:], strict=True)))
+
+    def _covariance(self, positions: np.ndarray) -> np.ndarray:
+        """Drawn towards the fit's own, which is the identity here, so that a short window cannot make it singular."""
+        centred = positions - positions.mean(axis=0)
+        return (centred.T @ centred + self.size * np.eye(self.size)) / (len(positions) + self.size)
+
+
+def _strongly_typed(tree: PyTree) -> PyTree:
+    """A compiled loop takes only the types that it returns, which Python's own numbers are not."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
 def sample_posterior(
-    estimate: Estimate, priors: Any, count: int, chains: int, warmup: int, seed: int, progress: bool | None
+    estimate: Estimate,
+    priors: Mapping[str, str] | None,
+    count: int,
+    chains: int,
+    warmup: int,
+    seed: int,
+    progress: bool | None,
 ) -> Draws:
-    count, chains = whole_number(count, "count", 4, MOST_DRAWS), whole_number(chains, "chains", 1, 64)
-    blocks = [math.ceil(steps / _BLOCK) for steps in (whole_number(warmup, "warmup", 1, MOST_DRAWS), count)]
+    count = whole_number(count, "count", 4, MOST_DRAWS)
+    chains = whole_number(chains, "chains", 1, _MOST_CHAINS)
+    warmup_blocks = math.ceil(whole_number(warmup, "warmup", 1, MOST_DRAWS) / _BLOCK)
+    kept_blocks = math.ceil(count / _BLOCK)
     keys = jax.random.split(jax.random.key(checked_seed(seed)), chains)
     try:
         import blackjax
     except ImportError:
         raise InputError('posterior draws need BlackJAX; install it with pip install "jaxeco[bayes]"') from None
-    sampler = _Sampler(blackjax, Density(estimate, noise_priors(estimate.problem, priors)))
-    runs = {}
-    with progress_bar(chains * sum(blocks) * _BLOCK, "steps", progress) as tick:
-        run = lambda i: runs.update({i: sampler.chain(keys[i], blocks[0], blocks[1], tick)})
+    sampler = _Sampler(blackjax, PosteriorDensity(estimate, noise_priors(estimate.problem, priors)))
+    runs: dict[int, _ChainSteps] = {}
+    with progress_bar(chains * (warmup_blocks + kept_blocks) * _BLOCK, "steps", progress) as tick:
+
+        def run(i: int) -> None:
+            runs[i] = sampler.chain(keys[i], warmup_blocks, kept_blocks, tick)
+
         chunks.on_threads(run, list(range(chains)), chunks.cores())
-    both, divergent = (np.stack([runs[i][part][:count] for i in range(chains)]) for part in (0, 1))
-    u, logs = np.split(both.reshape(chains * count, -1), [estimate.u.size], axis=1)
-    draws = Draws(estimate.problem, u, np.exp(logs), chains)
-    if divergent.any():
-        text = f"{divergent.sum()} of {divergent.size} steps diverged, so the draws may be biased; give firmer priors"
+    coordinates = np.stack([runs[i].coordinates[:count] for i in range(chains)])
+    diverged = np.stack([runs[i].diverged[:count] for i in range(chains)])
+    u, log_sigma = np.split(coordinates.reshape(chains * count, -1), [estimate.u.size], axis=1)
+    draws = Draws(estimate.problem, u, np.exp(log_sigma), chains)
+    if diverged.any():
+        text = f"{diverged.sum()} of {diverged.size} steps diverged, so the draws may be biased; give firmer priors"
         warnings.warn(text, stacklevel=3)
-    halves = both[:, : count // 2 * 2].reshape(2 * chains, count // 2, -1)
-    if (apart := ~(np.atleast_1d(blackjax.diagnostics.potential_scale_reduction(halves)) < _DISAGREEMENT)).any():
-        text = f"the chains disagree about {', '.join(draws.table.columns[apart])}; run them longer"
+    half_chains = coordinates[:, : count // 2 * 2].reshape(2 * chains, count // 2, -1)
+    agree = np.atleast_1d(blackjax.diagnostics.potential_scale_reduction(half_chains)) < _DISAGREEMENT
+    if not agree.all():
+        text = f"the chains disagree about {', '.join(draws.table.columns[~agree])}; run them longer"
         warnings.warn(text, stacklevel=3)
     return draws

@@ -13,12 +13,13 @@ from jaxeco.system.domains import checked_seed, whole_number
 
 MOST_DRAWS = 100_000
 _BATCH = 128  # refits between reports of progress
-_REDRAWS = 100
+_REDRAWS = 100  # of a draw that falls outside the bounds
+_REFIT_FALL, _REFIT_ITERATIONS = 1e-5, 200  # a fall in cost far below that of one standard error, which is 1
 
 
 def _require_determined(estimate: Estimate) -> None:
-    if (lost := estimate.undetermined).any():
-        names = ", ".join(np.array(estimate.problem.unknowns.names)[lost])
+    if (undetermined := estimate.undetermined).any():
+        names = ", ".join(np.array(estimate.problem.unknowns.names)[undetermined])
         raise InputError(
             f"the data do not determine {names}, so these draws would look surer than they are; "
             "fix some, give them priors, or draw from the posterior"
@@ -36,7 +37,8 @@ def normal_draws(estimate: Estimate, count: int, seed: int) -> Draws:
         if np.isfinite(estimate.freedom):
             spread /= np.sqrt(rng.chisquare(estimate.freedom, (left.size, 1)) / estimate.freedom)
         u[left] = estimate.u + spread
-        if not (left := left[(u[left] != box.inside(u[left])).any(axis=1)]).size:
+        left = left[(u[left] != box.inside(u[left])).any(axis=1)]
+        if not left.size:
             return Draws(estimate.problem, u)
     name = estimate.problem.unknowns.names[(u != box.inside(u)).sum(axis=0).argmax()]
     raise InputError(f"the standard error of {name} is far wider than its range; use the bootstrap or the posterior")
@@ -49,13 +51,14 @@ def bootstrap(estimate: Estimate, count: int, seed: int, progress: bool | None) 
     design, noise = problem.design, problem.noise
     # An observable with zeros shows what the method of counting does below its limit.
     vanishes = np.isin(design.observable, design.observable[noise.censored(design.values)])
-    kept, start = [], estimate.recalled(estimate.u)
+    kept, start = [], estimate.without_runaways(estimate.u)
     with progress_bar(whole_number(count, "count", 1, MOST_DRAWS), "refits", progress) as tick:
         for size in np.diff([*range(0, count, _BATCH), count]).tolist():
             observed = noise.sample(rng, np.tile(estimate.predicted, (size, 1)), estimate.sigma)
-            observed[vanishes & (observed < noise.limits)] = 0
-            found = descend(problem, np.tile(start, (size, 1)), tolerance=1e-5, iterations=200, observed=observed)
-            kept.append(found.u[found.converged])
+            observed[vanishes & (observed < noise.detection_limits)] = 0
+            starts = np.tile(start, (size, 1))
+            refits = descend(problem, starts, tolerance=_REFIT_FALL, iterations=_REFIT_ITERATIONS, observed=observed)
+            kept.append(refits.u[refits.converged])
             tick(size)
     u = np.concatenate(kept)
     if not len(u):

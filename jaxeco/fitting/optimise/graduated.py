@@ -1,0 +1,86 @@
+"""Graduated optimisation: descend a smoothed cost, smooth it less level by level, and end on the true one."""
+
+import dataclasses
+from collections.abc import Callable
+from enum import IntEnum
+
+import numpy as np
+
+from jaxeco.fitting.optimise.descent import Minima, adam, descend
+from jaxeco.fitting.optimise.effort import escalated_for_batch
+from jaxeco.fitting.problem.cost import Problem, Smoothing, of_guesses
+from jaxeco.fitting.problem.noise import noise_of
+from jaxeco.fitting.problem.nudging import STRONGEST_GAIN
+
+LEVELS = 4  # of smoothing, from the strongest at 0
+# A smoothed cost only leads to a basin, so it is run loosely, and left as soon as it falls slowly.
+_SMOOTHED_RTOL, _SMOOTHED_FALL = 3e-3, 0.1
+_FIRST_ITERATIONS, _LATER_ITERATIONS = 25, 12  # later levels begin near their minima
+# On the true cost: close enough to tell one optimum from another. The best are polished later.
+_ROUGH_FALL, _ROUGH_ITERATIONS = 0.005, 50
+# The gain per length of the experiment falls from at most the first to the second. Beyond the first, the nudging
+# follows the noise and no longer the cycles.
+_FIRST_GAIN, _LAST_GAIN = 200.0, 1.5
+# The first horizon holds this many observations per unknown, but lies between these shares of the experiment.
+_OBSERVATIONS_PER_UNKNOWN, _FIRST_HORIZONS = 2, (0.08, 0.6)
+# Every other start begins with Adam. It reaches the optimum about as often, but from other starts.
+_ADAM_STEPS = 10
+
+
+class Strategy(IntEnum):
+    """How the cost is smoothed for one start. Nudging finds the most; the others find what it is biased against."""
+
+    NUDGED = 0
+    LIGHTLY_NUDGED = 1  # only at the weaker half of the levels
+    GROWING_HORIZON = 2
+    UNSMOOTHED = 3
+
+
+def descend_by_levels(
+    problem: Problem, u: np.ndarray, strategies: np.ndarray, tick: Callable[[int], None]
+) -> tuple[Problem, Minima]:
+    """The problem comes back with whatever it took to follow the best start."""
+    u = u.copy()
+    for level in range(LEVELS):
+        starts, smoothing = smoothing_at(problem, strategies, level)
+        loose = loosened(problem)
+        by_adam = starts % 2 == 1
+        if level == 0 and by_adam.any():
+            u[starts[by_adam]] = adam(loose, u[starts[by_adam]], of_guesses(smoothing, by_adam), _ADAM_STEPS)
+        if starts.size:
+            iterations = _LATER_ITERATIONS if level else _FIRST_ITERATIONS
+            minima = descend(loose, u[starts], tolerance=_SMOOTHED_FALL, iterations=iterations, smoothing=smoothing)
+            u[starts] = minima.u
+            most_nudged = of_guesses(minima, smoothing.gain == np.max(smoothing.gain))
+            problem = escalated_for_batch(problem, most_nudged) or problem
+        tick(1)
+    while True:
+        minima = descend(problem, u, tolerance=_ROUGH_FALL, iterations=_ROUGH_ITERATIONS, smoothing=Smoothing())
+        if (stronger := escalated_for_batch(problem, minima)) is None:
+            break
+        problem, u = stronger, minima.u
+    tick(1)
+    return problem, minima
+
+
+def smoothing_at(problem: Problem, strategies: np.ndarray, level: int) -> tuple[np.ndarray, Smoothing]:
+    """The starts that take part at a level, and their smoothing."""
+    design = problem.design
+    bearable_gain = np.max(problem.knots[:, :, STRONGEST_GAIN].max(axis=(1, 2)) * design.spans)
+    first_gain = np.clip(bearable_gain, _LAST_GAIN, _FIRST_GAIN)
+    gain = _LAST_GAIN * (first_gain / _LAST_GAIN) ** (1 - level / (LEVELS - 1))
+    needed = _OBSERVATIONS_PER_UNKNOWN * len(problem.unknowns.names)
+    horizon = np.clip(needed / design.values.size, *_FIRST_HORIZONS) ** (1 - level / LEVELS)
+
+    cannot_nudge = bearable_gain == 0
+    growing = (strategies == Strategy.GROWING_HORIZON) | ((strategies != Strategy.UNSMOOTHED) & cannot_nudge)
+    lightly_nudged = (strategies == Strategy.LIGHTLY_NUDGED) & (level >= LEVELS // 2)
+    nudged = ~growing & ((strategies == Strategy.NUDGED) | lightly_nudged)
+    starts = np.flatnonzero(growing | nudged)
+    return starts, of_guesses(Smoothing(nudged * gain, np.where(growing, horizon, 1.0)), starts)
+
+
+def loosened(problem: Problem) -> Problem:
+    """The problem while its cost is smoothed. Counts are fitted in logs then: far off, their own cost is too steep."""
+    noise = problem.noise if problem.noise.gaussian else noise_of(problem.design, "lognormal", None)
+    return dataclasses.replace(problem, noise=noise, rtol=max(problem.rtol, _SMOOTHED_RTOL))
