@@ -14,4 +14,4 @@ def checked_solver_name(given: str) -> str:
     for name in SOLVER_NAMES:
         if name.lower() == given.lower():
             return name
-    raise InputError(unknown_name("solver", given, SOLVER_NAMES, "For adaptive steps, diffrax"))
+    raise InputError(unknown_name("solver", given, SOLVER_NAMES, "The list of diffrax solvers with adaptive steps"))
