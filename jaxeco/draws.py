@@ -7,11 +7,10 @@ distribution. The same seed gives the same draws.
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
-from jaxeco.ensembles.distributions import Draws, checked_size, distributions_of, drawn
+from jaxeco.ensembles.distributions import DescribedDraws, checked_size, distributions_of, drawn
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
 from jaxeco.system.domains import as_numbers, checked_seed
@@ -19,7 +18,7 @@ from jaxeco.system.domains import as_numbers, checked_seed
 __all__ = ["grid", "latin_hypercube", "random", "sobol"]
 
 
-def grid(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def grid(axes: Mapping[str, object]) -> dict[str, np.ndarray]:
     """Every combination of the axes' values. The last axis changes fastest.
 
     Examples:
@@ -34,21 +33,22 @@ def grid(axes: Mapping[str, Any]) -> dict[str, np.ndarray]:
         if not axis.ndim or not axis.size:
             raise InputError(f"the axis {name!r} must list at least one value; a fixed value goes in params")
     shape = [len(axis) for axis in values.values()]
-    size, each = math.prod(shape), sum(axis[0].nbytes + 8 for axis in values.values())
-    require_memory(size * each, f"a grid of {size:,} members", "use fewer values per axis, or je.draws.sobol")
+    size = math.prod(shape)
+    member_bytes = sum(axis[0].nbytes + np.intp().nbytes for axis in values.values())  # a value and its index
+    require_memory(size * member_bytes, f"a grid of {size:,} members", "use fewer values per axis, or je.draws.sobol")
     indices = np.unravel_index(np.arange(size), shape)
-    return Draws(
+    return DescribedDraws(
         {name: axis[index] for (name, axis), index in zip(values.items(), indices, strict=True)},
         {name: f"grid of {len(axis)} values" for name, axis in values.items()},
     )
 
 
-def random(ranges: Mapping[str, Any], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+def random(ranges: Mapping[str, object], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
     """`n` independent draws. A larger `n` keeps the members of a smaller one."""
     return _sample(ranges, n, seed, "random", lambda count, columns, rng: rng.random((count, columns)))
 
 
-def latin_hypercube(ranges: Mapping[str, Any], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+def latin_hypercube(ranges: Mapping[str, object], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
     """`n` draws, one in each of `n` equally likely slices of every range."""
     from scipy.stats import qmc
 
@@ -56,7 +56,7 @@ def latin_hypercube(ranges: Mapping[str, Any], n: int, *, seed: int = 0) -> dict
     return _sample(ranges, n, seed, "Latin hypercube", sampler)
 
 
-def sobol(ranges: Mapping[str, Any], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+def sobol(ranges: Mapping[str, object], n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
     """The first `n` points of a scrambled Sobol sequence. They are most even when `n` is a power of two."""
     from scipy.stats import qmc
 
@@ -65,7 +65,10 @@ def sobol(ranges: Mapping[str, Any], n: int, *, seed: int = 0) -> dict[str, np.n
         return _sample(ranges, n, seed, "Sobol", lambda count, columns, rng: qmc.Sobol(columns, rng=rng).random(count))
 
 
-def _sample(ranges: Any, n: Any, seed: Any, method: str, sampler: Callable[[int, int, Any], np.ndarray]) -> Draws:
+def _sample(
+    ranges: object, n: object, seed: object, method: str, sampler: Callable[[int, int, np.random.Generator], np.ndarray]
+) -> DescribedDraws:
     distributions = distributions_of(ranges)
-    unit = sampler(checked_size(n, len(distributions)), len(distributions), np.random.default_rng(checked_seed(seed)))
+    columns = len(distributions)
+    unit = sampler(checked_size(n, columns), columns, np.random.default_rng(checked_seed(seed)))
     return drawn(distributions, unit, f"{method}, seed {seed}")

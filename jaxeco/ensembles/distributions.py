@@ -17,14 +17,13 @@ _BYTES_PER_VALUE = 24
 
 
 class Distribution(NamedTuple):
-    """By Poincare's inequality, the variance of any smooth f(x) is at most the mean of (f'(x) reach(x))^2."""
-
     quantile: Callable[[np.ndarray], np.ndarray]
+    # By Poincare's inequality, the variance of any smooth f(x) is at most the mean of (f'(x) reach(x))^2.
     reach: Callable[[np.ndarray], np.ndarray]
     text: str
 
 
-class Draws(dict[str, np.ndarray]):
+class DescribedDraws(dict[str, np.ndarray]):
     """A dict of equally long arrays that remembers how each was made, for a result's provenance."""
 
     def __init__(self, values: Mapping[str, np.ndarray], described: Mapping[str, str]) -> None:
@@ -36,20 +35,20 @@ class Draws(dict[str, np.ndarray]):
         getattr(self, "described", {}).pop(name, None)  # Unpickling sets items before attributes.
 
 
-def distributions_of(ranges: Any) -> dict[str, Distribution]:
+def distributions_of(ranges: object) -> dict[str, Distribution]:
     if not isinstance(ranges, Mapping) or not ranges:
         raise InputError(f'ranges must be a dict such as {{"K": (50, 2500)}}, not {ranges!r:.60}')
     return {str(name): _distribution(str(name), given) for name, given in ranges.items()}
 
 
-def drawn(distributions: Mapping[str, Distribution], unit: np.ndarray, method: str) -> Draws:
+def drawn(distributions: Mapping[str, Distribution], unit: np.ndarray, method: str) -> DescribedDraws:
     """The values at `unit`, which has a row per member and a column per distribution."""
     columns = zip(distributions.items(), unit.T, strict=True)
     values = {name: np.asarray(one.quantile(u.clip(_EDGE, 1 - _EDGE)), float) for (name, one), u in columns}
-    return Draws(values, {name: f"{one.text}; {method}" for name, one in distributions.items()})
+    return DescribedDraws(values, {name: f"{one.text}; {method}" for name, one in distributions.items()})
 
 
-def checked_size(n: Any, columns: int, least: int = 1) -> int:
+def checked_size(n: object, columns: int, least: int = 1) -> int:
     """`n` as a number of members that can be held. 1e6 will do for a million."""
     if isinstance(n, bool) or not isinstance(n, int | float | np.integer | np.floating) or not n >= least or n % 1:
         raise InputError(f"n must be a whole number from {least} up, not {n!r:.60}")
@@ -62,7 +61,7 @@ def _distribution(name: str, given: Any) -> Distribution:
         return _of_scipy(name, given, quantile)
     parts = list(given) if isinstance(given, tuple | list) or np.ndim(given) == 1 else []
     log = len(parts) == 3 and isinstance(parts[2], str) and parts[2] == "log"
-    if len(parts) != 2 + log or (ends := as_numbers(parts[:2], f"the range of {name!r}")).ndim != 1:
+    if len(parts) != (3 if log else 2) or (ends := as_numbers(parts[:2], f"the range of {name!r}")).ndim != 1:
         raise InputError(f"the range of {name!r} must be {_FORMS}, not {given!r:.60}")
     Domain().check(ends, f"the range of {name!r}")
     low, high = ends.tolist()
@@ -77,7 +76,7 @@ def _distribution(name: str, given: Any) -> Distribution:
     return Distribution(ratios, lambda x: x * np.log(high / low) / np.pi, f"log-uniform from {low!r} to {high!r}")
 
 
-def _of_scipy(name: str, given: Any, quantile: Callable[[Any], Any]) -> Distribution:
+def _of_scipy(name: str, given: Any, quantile: Callable[..., np.ndarray]) -> Distribution:
     try:
         median = np.asarray(quantile(0.5), float)
     except (TypeError, ValueError):

@@ -12,21 +12,25 @@ import numpy as np
 import xarray as xr
 
 from jaxeco.ensembles import labelling
-from jaxeco.ensembles.joint_answers import first_failure
-from jaxeco.ensembles.measuring import Measure, Reading, Trial, tried
-from jaxeco.ensembles.member_tables import Members, members_of
+from jaxeco.ensembles.measuring import BoundMeasure, Pilot, bind
+from jaxeco.ensembles.member_tables import DrawSource, Members, members_of
+from jaxeco.ensembles.plain import Measure
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
-from jaxeco.execution.cluster import check_client
+from jaxeco.execution.batches import NamedArrays, first_failure, member_count
+from jaxeco.execution.cluster import ClientChoice, check_client
 from jaxeco.execution.fingerprints import digest
+from jaxeco.execution.interception import Tolerances
 from jaxeco.kinds import kind_of
 from jaxeco.status import Status
 from jaxeco.storage.stores import check_out
 from jaxeco.studies.provenance import provenance, request, source_of
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, gather
+from jaxeco.system.members import LOOSEST_RTOL, Overrides, gather
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice
 
 # An ensemble is cut into this many chunks or more, unless they would be too short to keep the cores busy.
 _FEWEST_CHUNKS, _SHORTEST = 16, 256
@@ -42,17 +46,18 @@ class FailedMembers(UserWarning):
 
 def ensemble(
     model: Model,
-    draws: Any,
+    draws: DrawSource,
     measure: Measure | Sequence[Measure],
     *,
     params: Overrides = None,
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: SolverChoice = None,
     progress: bool | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    client: Any = None,
+    client: ClientChoice = None,
     precision: str | None = None,
     chunk_size: int | None = None,
 ) -> xr.Dataset:
@@ -68,6 +73,8 @@ def ensemble(
         y0: fixed starting values that override the model's.
         rtol: for every question that the measure asks without one of its own.
         atol: likewise.
+        solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
+            It serves every question that the measure asks of the model that it is handed.
         progress: whether to show a progress bar; by default, only in a terminal or a notebook.
         out: where to save the result. A `.zarr` store gets each chunk as it finishes, and the same call resumes it.
         overwrite: replace whatever else is at `out`.
@@ -88,71 +95,81 @@ def ensemble(
     """
     check_client(client)
     check_out(out, overwrite=overwrite)
-    with in_precision(precision, model) as model:
-        study = planned(model, draws, measure, params, y0, {"rtol": rtol, "atol": atol}, chunk_size)
+    with in_precision(precision, with_solver(model, solver)) as model:
+        study = _planned(model, draws, measure, params, y0, {"rtol": rtol, "atol": atol}, chunk_size)
         result = complete(study, out=out, overwrite=overwrite, client=client, progress=progress)
-    if failures := failures_in(result["status"].values):
+    if failures := _failures_in(result["status"].values):
         warnings.warn(
             f"{failures}. Averages over all members would hide them; select by status", FailedMembers, stacklevel=2
         )
     return result
 
 
-def planned(
-    model: Model, draws: Any, measure: Any, params: Overrides, y0: Overrides, tolerances: dict[str, Any], length: Any
+def _planned(
+    model: Model,
+    draws: DrawSource,
+    measure: Measure | Sequence[Measure],
+    params: Overrides,
+    y0: Overrides,
+    tolerances: Tolerances,
+    chunk_size: int | None,
 ) -> Study:
-    if length is not None and (not isinstance(length, int | np.integer) or length < 1):
-        raise InputError(f"chunk_size must be a whole number from 1 up, not {length!r}")
+    if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
+        raise InputError(f"chunk_size must be a whole number from 1 up, not {chunk_size!r}")
     members, measures = members_of(model, draws), listed(measure)
     fixed = _fixed(model, members, params, y0, tolerances)
-    first = {key: values[:1] for key, values in members.values.items()}
+    inputs = lambda part: {key: values[part] for key, values in members.values.items()}
     with chunks.part_of(members.size):
-        trials = [tried(Reading(model, one, fixed, tolerances), first) for one in measures]
+        pilots = [bind(model, one, fixed, tolerances).pilot(inputs(slice(1))) for one in measures]
     given = [name for name, value in tolerances.items() if value is not None]
-    if given and not any(trial.heard for trial in trials):
+    if given and not any(pilot.takes_tolerances for pilot in pilots):
         raise InputError(
             f"{given[0]} cannot reach a question, since the measure asks none outside a jit or vmap of its own; "
             "give it to the question itself"
         )
-    result, width = labelling.blank(model, members, trials), _width(model, members.size, trials)
+
+    result = labelling.blank(model, members, pilots)
     result.attrs = provenance("ensemble", model, fixed, members.values, tolerances["rtol"], tolerances["atol"]) | {
         "precision": precision_name(),
         "draws": json.dumps(members.described),
         "measure": "\n".join(source_of(one) or repr(one) for one in measures),
     }
-    arrays = {str(name): variable.values for name, variable in result.items()}
-    task = Measuring([trial.reading for trial in trials], {k: x[:0] for k, x in arrays.items()}, members.size, width)
-    asked = request(result.attrs, model, members.values, "draws of", [trial.fingerprint for trial in trials])
+    asked = request(result.attrs, model, members.values, "draws of", [pilot.fingerprint for pilot in pilots])
     asked["column"] = {name: f"labels with hash {digest(labels)[:8]}" for name, labels in members.labels.items()}
-    inputs = lambda part: {key: values[part] for key, values in members.values.items()}
-    return Study(result, arrays, task, inputs, int(length or width), asked, "members")
+
+    arrays = {str(name): variable.values for name, variable in result.items()}
+    width = _width(model, members.size, pilots)
+    like = {name: x[:0] for name, x in arrays.items()}
+    task = _MeasureChunk([pilot.bound for pilot in pilots], like, members.size, width)
+    return Study(result, arrays, task, inputs, int(chunk_size or width), asked, "members")
 
 
-def failures_in(status: np.ndarray) -> str | None:
+def _failures_in(status: np.ndarray) -> str | None:
     codes, counts = np.unique(status[status != Status.OK], return_counts=True)
     causes = ", ".join(f"{count:,} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
     return f"{counts.sum():,} of {status.size:,} members failed ({causes})" if causes else None
 
 
 @dataclass(frozen=True)
-class Measuring:
+class _MeasureChunk:
     """The task of a chunk. It goes `width` members at a time, whatever its length.
 
     XLA may add up in another order for another shape, so the width depends on the request alone.
     """
 
-    readings: list[Any]
+    measures: list[BoundMeasure]
     like: Arrays  # the variables, without any members
     size: int  # of the whole ensemble
     width: int
 
     def __call__(self, draws: Arrays) -> Arrays:
-        count = len(next(iter(draws.values())))
+        count = member_count(draws)
         chunk = {name: np.empty((count, *x.shape[1:]), x.dtype) for name, x in self.like.items()}
         for start in range(0, count, self.width):
             part = slice(start, min(start + self.width, count))
+            batch = {key: x[part] for key, x in draws.items()}
             with chunks.part_of(self.size):
-                taken = [read({key: x[part] for key, x in draws.items()}, self.width) for read in self.readings]
+                taken = [measure(batch, self.width) for measure in self.measures]
             values = {name: x for one in taken for name, x in one.items()}
             values["status"] = first_failure([one["status"] for one in taken], part.stop - start).astype(np.int8)
             self._check(values)
@@ -170,8 +187,8 @@ class Measuring:
                 )
 
 
-def listed(measure: Any) -> list[Measure]:
-    measures = list(measure) if isinstance(measure, list | tuple) else [measure]
+def listed(measure: object) -> list[Measure]:
+    measures: list[Any] = list(measure) if isinstance(measure, list | tuple) else [measure]
     for one in measures or [measure]:
         if getattr(one, "__module__", None) == "jaxeco.measures" and hasattr(one, "__name__"):
             raise InputError(f"je.measures.{one.__name__} makes a measure; call it, as in {one.__name__}(...)")
@@ -180,8 +197,8 @@ def listed(measure: Any) -> list[Measure]:
     return measures
 
 
-def _fixed(model: Model, members: Members, params: Overrides, y0: Overrides, tolerances: Any) -> dict[str, Any]:
-    rtol = 0.1 if tolerances["rtol"] is None else tolerances["rtol"]
+def _fixed(model: Model, members: Members, params: Overrides, y0: Overrides, tolerances: Tolerances) -> NamedArrays:
+    rtol = LOOSEST_RTOL if tolerances["rtol"] is None else tolerances["rtol"]
     if shape := gather(model, params, y0, rtol=rtol, atol=tolerances["atol"])[1]:
         raise InputError(f"params and y0 must hold fixed values here, but have batch shape {shape}; draw them instead")
     fixed = {str(key): np.asarray(value, float)[()] for key, value in {**(params or {}), **(y0 or {})}.items()}
@@ -190,10 +207,12 @@ def _fixed(model: Model, members: Members, params: Overrides, y0: Overrides, tol
     return fixed
 
 
-def _width(model: Model, size: int, trials: Sequence[Trial]) -> int:
-    """A power of two, so that ensembles of similar size share their programs."""
-    longest = _LONGEST if not kind_of(model).is_costly else _LONGEST_COSTLY
-    each = max(trial.member_bytes for trial in trials)
-    longest = min(longest, max(devices.power_of_two(_LEAN_BYTES / each), _AMPLE))
-    wanted = min(size, max(min(size / _FEWEST_CHUNKS, longest), _SHORTEST, devices.lanes_in_all()))
-    return min(1 << math.ceil(math.log2(wanted)), devices.power_of_two(devices.working_bytes() / each))
+def _width(model: Model, size: int, pilots: Sequence[Pilot]) -> int:
+    """How many members to measure at once: a power of two, so that ensembles of similar size share their programs."""
+    member_bytes = max(pilot.member_bytes for pilot in pilots)
+    lean = max(devices.power_of_two(_LEAN_BYTES / member_bytes), _AMPLE)
+    longest = min(_LONGEST_COSTLY if kind_of(model).is_costly else _LONGEST, lean)
+    shortest = max(_SHORTEST, devices.lanes_in_all())
+    wanted = min(size, max(min(size / _FEWEST_CHUNKS, longest), shortest))
+    affordable = devices.power_of_two(devices.working_bytes() / member_bytes)
+    return min(1 << math.ceil(math.log2(wanted)), affordable)

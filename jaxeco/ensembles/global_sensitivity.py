@@ -15,7 +15,7 @@ from scipy import stats
 
 from jaxeco.ensembles.distributions import Distribution, checked_size, distributions_of, drawn
 from jaxeco.ensembles.ensemble import FailedMembers, ensemble, listed
-from jaxeco.ensembles.measuring import Measure
+from jaxeco.ensembles.plain import Measure
 from jaxeco.ensembles.slopes import SLOPES, WithSlopes
 from jaxeco.errors import InputError
 from jaxeco.shares import by_word, counts_of
@@ -36,7 +36,7 @@ _LEAST_TOTAL = 0.9
 
 def sobol_indices(
     model: Model,
-    ranges: Mapping[str, Any],
+    ranges: Mapping[str, object],
     measure: Measure | Sequence[Measure],
     n: int = 1024,
     *,
@@ -64,6 +64,7 @@ def sobol_indices(
     distributions = distributions_of(ranges)
     k = len(distributions)
     a, b = np.split(_points(n, 2 * k, k * (k + 2), seed, confidence), 2, axis=1)
+    # Two independent samples, and then for each input the first with that input taken from the second.
     unit = np.concatenate([a, b, *(np.where(np.arange(k) == i, b, a) for i in range(k))])
     members = _measured(model, drawn(distributions, unit, f"Saltelli's design, seed {seed}"), measure, runs, options)
     outputs = _outputs(members)
@@ -76,7 +77,7 @@ def sobol_indices(
 
 def screening(
     model: Model,
-    ranges: Mapping[str, Any],
+    ranges: Mapping[str, object],
     measure: Measure | Sequence[Measure],
     n: int = 256,
     *,
@@ -114,7 +115,7 @@ def screening(
     return _labelled(_without_jumps(result), "screening", members, distributions, extra)
 
 
-def _points(n: Any, dimensions: int, values_each: int, seed: Any, confidence: Any) -> np.ndarray:
+def _points(n: object, dimensions: int, values_each: int, seed: object, confidence: object) -> np.ndarray:
     count = checked_size(n, values_each, _FEWEST)
     if count & (count - 1):
         raise InputError(f"n must be a power of two, such as {1 << round(math.log2(count))}, not {count}")
@@ -123,7 +124,13 @@ def _points(n: Any, dimensions: int, values_each: int, seed: Any, confidence: An
     return stats.qmc.Sobol(dimensions, rng=np.random.default_rng(checked_seed(seed))).random(count)
 
 
-def _measured(model: Model, draws: Any, measure: Any, runs: Any, options: dict[str, Any]) -> xr.Dataset:
+def _measured(
+    model: Model,
+    draws: Mapping[str, np.ndarray],
+    measure: Measure | Sequence[Measure],
+    runs: str | os.PathLike[str] | None,
+    options: dict[str, Any],
+) -> xr.Dataset:
     if "out" in options:
         raise InputError("save the indices with je.save; to keep or resume the members behind them, give runs=")
     with warnings.catch_warnings():
@@ -222,7 +229,7 @@ def _labelled(
     study: str,
     members: xr.Dataset,
     distributions: Mapping[str, Distribution],
-    extra: dict[str, Any],
+    extra: Mapping[str, float],
 ) -> xr.Dataset:
     attrs = {**members.attrs, "study": study, "statuses": json.dumps(counts_of(members["status"])), **extra}
     order = sorted(result, key=lambda name: -result[name].ndim)

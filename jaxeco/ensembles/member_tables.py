@@ -4,7 +4,7 @@ import math
 import os
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.execution.memory import require_memory
 from jaxeco.numerics import precision
+from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.domains import as_numbers
 from jaxeco.tables.sheets import read_sheet
@@ -32,7 +33,10 @@ class Members(NamedTuple):
         return len(next(iter(self.values.values())))
 
 
-def members_of(model: Model, draws: Any) -> Members:
+DrawSource: TypeAlias = Mapping[str, Any] | pd.DataFrame | str | os.PathLike[str] | Members
+
+
+def members_of(model: Model, draws: DrawSource) -> Members:
     if isinstance(draws, Members):
         return draws
     columns, labels = _columns(model, draws)
@@ -43,8 +47,7 @@ def members_of(model: Model, draws: Any) -> Members:
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the draws must be equally long, but {listed}; for every combination use je.draws.grid")
-    spelt = (name.partition("[") for name in values)
-    if len({(whole.strip() if index else whole, index.replace(" ", "")) for whole, _, index in spelt}) < len(values):
+    if len({_without_spaces(name) for name in values}) < len(values):
         raise InputError(f"the draws set one entry twice: {', '.join(values)}")
     return Members(values, labels, {name: getattr(draws, "described", {}).get(name, "given") for name in values})
 
@@ -57,9 +60,8 @@ def crossed(parts: Sequence[Members]) -> Members:
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"{twice[0]!r} is both an axis and a draw; drop one of them")
     size = math.prod(part.size for part in parts)
-    require_memory(
-        8 * size * (len(names) + len(parts)), f"{size:,} members", "use fewer values per axis, or fewer draws"
-    )
+    member_bytes = 8 * (len(names) + len(parts))  # its values, and an index into each part
+    require_memory(size * member_bytes, f"{size:,} members", "use fewer values per axis, or fewer draws")
     places = list(zip(parts, np.unravel_index(np.arange(size), [part.size for part in parts]), strict=True))
     return Members(
         {name: x[index] for part, index in places for name, x in part.values.items()},
@@ -68,11 +70,17 @@ def crossed(parts: Sequence[Members]) -> Members:
     )
 
 
-def _is_known(model: Model, name: Any) -> bool:
+def _without_spaces(name: str) -> tuple[str, str]:
+    """The array and the index, which are the same for `A[0, 1]` and `A[0,1]`."""
+    return Layout.array_of(name), name.partition("[")[2].replace(" ", "")
+
+
+def _is_known(model: Model, name: object) -> bool:
     return bool(model.traced.params.positions(str(name)) or model.traced.states.positions(str(name)))
 
 
-def _columns(model: Model, draws: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _columns(model: Model, draws: object) -> tuple[Mapping[str, object], dict[str, np.ndarray]]:
+    """The columns that set values, not yet checked, and those that only label the rows."""
     if isinstance(draws, str | os.PathLike | pd.DataFrame):
         return _of_table(model, draws)
     if isinstance(draws, Mapping):
@@ -83,8 +91,10 @@ def _columns(model: Model, draws: Any) -> tuple[dict[str, Any], dict[str, np.nda
     )
 
 
-def _of_table(model: Model, source: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    columns: dict[str, Any] = {}
+def _of_table(
+    model: Model, source: pd.DataFrame | str | os.PathLike[str]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    columns: dict[str, np.ndarray] = {}
     labels: dict[str, np.ndarray] = {}
     for name, column in _of_frame(source) if isinstance(source, pd.DataFrame) else _of_file(model, source):
         if name in columns or name in labels:
@@ -97,12 +107,13 @@ def _of_table(model: Model, source: Any) -> tuple[dict[str, Any], dict[str, np.n
 
 
 def _of_frame(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
-    if any(name is not None and name not in frame for name in frame.index.names) or frame.index.dtype.kind == "O":
+    index_is_named = any(name is not None and name not in frame for name in frame.index.names)
+    if index_is_named or frame.index.dtype.kind == "O":
         frame = frame.reset_index(allow_duplicates=True)
     return [(str(name).strip(), column.to_numpy()) for name, column in frame.items()]
 
 
-def _of_file(model: Model, path: Any) -> list[tuple[str, np.ndarray]]:
+def _of_file(model: Model, path: str | os.PathLike[str]) -> list[tuple[str, np.ndarray]]:
     sheet, columns = read_sheet(path, expected=[*model.params, *model.states]), []
     for i, name in enumerate(sheet.names):
         known = _is_known(model, name)
@@ -115,9 +126,9 @@ def _of_file(model: Model, path: Any) -> list[tuple[str, np.ndarray]]:
     return columns
 
 
-def _checked(model: Model, name: str, column: Any) -> np.ndarray:
+def _checked(model: Model, name: str, column: object) -> np.ndarray:
     defaults = {**model.params, **model.states}
-    whole = name if name in defaults else name.split("[")[0].strip()
+    whole = name if name in defaults else Layout.array_of(name)
     if not _is_known(model, name) or whole not in defaults:
         known = [*model.traced.params.entries, *model.traced.states.entries] if "[" in name else defaults
         raise InputError(f"in the draws: {unknown_name('name', name, known, model.name)}")

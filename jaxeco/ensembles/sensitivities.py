@@ -3,34 +3,40 @@
 import math
 import warnings
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
+from jaxtyping import Array
 
-from jaxeco.ensembles import mapping
-from jaxeco.ensembles.joint_answers import first_failure
-from jaxeco.ensembles.measuring import Measure, Reading
+from jaxeco.ensembles.measuring import BoundMeasure, bind
+from jaxeco.ensembles.plain import Measure
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.execution.interception import Call
+from jaxeco.execution.batches import NamedArrays, member_count
 from jaxeco.execution.memory import require_memory
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import is_traced, without_derivatives
+from jaxeco.numerics.batched import is_traced
 from jaxeco.status import Status
 from jaxeco.studies.provenance import flags, provenance, source_of
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, gather
+from jaxeco.system.members import LOOSEST_RTOL, Overrides, gather
 
 # A derivative that changes by this share, when the values move by the root of the rounding error, has a jump.
 _JUMP = 0.1
+# Changes below these powers of the rounding error are noise: relative to the measure and its derivatives, and absolute.
+_RELATIVE_NOISE_POWER, _ABSOLUTE_NOISE_POWER = 0.3, 0.75
+# Eight arrays of doubles: the derivatives at the point and on its two sides, and what is worked out from them.
+_BYTES_PER_DERIVATIVE = 8 * 8
+_MOST_NAMED = 8  # in a warning
+# The result's own names. A coordinate that would have one of them gets an underscore.
 _TAKEN = ("derivative", "elasticity", "measure", "member", "parameter", "parameter_value", "status", "value")
 _NOT_MEASURES = ("status", "invasion_error")
 
 
-class _Slopes(NamedTuple):
+class _MeasureDerivatives(NamedTuple):
     names: list[str]
     value: np.ndarray  # by member and measure
     derivative: np.ndarray  # and by parameter
@@ -44,8 +50,8 @@ def sensitivity(
     params: Overrides = None,
     y0: Overrides = None,
     wrt: str | Iterable[str] | None = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> xr.Dataset:
     """How a measure responds to each parameter, by implicit differentiation.
 
@@ -71,7 +77,7 @@ def sensitivity(
         >>> (found.elasticity.values.round(9) + 0).tolist()
         [1.0, 0.0]
     """
-    members, shape = gather(model, params, y0, rtol=0.1, atol=None)
+    members, shape = gather(model, params, y0, rtol=LOOSEST_RTOL, atol=None)
     if is_traced(members):
         raise InputError("sensitivity cannot be put under jit, vmap or grad; apply jax.hessian to the measure itself")
     if not callable(measure):
@@ -80,33 +86,44 @@ def sensitivity(
     entries, count = _entries(model, wrt), math.prod(shape)
     if not count:
         raise InputError("the batch is empty; give at least one value of each parameter")
-    named = {key.split("[")[0].strip() for key in [*entries, *(y0 or {})]}
-    starts = {name: x for name, x in zip(model.traced.starts, members.start, strict=True) if name in named}
-    values: dict[str, Any] = dict(zip(model.params, members.params, strict=True)) | starts
-    reading = Reading(model, measure, {}, {"rtol": rtol, "atol": atol})
+    wanted = {Layout.array_of(key) for key in [*entries, *(y0 or {})]}
+    starts = {name: x for name, x in zip(model.traced.starts, members.start, strict=True) if name in wanted}
+    values: NamedArrays = dict(zip(model.params, members.params, strict=True)) | starts
+    bound = bind(model, measure, {}, {"rtol": rtol, "atol": atol})
 
-    slopes = _slopes(reading, values, entries)
+    slopes = _derivatives(bound, values, entries)
+    above, below = (_derivatives(bound, _nudged(model, values, way), entries) for way in (1, -1))
     at = _chosen(values, entries)
-    jumps = _jumps(slopes, at, *(_slopes(reading, _nudged(model, values, way), entries) for way in (1, -1)))
-    result = _dataset(slopes, at, jumps, entries)
-    batched = [key for key, x in {**(params or {}), **(y0 or {})}.items() if np.ndim(x) > _own_rank(model, key)]
-    fixed = {key: x for key, x in {**(params or {}), **(y0 or {})}.items() if key not in batched}
-    for key in batched:
-        own = [entry for entry in _layout(values).entries if key.replace(" ", "") in (entry, entry.split("[")[0])]
-        result = result.assign_coords({x + "_" * (x in _TAKEN): ("member", _chosen(values, [x])[:, 0]) for x in own})
+    result = _dataset(slopes, at, _jumps(slopes, at, above, below), entries)
+
+    given = {**(params or {}), **(y0 or {})}
+    batched = [key for key, x in given.items() if np.ndim(x) > _own_rank(model, key)]
+    fixed = {key: x for key, x in given.items() if key not in batched}
+    result = result.assign_coords(_coordinates(values, batched))
     result.attrs = provenance("sensitivity", model, fixed, batched, rtol, atol) | {"measure": source_of(measure)}
     _warn_about(result)
     result = result if shape else result.squeeze("member", drop=True)
     return result if len(slopes.names) > 1 else result.squeeze("measure")
 
 
+def _coordinates(values: NamedArrays, batched: list[str]) -> dict[str, tuple[str, np.ndarray]]:
+    """Each entry of the overrides that differ between members."""
+    layout, coords = _layout(values), {}
+    for key in batched:
+        for entry in (layout.entries[i] for i in layout.positions(key)):
+            coords[f"{entry}_" if entry in _TAKEN else entry] = "member", _chosen(values, [entry])[:, 0]
+    return coords
+
+
 def _own_rank(model: Model, key: str) -> int:
     return np.ndim({**model.params, **model.states}.get(key, 0))
 
 
-def _entries(model: Model, wrt: Any) -> list[str]:
-    names = model.params if wrt is None else [wrt] if isinstance(wrt, str) or not isinstance(wrt, Iterable) else wrt
-    layout, entries = _layout({name: x[None] for name, x in {**model.params, **model.states}.items()}), list[str]()
+def _entries(model: Model, wrt: object) -> list[str]:
+    wrt = model.params if wrt is None else wrt
+    names = [wrt] if isinstance(wrt, str) or not isinstance(wrt, Iterable) else wrt
+    layout = _layout({name: x[None] for name, x in {**model.params, **model.states}.items()})
+    entries: list[str] = []
     for name in names:
         if not (positions := layout.positions(str(name))):
             raise InputError(f"in wrt: {unknown_name('parameter', name, layout.names, model.name)}")
@@ -116,7 +133,7 @@ def _entries(model: Model, wrt: Any) -> list[str]:
     return list(dict.fromkeys(entries))
 
 
-def _layout(values: dict[str, Any]) -> Layout:
+def _layout(values: NamedArrays) -> Layout:
     return Layout(tuple(values), tuple(x.shape[1:] for x in values.values()))
 
 
@@ -125,54 +142,47 @@ def _chosen(values: dict[str, np.ndarray], entries: list[str]) -> np.ndarray:
     return flat[:, [layout.entries.index(entry) for entry in entries]]
 
 
-def _slopes(reading: Reading, values: dict[str, np.ndarray], entries: list[str]) -> _Slopes:
+def _derivatives(bound: BoundMeasure, values: dict[str, np.ndarray], entries: list[str]) -> _MeasureDerivatives:
     """Members are independent, so one change shared by all gives each its own derivative."""
-    layout, count = _layout(values), len(next(iter(values.values())))
-    placing = layout.split(np.array([layout.mask([entry]) for entry in entries], precision.real()))
-    names, statuses = list[str](), list[Any]()
+    layout, count = _layout(values), member_count(values)
+    masks = layout.split(np.array([layout.mask([entry]) for entry in entries], precision.real()))
+    names = list[str]()
 
-    def measured(change: Any) -> tuple[Any, Any]:
-        pairs = zip(values.items(), placing, strict=True)
-        moved = {name: x + jnp.tensordot(change, where, 1) if where.any() else x for (name, x), where in pairs}
-        heard = _hear(reading, moved, count)
-        columns = _columns(heard.values, count)
-        names.extend(name for part in columns for name in part[0])
-        statuses.append(np.zeros(count, int) if heard.status is None else heard.status)
-        require_memory(8 * 8 * count * len(names) * len(entries), f"{count * len(names) * len(entries):,} derivatives")
-        return (jnp.concatenate([part[1] for part in columns], axis=1),) * 2
+    def changed(change: Array) -> tuple[Array, tuple[Array, np.ndarray]]:
+        pairs = zip(values.items(), masks, strict=True)
+        moved = {name: x + jnp.tensordot(change, mask, 1) if mask.any() else x for (name, x), mask in pairs}
+        results, status = bound.differentiable(moved)
+        names[:], table = _columns(results, count)
+        size = table.size * len(entries)
+        require_memory(_BYTES_PER_DERIVATIVE * size, f"{size:,} derivatives")
+        return table, (table, np.zeros(count, int) if status is None else status)
 
     try:
-        derivative, value = jax.jacfwd(measured, has_aux=True)(np.zeros(len(entries), precision.real()))
+        derivative, (value, status) = jax.jacfwd(changed, has_aux=True)(np.zeros(len(entries), precision.real()))
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             "the measure passes a value to NumPy, math or float(), which cannot carry a derivative; use jax.numpy"
         ) from error
-    return _Slopes(names, np.asarray(value), np.asarray(derivative), statuses[0])
+    return _MeasureDerivatives(names, np.asarray(value), np.asarray(derivative), np.asarray(status))
 
 
-def _hear(reading: Reading, values: dict[str, Any], count: int) -> mapping.Heard:
-    if count > 1:
-        return reading.hear(values, count)
-    one = {name: x[0] for name, x in values.items()}
-    found, asked = mapping.overhear(reading.of_member, one, reading.tolerances, Call.answer)
-    statuses = without_derivatives([answer.status for _, answer in asked])
-    return mapping.Heard(found, first_failure(statuses, 1) if statuses else None, [])
-
-
-def _columns(values: dict[str, Any], count: int) -> list[tuple[list[str], Any]]:
+def _columns(values: NamedArrays, count: int) -> tuple[list[str], Array]:
     """Names and real columns for everything that can have a derivative."""
-    columns = []
+    names, columns = list[str](), []
     for name, x in values.items():
-        if x.dtype.kind in "fc" and name not in _NOT_MEASURES:
-            labels = list(Layout((name,), (x.shape[count > 1 :],)).entries)
-            parts = {"": x} if x.dtype.kind == "f" else {".real": x.real, ".imag": x.imag}
-            columns += [([label + end for label in labels], part.reshape(count, -1)) for end, part in parts.items()]
+        if x.dtype.kind not in "fc" or name in _NOT_MEASURES:
+            continue
+        parts = {"": x} if x.dtype.kind == "f" else {".real": x.real, ".imag": x.imag}
+        for ending, part in parts.items():
+            names += [entry + ending for entry in Layout((name,), (x.shape[1:],)).entries]
+            columns.append(part.reshape(count, -1))
     if not columns:
         raise InputError("the measure returns only whole numbers or flags, which have no derivative")
-    return columns
+    return names, jnp.concatenate(columns, axis=1)
 
 
 def _nudged(model: Model, values: dict[str, np.ndarray], way: int) -> dict[str, np.ndarray]:
+    """The values a little to one side (`way` is 1 or -1), wherever their domains allow."""
     random, moved = np.random.default_rng(0), {}
     for name, x in values.items():
         new = x * (1 + way * precision.eps() ** 0.5 * random.uniform(-1, 1, x.shape[1:])).astype(x.dtype)
@@ -180,16 +190,19 @@ def _nudged(model: Model, values: dict[str, np.ndarray], way: int) -> dict[str, 
     return moved
 
 
-def _jumps(slopes: _Slopes, at: np.ndarray, above: _Slopes, below: _Slopes) -> np.ndarray:
+def _jumps(
+    slopes: _MeasureDerivatives, at: np.ndarray, above: _MeasureDerivatives, below: _MeasureDerivatives
+) -> np.ndarray:
     """Which derivatives differ on the two sides of the point, as at a kink or where a species just vanishes."""
     size = np.where(at == 0, 1, np.abs(at))[:, None]
     a, b = above.derivative * size, below.derivative * size
     largest = np.nan_to_num(np.maximum(np.abs(a), np.abs(b))).max(axis=-1, keepdims=True)
-    noise = precision.eps() ** 0.3 * (largest + np.abs(slopes.value)[..., None]) + precision.eps() ** 0.75
+    scale = largest + np.abs(slopes.value)[..., None]
+    noise = precision.eps() ** _RELATIVE_NOISE_POWER * scale + precision.eps() ** _ABSOLUTE_NOISE_POWER
     return ~(np.abs(a - b) <= _JUMP * (np.abs(a) + np.abs(b)) + noise)
 
 
-def _dataset(slopes: _Slopes, at: np.ndarray, jumps: np.ndarray, entries: list[str]) -> xr.Dataset:
+def _dataset(slopes: _MeasureDerivatives, at: np.ndarray, jumps: np.ndarray, entries: list[str]) -> xr.Dataset:
     value, dims = slopes.value[..., None], ("member", "measure", "parameter")
     failure = np.where(slopes.status == Status.OK, Status.NOT_FINITE, slopes.status)[:, None, None]
     causes = [~np.isfinite(value), jumps | ~np.isfinite(slopes.derivative)]
@@ -209,7 +222,12 @@ def _warn_about(result: xr.Dataset) -> None:
     status = result["status"]
     for code in map(Status, np.unique(status.values[status.values != Status.OK])):
         where = status == code
-        listed = lambda dim, where=where: ", ".join(result[dim].values[where.any(set(where.dims) - {dim}).values][:8])
-        members = f" in {int(where.any(['measure', 'parameter']).sum())} members" * (result.sizes["member"] > 1)
-        what = f"no derivative in {listed('parameter')}" if code == Status.NO_DERIVATIVE else "no value"
-        warnings.warn(f"{listed('measure')}: {what}{members}: {code.meaning}", stacklevel=3)
+        what = f"no derivative in {_names_along('parameter', where)}" if code == Status.NO_DERIVATIVE else "no value"
+        if result.sizes["member"] > 1:
+            what += f" in {int(where.any(['measure', 'parameter']).sum())} members"
+        warnings.warn(f"{_names_along('measure', where)}: {what}: {code.meaning}", stacklevel=3)
+
+
+def _names_along(dim: str, where: xr.DataArray) -> str:
+    anywhere = where.any(set(where.dims) - {dim}).values
+    return ", ".join(where[dim].values[anywhere][:_MOST_NAMED])

@@ -1,16 +1,21 @@
 """A measure that also returns its derivatives by some parameters or starting values."""
 
+from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
-from jaxeco.ensembles.labelling import Labels, labels_of
-from jaxeco.ensembles.measuring import Measure, named
+from jaxeco.ensembles.plain import Measure, entry_mask, named
+from jaxeco.ensembles.ready import Labels, labels_of
+from jaxeco.execution.batches import Measured, NamedArrays
 from jaxeco.studies.provenance import source_of
+from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
-from jaxeco.system.members import Settings
+from jaxeco.system.members import MeasureParams
 
 SLOPES = "slopes_of_"
 
@@ -22,21 +27,30 @@ class WithSlopes:
     measure: Measure
     names: tuple[str, ...]
 
-    def __call__(self, model: Model, params: Settings) -> dict[str, Any]:
-        def shifted(shifts: Any) -> tuple[dict[str, Any], list[Any]]:
-            moved = Settings(params)
-            for key, shift in zip(self.names, shifts, strict=True):
-                if key not in moved:  # one entry of an array
-                    layout, entry, key = model.traced.params, key, key.split("[")[0].strip()
-                    shift = shift * layout.split(layout.mask([entry]))[layout.names.index(key)]
-                moved[key] = moved[key] + shift
-            values = named(self.measure(model, moved))
-            order[:] = values
-            return {name: x for name, x in values.items() if x.dtype.kind == "f"}, list(values.values())
+    def __call__(self, model: Model, params: MeasureParams) -> NamedArrays:
+        def shifted(shifts: NamedArrays) -> Measured:
+            moved = MeasureParams(params)
+            for key, shift in shifts.items():
+                if key in moved:
+                    moved[key] = moved[key] + shift
+                else:  # one entry of an array
+                    name = Layout.array_of(key)
+                    moved[name] = moved[name] + shift * entry_mask(model.traced.params, key)
+            return Measured(named(self.measure(model, moved)), None)
 
-        order: list[str] = []
-        slopes, values = jax.jacfwd(shifted, has_aux=True)(jnp.zeros(len(self.names)))
-        return dict(zip(order, values, strict=True)) | {f"{SLOPES}{name}": x for name, x in slopes.items()}
+        return self.differentiate(shifted).values
+
+    def differentiate(self, shifted: Callable[[NamedArrays], Measured]) -> Measured:
+        """Values and slopes at no shift, from a function that measures with a shift added to each of the `names`."""
+
+        def floats_of(shifts: Array) -> tuple[NamedArrays, Measured]:
+            values, status = shifted(dict(zip(self.names, shifts, strict=True)))
+            floats = {name: x for name, x in values.items() if x.dtype.kind == "f"}
+            return floats, Measured(OrderedDict(values), status)  # JAX would sort a plain dict
+
+        slopes, (values, status) = jax.jacfwd(floats_of, has_aux=True)(jnp.zeros(len(self.names)))
+        slopes = {f"{SLOPES}{name}": x for name, x in slopes.items()}
+        return Measured({**values, **slopes}, None if status is None else np.asarray(status))
 
     def labels(self, model: Model) -> Labels:
         return labels_of(self.measure, model)

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,14 +18,15 @@ def precision_name() -> str:
 
 
 @contextmanager
-def in_precision(name: Any, model: Any) -> Iterator[Model]:
+def in_precision(name: object, model: object) -> Iterator[Model]:
     """Yields the model to use meanwhile: a traced graph holds its types, so a change means tracing it again."""
     if name not in (None, "single", "double"):
         raise InputError(f'precision must be "single" or "double", not {name!r}')
+    model = checked(model)
     if name in (None, precision_name()):
-        yield checked(model)
+        yield model
         return
-    if copy.copy(checked(model)).traced.equations.fingerprint != model.traced.equations.fingerprint:
+    if copy.copy(model).traced.equations.fingerprint != model.traced.equations.fingerprint:
         raise InputError(f"a value that {model.name} reads was edited after the Model was made; make the Model again")
     with jax.enable_x64(name == "double"):
         yield copy.copy(model)

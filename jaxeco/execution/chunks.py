@@ -13,44 +13,58 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
 from jaxeco.execution import devices, neighbours
 from jaxeco.execution.kept_programs import kept
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
 
 Kernel = Callable[..., Any]  # (method, active, *arguments) -> results, all for one member
+WorkItem = TypeVar("WorkItem")
 
 # Members per call: enough that Python's share is small, few enough that all cores stay busy to the end.
 _CALL_MEMBERS, _FEWEST_IN_CALL = 256, 16
+# The most that the members of one call may hold, on a device that does not tell its memory.
 _CALL_BYTES = 1 << 24
+# Several calls for each thread even out the load.
+_CALLS_PER_THREAD = 4
 # Up to this many members, vectors save less time than they take to compile.
 FEW = 32
 
-_whole: ContextVar[int] = ContextVar("whole", default=0)
+# Of the batch that the present one is part of, or 0; see `part_of`.
+_whole_size: ContextVar[int] = ContextVar("whole_size", default=0)
 
 
-def lanes(kernel: Kernel, method: Any, count: int) -> int:
+def gains_from_lanes(kernel: Kernel) -> bool:
+    """Whether it is marked `in_lanes`."""
+    return getattr(kernel, "in_lanes", False)
+
+
+def lanes(kernel: Kernel, method: Method, count: int) -> int:
     """How many members of a batch of `count` should go through the kernel side by side."""
     if not devices.on_cpu():
         return devices.ACCELERATOR_LANES if count > 1 else 1
-    wanted = getattr(kernel, "in_lanes", False) and method.unrollable and (count > FEW or method.wide)
+    wanted = gains_from_lanes(kernel) and method.unrollable and (count > FEW or method.wide)
     return devices.cpu_lanes() if wanted else 1
 
 
 @contextmanager
 def part_of(count: int) -> Iterator[None]:
     """Give every batch the code that one of `count` members would get, since vectors can change last bits."""
-    token = _whole.set(_whole.get() or count)
+    token = _whole_size.set(_whole_size.get() or count)
     try:
         yield
     finally:
-        _whole.reset(token)
+        _whole_size.reset(token)
 
 
 def cores() -> int:
@@ -75,54 +89,70 @@ def compiler_options() -> dict[str, Any]:
     return known if jax.default_backend() == "cpu" else {}
 
 
-def side_by_side(kernel: Kernel, method: Any, width: int) -> Callable[..., Any]:
+def side_by_side(kernel: Kernel, method: Method, width: int) -> Callable[..., Any]:
     """The kernel over a leading axis of this length."""
     if width > 1:
-        method = dataclasses.replace(method, unrolled=getattr(kernel, "in_lanes", False) and method.unrollable)
+        method = dataclasses.replace(method, unrolled=gains_from_lanes(kernel) and method.unrollable)
         if hasattr(kernel, "side_by_side"):
             return partial(kernel.side_by_side, method)
         return jax.vmap(partial(kernel, method))
     return lambda *one: jax.tree.map(lambda x: x[None], kernel(method, *jax.tree.map(lambda x: x[0], one)))
 
 
-class _Call(NamedTuple):
+class _CallShape(NamedTuple):
     """The shape of a call: each of the devices loops over up to `depth` chunks of `width` members."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     depth: int
     width: int
 
 
 @lru_cache(maxsize=512)
-def _program(kernel: Kernel, method: Any, shape: _Call, treedef: Any, members: tuple[Any, ...]) -> Any:
-    """A compiled loop, told for each device how many of its chunks to do."""
+def _program(
+    kernel: Kernel,
+    method: Method,
+    shape: _CallShape,
+    treedef: PyTreeDef,
+    members: tuple[tuple[tuple[int, ...], np.dtype], ...],
+) -> Compiled:
+    """A compiled loop, told for each device how many of its chunks to do.
+
+    `members` holds the shape and type of each argument for one member.
+    """
     chunk, shards = jax.jit(side_by_side(kernel, method, shape.width)), len(shape.devices)
 
-    def loop(counts: Any, arguments: Any) -> Any:
+    def loop(counts: Array, arguments: PyTree) -> PyTree:
         at = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), arguments)
         blank = jax.tree.map(lambda x: jnp.zeros((shape.depth, *x.shape), x.dtype), chunk.eval_shape(*at(0)))
-        store = lambda i, out: jax.tree.map(
-            lambda o, new: lax.dynamic_update_index_in_dim(o, new, i, 0), out, chunk(*at(i))
-        )
+
+        def store(i: Array, results: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, chunk(*at(i))
+            )
+
         return lax.fori_loop(0, counts[0], store, blank)
 
     like = [jax.ShapeDtypeStruct((shards * shape.depth, shape.width, *own), dtype) for own, dtype in members]
 
-    def compile_it(name: str) -> Any:
-        loop.__name__, arguments = name, (np.zeros(shards, np.int32), jax.tree.unflatten(treedef, like))
+    def compile_it(name: str) -> Compiled:
+        loop.__name__ = name
+        arguments = np.zeros(shards, np.int32), jax.tree.unflatten(treedef, like)
         return devices.sharded(loop, shape.devices).lower(*arguments).compile(compiler_options())
 
-    return kept((kernel, method, shape[1:], str(treedef), members), shape.devices, compile_it)
+    return kept((kernel, method, (shape.depth, shape.width), str(treedef), members), shape.devices, compile_it)
 
 
-def _fitting_program(kernel: Kernel, method: Any, arguments: Any, into: Any, count: int) -> tuple[Any, _Call]:
+def _fitting_program(
+    kernel: Kernel, method: Method, arguments: PyTree, into: PyTree, count: int
+) -> tuple[Compiled, _CallShape]:
     """The program for a batch of `count`, narrowed until it fits the devices' memory."""
     leaves, treedef = jax.tree.flatten(arguments)
     member_bytes = sum(leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in [*leaves, *jax.tree.leaves(into)])
     room = devices.memory()
     affordable = devices.power_of_two((room or _CALL_BYTES) / member_bytes)
     width = min(lanes(kernel, method, count), affordable)
-    shape = _Call(devices.local()[: None if count > FEW else 1], max(min(_CALL_MEMBERS, affordable) // width, 1), width)
+    depth = max(min(_CALL_MEMBERS, affordable) // width, 1)
+    shape = _CallShape(devices.local() if count > FEW else devices.local()[:1], depth, width)
     members = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
     while True:
         with jax.core.eval_context():
@@ -133,15 +163,15 @@ def _fitting_program(kernel: Kernel, method: Any, arguments: Any, into: Any, cou
         shape = shape._replace(depth=max(fewer // shape.width, 1), width=min(shape.width, fewer))
 
 
-def run(kernel: Kernel, method: Any, arguments: tuple[Any, ...], members: np.ndarray, into: Any) -> Any:
+def run(kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], members: np.ndarray, into: PyTree) -> PyTree:
     """Results for the members at the given indices, written into the NumPy tree `into` (made if None)."""
     arguments = jax.tree.map(np.asarray, arguments)
     total, doubles = len(jax.tree.leaves(arguments)[0]), precision.real() == np.float64
-    program, shape = _fitting_program(kernel, method, (np.ones(1, bool), *arguments), into, _whole.get() or total)
+    program, shape = _fitting_program(kernel, method, (np.ones(1, bool), *arguments), into, _whole_size.get() or total)
     shards, depth, width = len(shape.devices), shape.depth, shape.width
     if into is None:
         into = jax.tree.map(lambda x: np.empty((total, *x.shape[2:]), x.dtype), program.out_info)
-    if members.size > width > 1 and getattr(kernel, "in_lanes", False):
+    if members.size > width > 1 and gains_from_lanes(kernel):
         members = neighbours.in_order(arguments, members)
     # Chunks are dealt to the devices in turn, like cards.
     slots = np.arange(depth * shards * width).reshape(depth, shards, width).swapaxes(0, 1).reshape(-1, width)
@@ -157,14 +187,20 @@ def run(kernel: Kernel, method: Any, arguments: tuple[Any, ...], members: np.nda
             target[part] = dealt.swapaxes(0, 1).reshape(slots.size, *target.shape[1:])[: part.size]
 
     threads = cores() if devices.on_cpu() else devices.CALLS_IN_FLIGHT
-    # Four calls for each thread even out the load, unless they would be so short that making them is the cost.
-    share = math.ceil(members.size / (shards * width * threads)) or 1
-    size = shards * width * min(depth, max(math.ceil(share / 4), min(share, _FEWEST_IN_CALL // width)))
+    size = _members_per_call(members.size, shape, threads)
     on_threads(call, [members[i : i + size] for i in range(0, members.size, size)], threads)
     return into
 
 
-def on_threads(call: Callable[[Any], None], parts: list[Any], threads: int) -> None:
+def _members_per_call(count: int, shape: _CallShape, threads: int) -> int:
+    """Several calls for each thread, unless they would be so short that making them is the cost."""
+    row = len(shape.devices) * shape.width  # one chunk on every device
+    rows_per_thread = math.ceil(count / (row * threads)) or 1
+    fewest_rows = min(rows_per_thread, _FEWEST_IN_CALL // shape.width)
+    return row * min(shape.depth, max(math.ceil(rows_per_thread / _CALLS_PER_THREAD), fewest_rows))
+
+
+def on_threads(call: Callable[[WorkItem], None], parts: list[WorkItem], threads: int) -> None:
     if len(parts) == 1 or threads == 1:
         for part in parts:
             call(part)

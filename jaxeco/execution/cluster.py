@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from functools import lru_cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cloudpickle
 import jax
@@ -19,14 +19,19 @@ from jaxeco.execution.arithmetic import precision_name
 from jaxeco.execution.local_code import is_local
 from jaxeco.system import Model
 
+if TYPE_CHECKING:  # Dask is optional
+    from distributed import Client
+
+ClientChoice: TypeAlias = "Client | str | None"  # a string is a scheduler's address
 Jobs = Iterator[tuple[Any, Any]]  # each a key, which stays here, and an input
 
 # Tasks sent ahead, per thread of the cluster and at the least: enough for an adaptive cluster to see a queue.
 _AHEAD, _FEWEST_AHEAD = 4, 64
+# A mistyped address should fail soon, and a busy scheduler still answer.
 _CONNECT_SECONDS = 10
 
 
-def results_of(task: Callable[[Any], Any], jobs: Jobs, client: Any) -> Generator[tuple[Any, Any]]:
+def results_of(task: Callable[[Any], Any], jobs: Jobs, client: ClientChoice) -> Generator[tuple[Any, Any]]:
     """Each job's key and result, in the order in which they finish."""
     if client is None:
         yield from ((key, task(inputs)) for key, inputs in jobs)
@@ -37,7 +42,7 @@ def results_of(task: Callable[[Any], Any], jobs: Jobs, client: Any) -> Generator
         yield from _on_cluster(task, jobs, client)
 
 
-def check_client(client: Any) -> None:
+def check_client(client: object) -> None:
     if client is not None and not isinstance(client, str | _distributed().Client):
         raise InputError(
             f"client must be a dask.distributed.Client or a scheduler's address, not {type(client).__name__}; "
@@ -53,7 +58,7 @@ def _distributed() -> ModuleType:
     return distributed
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     if not address.strip():  # Dask would start a cluster of its own.
         raise InputError("the scheduler's address is empty; give one such as tcp://127.0.0.1:8786")
     try:
@@ -66,7 +71,7 @@ def _connect(address: str) -> Any:
         ) from None
 
 
-def _on_cluster(task: Callable[[Any], Any], jobs: Jobs, client: Any) -> Iterator[tuple[Any, Any]]:
+def _on_cluster(task: Callable[[Any], Any], jobs: Jobs, client: "Client") -> Iterator[tuple[Any, Any]]:
     distributed = _distributed()
     keys: dict[Any, Any] = {}
     finishing = distributed.as_completed(loop=client.loop)
@@ -98,7 +103,7 @@ def _on_cluster(task: Callable[[Any], Any], jobs: Jobs, client: Any) -> Iterator
 class _Opaque:
     """Keeps Dask from searching the inputs for tasks of its own."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
 
@@ -123,13 +128,13 @@ def _unpacked(packed: bytes, precision: str) -> Any:
 class _Packer(cloudpickle.Pickler):
     """A model travels as its functions, which the worker traces again. Its fingerprint goes along, as a check."""
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, Model):
             return _traced_alike, (*value.__reduce__(), value.traced.equations.fingerprint)
         return super().reducer_override(value)
 
 
-def _traced_alike(rebuild: Callable[..., Model], arguments: tuple[Any, ...], fingerprint: str) -> Model:
+def _traced_alike(rebuild: Callable[..., Model], arguments: tuple[object, ...], fingerprint: str) -> Model:
     model = rebuild(*arguments)
     if model.traced.equations.fingerprint != fingerprint:
         with jax.enable_x64(precision_name() != "double"):  # A measure may hold a model of the other precision.
@@ -142,13 +147,13 @@ def _traced_alike(rebuild: Callable[..., Model], arguments: tuple[Any, ...], fin
     return model
 
 
-def _packed(task: Any) -> bytes:
+def _packed(task: object) -> bytes:
     """With the code of the user's own files in it, since a worker can import only what is installed."""
     with ExitStack() as stack:
         for name, module in list(sys.modules.items()):
             file = vars(module).get("__file__") if type(module) is ModuleType and module.__name__ == name else None
-            local = file and file.endswith(".py") and is_local(file)
-            if local and name not in cloudpickle.list_registry_pickle_by_value():
+            is_users = file and file.endswith(".py") and is_local(file)
+            if is_users and name not in cloudpickle.list_registry_pickle_by_value():
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:

@@ -7,18 +7,21 @@ from typing import Any
 
 import jax
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Compiled
 
 # Members that step together on an accelerator, if its memory allows.
 ACCELERATOR_LANES = 8192
 # On a CPU: small beside any machine's memory, and the same on all, so that it cannot change a result.
 _CPU_BYTES = 1 << 28
+# However large a device is, the answers pass through the host's memory too.
+_HOST_BYTES = 1 << 32
 # On an accelerator, one call runs while the other's arrays are copied.
 CALLS_IN_FLIGHT = 2
-# Of its memory. The other half is for a measure, which works on the answers there.
-_SHARE = 2 * CALLS_IN_FLIGHT
+# A call gets one of this many parts of a device's memory. That leaves half for a measure, which works there too.
+_MEMORY_PARTS = 2 * CALLS_IN_FLIGHT
 
 
-def local() -> tuple[Any, ...]:
+def local() -> tuple[jax.Device, ...]:
     """All of them, unless the user has chosen one with `jax.default_device`."""
     chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
@@ -43,7 +46,7 @@ def cpu_lanes() -> int:
     return 32 if "avx512f" in cpu_features() else 16
 
 
-def sharded(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
+def sharded(function: Callable[..., Any], devices: tuple[jax.Device, ...]) -> Any:
     """`function` under `jit`, run by each device on its part of the first axis of every array."""
     if len(devices) > 1:
         mesh, parts = Mesh(devices, ("members",)), PartitionSpec("members")
@@ -59,10 +62,10 @@ def lanes_in_all() -> int:
 def memory() -> int | None:
     """The bytes that one call may take on the smallest device, if the devices tell their size. CPUs do not."""
     limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in local()]
-    return min(limits) // _SHARE or None
+    return min(limits) // _MEMORY_PARTS or None
 
 
-def bytes_for(program: Any) -> int:
+def bytes_for(program: Compiled) -> int:
     """What a compiled program takes on each device."""
     sizes = program.memory_analysis()
     return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes if sizes else 0
@@ -74,5 +77,5 @@ def power_of_two(most: float) -> int:
 
 
 def working_bytes() -> int:
-    """For the answers that a study holds at once. They pass through the host's memory too."""
-    return min(memory() or _CPU_BYTES, 16 * _CPU_BYTES)
+    """For the answers that a study holds at once."""
+    return min(memory() or _CPU_BYTES, _HOST_BYTES)

@@ -14,23 +14,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from jaxeco.execution import chunks
 from jaxeco.execution.chunks import Kernel
+from jaxeco.execution.interception import vmap_length
+from jaxeco.integrate.stepper import Method
 from jaxeco.numerics.batched import is_traced
 
-Cases = Sequence[tuple[int, Kernel]]
+Cases = Sequence[tuple[int, Kernel]]  # each kernel with the code of the members that need it
 
 
-def each(kernel: Kernel, method: Any, *arguments: Any) -> Any:
+def each(kernel: Kernel, method: Method, *arguments: PyTree) -> PyTree:
     """The kernel's results for every member."""
     count = len(jax.tree.leaves(arguments)[0])
     if is_traced(arguments):
-        return _traced(kernel, _widened(method, arguments), jnp.ones(count, bool), arguments)
+        return _each_traced(kernel, _widened(method, arguments), jnp.ones(count, bool), arguments)
     return chunks.run(kernel, method, arguments, np.arange(count), None)
 
 
-def dispatch(cases: Cases, codes: Any, method: Any, arguments: tuple[Any, ...], default: Any) -> Any:
+def dispatch(
+    cases: Cases, codes: np.ndarray | Array, method: Method, arguments: tuple[PyTree, ...], default: PyTree
+) -> PyTree:
     """For each member, the results of the kernel listed under its code, or else its part of `default`."""
     if is_traced((codes, arguments, default)):
         return _dispatch_traced(tuple(cases), _widened(method, arguments), codes, arguments, default)
@@ -41,34 +46,32 @@ def dispatch(cases: Cases, codes: Any, method: Any, arguments: tuple[Any, ...], 
     return results
 
 
-def in_rounds(stages: Mapping[Any, Kernel], method: Any, inputs: Any, state: Any) -> Any:
-    """Apply `stages[state.phase](method, active, inputs, state)` until no member's phase has a stage."""
+def in_rounds(phases: Mapping[Any, Kernel], method: Method, inputs: PyTree, state: PyTree) -> PyTree:
+    """Apply `phases[state.phase](method, active, inputs, state)` until no member's phase is listed."""
     if is_traced((inputs, state)):
-        return _rounds_traced(tuple(stages.items()), _widened(method, inputs), inputs, state)
+        return _rounds_traced(tuple(phases.items()), _widened(method, inputs), inputs, state)
     state = jax.tree.map(np.array, state)
-    while np.isin(state.phase, list(stages)).any():
-        for phase, stage in stages.items():
+    while np.isin(state.phase, list(phases)).any():
+        for phase, kernel in phases.items():
             if (members := np.flatnonzero(state.phase == phase)).size:
-                chunks.run(stage, method, (inputs, state), members, state)
+                chunks.run(kernel, method, (inputs, state), members, state)
     return state
 
 
-def compile_ahead(phases: Mapping[Any, Kernel], method: Any, inputs: Any, state: Any) -> None:
+def compile_ahead(phases: Mapping[Any, Kernel], method: Method, inputs: PyTree, state: PyTree) -> None:
     """Compile the kernel of every phase that `in_rounds` might need for a plain batch like this, and run none."""
     nobody = np.zeros(0, int)
     for kernel in phases.values():
         chunks.run(kernel, method, (inputs, state), nobody, state)
 
 
-def _widened(method: Any, tree: Any) -> Any:
+def _widened(method: Method, tree: PyTree) -> Method:
     """The method, told whether the caller's own `vmap` makes this a large batch."""
-    mapped = [leaf for leaf in jax.tree.leaves(tree) if isinstance(getattr(leaf, "batch_dim", None), int)]
-    many = any(leaf.val.shape[leaf.batch_dim] > chunks.FEW for leaf in mapped)
-    return dataclasses.replace(method, wide=True) if many else method
+    return dataclasses.replace(method, wide=True) if vmap_length(tree) > chunks.FEW else method
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _traced(kernel: Kernel, method: Any, active: Any, arguments: tuple[Any, ...]) -> Any:
+def _each_traced(kernel: Kernel, method: Method, active: Array, arguments: tuple[PyTree, ...]) -> PyTree:
     count = len(active)
     width = chunks.lanes(kernel, method, count)
     chunk = chunks.side_by_side(kernel, method, width)
@@ -81,10 +84,12 @@ def _traced(kernel: Kernel, method: Any, active: Any, arguments: tuple[Any, ...]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _dispatch_traced(cases: Cases, method: Any, codes: Any, arguments: tuple[Any, ...], default: Any) -> Any:
-    def apply(kernel: Kernel, chosen: Any, old: Any) -> Any:
+def _dispatch_traced(
+    cases: Cases, method: Method, codes: np.ndarray | Array, arguments: tuple[PyTree, ...], default: PyTree
+) -> PyTree:
+    def apply(kernel: Kernel, chosen: Array, old: PyTree) -> PyTree:
         merge = lambda a, b: jnp.where(chosen.reshape(-1, *(1,) * (b.ndim - 1)), a, b).astype(b.dtype)
-        return jax.tree.map(merge, _traced(kernel, method, chosen, arguments), old)
+        return jax.tree.map(merge, _each_traced(kernel, method, chosen, arguments), old)
 
     for code, kernel in cases:
         chosen = codes == code
@@ -93,11 +98,11 @@ def _dispatch_traced(cases: Cases, method: Any, codes: Any, arguments: tuple[Any
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _rounds_traced(stages: Cases, method: Any, inputs: Any, state: Any) -> Any:
-    def one_round(state: Any) -> Any:
-        for stage in stages:
-            state = _dispatch_traced((stage,), method, state.phase, (inputs, state), state)
+def _rounds_traced(phases: Cases, method: Method, inputs: PyTree, state: PyTree) -> PyTree:
+    def one_round(state: PyTree) -> PyTree:
+        for case in phases:
+            state = _dispatch_traced((case,), method, state.phase, (inputs, state), state)
         return state
 
-    phases = jnp.array([phase for phase, _ in stages])
-    return lax.while_loop(lambda state: eqxi.unvmap_any(jnp.isin(state.phase, phases).any()), one_round, state)
+    codes = jnp.array([phase for phase, _ in phases])
+    return lax.while_loop(lambda state: eqxi.unvmap_any(jnp.isin(state.phase, codes).any()), one_round, state)

@@ -24,11 +24,11 @@ _UNSEEN = " without "
 _PICKLE_PROTOCOL = 4  # the last in which arrays are not handed over as buffers
 
 
-def digest(value: Any) -> str:
+def digest(value: object) -> str:
     """Of any value. If part of it cannot be seen, the hash holds only in this process, and `unseen` says why."""
-    walk = _Walk()
-    walk.add(value)
-    return walk.hashed.hexdigest()[:16] + (_UNSEEN + walk.unseen[0] if walk.unseen else "")
+    hasher = _ValueHasher()
+    hasher.add(value)
+    return hasher.hashed.hexdigest()[:16] + (_UNSEEN + hasher.unseen[0] if hasher.unseen else "")
 
 
 def unseen(hashed: str) -> str:
@@ -41,12 +41,12 @@ def untraced(model: Model) -> tuple[Any, ...]:
     return () if model.traced.equations.transparent else (model.rates, model.history, model.stages, model.pulses)
 
 
-class _Walk:
+class _ValueHasher:
     def __init__(self) -> None:
         self.hashed, self.unseen = hashlib.sha256(), list[str]()
         self._met: dict[int, tuple[int, Any]] = {}  # with the value, which keeps its id from being used again
 
-    def add(self, value: Any) -> None:
+    def add(self, value: object) -> None:
         if value is None or type(value) in (bool, int, float, complex, str):
             self._write(repr(value).encode())
         elif isinstance(value, bytes):
@@ -65,18 +65,18 @@ class _Walk:
                 self.unseen.append(f"a {type(value).__name__}")
                 self.add(id(value))
 
-    def _apart(self, value: Any) -> bytes:
+    def _hash_alone(self, value: object) -> bytes:
         """The hash of one item of a set, whatever its place there."""
-        walk = _Walk()
-        walk.unseen, walk._met = self.unseen, dict(self._met)
-        walk.add(value)
-        return walk.hashed.digest()
+        hasher = _ValueHasher()
+        hasher.unseen, hasher._met = self.unseen, dict(self._met)
+        hasher.add(value)
+        return hasher.hashed.digest()
 
     def _write(self, piece: bytes) -> None:
         self.hashed.update(f"{len(piece)}:".encode())
         self.hashed.update(piece)
 
-    def _parts(self, value: Any) -> Iterable[Any]:
+    def _parts(self, value: object) -> Iterable[object]:
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             return str(value.dtype), jax.random.key_data(value)
         if type(value) is np.ndarray or isinstance(value, np.generic | jax.Array):
@@ -91,10 +91,10 @@ class _Walk:
             own = () if _is_installed(type(value).__module__) else (type(value), getattr(value, "__dict__", None))
             return *own, *(value.items() if isinstance(value, Mapping) else value)
         if isinstance(value, set | frozenset):
-            return sorted(map(self._apart, value))
+            return sorted(map(self._hash_alone, value))
         return self._parts_of_code(value) or _state(value)
 
-    def _parts_of_code(self, value: Any) -> Iterable[Any]:
+    def _parts_of_code(self, value: object) -> Iterable[object]:
         """Nothing if it is no kind of code."""
         if isinstance(value, CodeType):
             return value.co_code, value.co_names, value.co_consts, value.co_varnames, value.co_freevars
@@ -120,7 +120,7 @@ class _Walk:
             return value.__wrapped__, [x for x in getattr(value, "__dict__", {}).values() if type(x) is FunctionType]
         return ()
 
-    def _function(self, function: FunctionType) -> Iterable[Any]:
+    def _function(self, function: FunctionType) -> Iterable[object]:
         code = Bytecode(function)
         around = code.enclosed()
         if (file := function.__globals__.get("__file__")) is None or is_local(file):
@@ -132,7 +132,7 @@ class _Walk:
         return function.__code__, function.__defaults__, function.__kwdefaults__, vars(function), list(around), reached
 
 
-def _state(value: Any) -> Iterable[Any]:
+def _state(value: Any) -> Iterable[object]:
     """What a copy of the object would be made from."""
     if dataclasses.is_dataclass(value) and _is_installed(type(value).__module__):  # without what it has cached
         return type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))
@@ -140,19 +140,19 @@ def _state(value: Any) -> Iterable[Any]:
     return [list(part) if isinstance(part, Iterator) else part for part in reduced]
 
 
-def _reached(module: ModuleType, attributes: set[str]) -> Iterable[Any]:
+def _reached(module: ModuleType, attributes: set[str]) -> Iterable[object]:
     if _is_installed(module.__name__):
         return _module(module, {})
     named = {name: x for name, x in vars(module).items() if name in attributes}
     return _module(module, named or vars(module))  # If it names none, it passes the whole module on.
 
 
-def _module(module: ModuleType, contents: Mapping[str, Any]) -> Iterable[Any]:
+def _module(module: ModuleType, contents: Mapping[str, object]) -> Iterable[object]:
     name = module.__name__
     return name, _version(name) if _is_installed(name) else _declared(contents)
 
 
-def _declared(contents: Mapping[str, Any]) -> dict[str, Any]:
+def _declared(contents: Mapping[str, object]) -> dict[str, Any]:
     """Those of a class or module, without Python's own bookkeeping."""
     internal = lambda name, value: name.startswith(("__", "_abc_")) and not isinstance(value, FunctionType)
     return {name: value for name, value in contents.items() if not internal(name, value)}
@@ -165,7 +165,7 @@ def _is_installed(module: str | None) -> bool:
     return isinstance(file, str) and not is_local(file)
 
 
-def _installed_name(value: Any) -> str | None:
+def _installed_name(value: object) -> str | None:
     """The name by which a library's own function or class can be imported."""
     module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     if not (isinstance(module, str) and isinstance(name, str) and _is_installed(module)):

@@ -17,17 +17,19 @@ from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 from jaxeco.execution.devices import cpu_features
 from jaxeco.system.equations import Equations
 
 _PACKAGE = Path(__file__).parent.parent
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+# Those of JAX's settings that change a compiled program.
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
 
 
@@ -46,7 +48,7 @@ def _build() -> str:
     return digest.hexdigest()[:16]
 
 
-def _spelt(value: Any) -> str:
+def _spelt(value: object) -> str:
     """Text that is equal in every process exactly if the values are. Raises TypeError if there is none."""
     own = lambda thing: thing.__module__.startswith("jaxeco.") and "<" not in thing.__qualname__
     if value is None or isinstance(value, bool | int | float | str | np.dtype):
@@ -62,10 +64,12 @@ def _spelt(value: Any) -> str:
     raise TypeError(value)
 
 
-def _place(key: tuple[Any, ...], devices: tuple[Any, ...]) -> Path | None:
+def _place(key: tuple[object, ...], devices: tuple[jax.Device, ...]) -> Path | None:
     settings = jax.config.values
     folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    if not folder or "://" in folder or len(devices) > 1 or devices[0].platform != "cpu":
+    on_local_disk = folder and "://" not in folder
+    on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    if not (on_local_disk and on_one_cpu):
         return None
     try:
         text = _spelt((*key, devices[0].id, *(settings.get(name) for name in _SETTINGS)))
@@ -80,16 +84,17 @@ def _prepare_lapack() -> None:
     jax.jit(jnp.linalg.eigvals).lower(np.eye(2, dtype=np.float32))
 
 
-def kept(key: tuple[Any, ...], devices: tuple[Any, ...], compile_it: Callable[[str], Any]) -> Any:
+def kept(key: tuple[object, ...], devices: tuple[jax.Device, ...], compile_it: Callable[[str], Compiled]) -> Compiled:
     """The program that `compile_it(name)` gives. A damaged entry or a full disk costs only a compilation."""
     path = _place(key, devices)
     if path is None:
         return compile_it("program")
     with contextlib.suppress(Exception):  # Unpickling and XLA share no error class.
-        stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+        entry = path.read_bytes()
+        checksum, stored = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
+        if hashlib.sha256(stored).digest() == checksum:
             _prepare_lapack()
-            code, inputs, outputs = pickle.loads(stored[32:])
+            code, inputs, outputs = pickle.loads(stored)
             return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
     # A program that came from JAX's cache would be stored without its code. A new name ensures a miss.
     program = compile_it(f"program_{uuid.uuid4().hex}")

@@ -1,4 +1,4 @@
-"""Every combination of the values on some axes, handed out a block at a time."""
+"""Every combination of the values on some axes, handed out a block at a time, and the names of axes."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -9,18 +9,28 @@ import numpy as np
 from jaxeco.errors import InputError
 from jaxeco.system import Model
 from jaxeco.system.domains import as_numbers
-from jaxeco.system.members import Overrides, gather
+from jaxeco.system.members import Overrides, batch_shape
+
+
+def coordinate_name(model: Model, name: str) -> str:
+    """In a result, the start of the state `N` is called `N_start`."""
+    return f"{name}_start" if model.traced.states.positions(name) else name
+
+
+def index_dims(name: str, count: int) -> tuple[str, ...]:
+    """For the axes of an array that have no names of their own."""
+    return tuple(f"{name}_index{i + 1 if i else ''}" for i in range(count))
 
 
 class Grid:
     """Axes by name, over parameters or starting values, with fixed overrides for the rest."""
 
-    def __init__(self, model: Model, axes: Any, params: Overrides, y0: Overrides, taken: Iterable[str]) -> None:
+    def __init__(self, model: Model, axes: object, params: Overrides, y0: Overrides, taken: Iterable[str]) -> None:
         if not isinstance(axes, Mapping):
             raise InputError(
                 f'axes must be a dict such as {{"K": np.linspace(50, 2500, 200)}}, not {type(axes).__name__}'
             )
-        if shape := gather(model, params, y0, rtol=0.1, atol=None)[1]:
+        if shape := batch_shape(model, params, y0):
             raise InputError(
                 f"params and y0 must hold fixed values here, but have batch shape {shape}; move them to the axes"
             )
@@ -34,7 +44,7 @@ class Grid:
     def _is_state(self, name: str) -> bool:
         return bool(self._model.traced.states.positions(str(name)))
 
-    def _axis(self, name: str, given: Any) -> np.ndarray:
+    def _axis(self, name: str, given: object) -> np.ndarray:
         values = as_numbers(given, f"the axis {name!r}")
         if values.ndim != 1 or not values.size:
             raise InputError(
@@ -47,7 +57,7 @@ class Grid:
             entry = f"{name}[{','.join('0' * default.ndim)}]"
             raise InputError(f"{name!r} is an array; an axis sets one entry of it, such as {entry!r}")
         overrides = (None, {name: values}) if self._is_state(name) else ({name: values}, None)
-        gather(self._model, *overrides, rtol=0.1, atol=None)
+        batch_shape(self._model, *overrides)  # which checks the name and the domain
         return values
 
     def overrides(self, cells: slice) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -11,24 +11,28 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
+from numpy.typing import DTypeLike
 
 import jaxeco
 from jaxeco.execution.fingerprints import digest, unseen, untraced
 from jaxeco.storage.stores import UNRECOGNISABLE
 from jaxeco.storage.version import NEWEST_FORMAT
+from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.solvers import name_of
 
 FORMAT_VERSION = NEWEST_FORMAT
+# The attributes that go into a request as they are.
+_DECIDING = ("study", "format_version", "rtol", "atol", "solver", "precision", "starts")
 
 
 def provenance(
-    study: str, model: Model, fixed: Mapping[str, Any], axes: Iterable[str], rtol: Any, atol: Any
+    study: str, model: Model, fixed: Mapping[str, Any], axes: Iterable[str], rtol: float | None, atol: float | None
 ) -> dict[str, Any]:
     """`fixed` holds the overrides of parameters and starting values. What an axis sets is left out."""
 
     def values(defaults: Mapping[str, np.ndarray]) -> str:
-        own = {key: value for key, value in fixed.items() if key.split("[")[0] in defaults}
+        own = {key: value for key, value in fixed.items() if Layout.array_of(key) in defaults}
         return json.dumps({k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes})
 
     source = "\n".join(dict.fromkeys(source_of(f) for f in (model.rates, model.history) if f is not None))
@@ -58,18 +62,14 @@ def request(
 
     `varied` holds the values of each axis or draw, and `kind` says which they are. `measures` are digests.
     """
-    rest = digest((model.domains, untraced(model)))
-    hashes = [("model", rest), *(("measure", hashed) for hashed in measures)]
+    untraced_hash = digest((model.domains, untraced(model)))
+    hashes = [("model", untraced_hash), *(("measure", hashed) for hashed in measures)]
     gaps = [f"the {owner} depends on {unseen(hashed)}" for owner, hashed in hashes if unseen(hashed)]
     versions = {name: version for name, version in json.loads(attrs["versions"]).items() if name != "python"}
     described = lambda x: f"{len(x):,} values from {x.min():.6g} to {x.max():.6g} (hash {digest(x)[:8]})"
     return {
-        **{
-            key: attrs[key]
-            for key in ("study", "format_version", "rtol", "atol", "solver", "precision", "starts")
-            if key in attrs
-        },
-        "model fingerprint": [attrs["model_fingerprint"], attrs["species"], attrs["species_given"], rest],
+        **{key: attrs[key] for key in _DECIDING if key in attrs},
+        "model fingerprint": [attrs["model_fingerprint"], attrs["species"], attrs["species_given"], untraced_hash],
         "parameter": json.loads(attrs["parameters"]),
         "starting value": json.loads(attrs["starting_values"]),
         kind: {name: described(values) for name, values in varied.items()},
@@ -86,7 +86,7 @@ def source_of(function: Any) -> str:
         return ""
 
 
-def flags(meanings: Iterable[str] | type[IntEnum], dtype: Any) -> dict[str, Any]:
+def flags(meanings: Iterable[str] | type[IntEnum], dtype: DTypeLike) -> dict[str, Any]:
     """The CF attributes that name the codes 0, 1, 2, ..."""
     words = [word.name.lower() if isinstance(word, IntEnum) else word for word in meanings]
     return {"flag_values": np.arange(len(words), dtype=dtype), "flag_meanings": " ".join(words)}

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxeco.execution.cluster import results_of
+from jaxeco.execution.batches import member_count
+from jaxeco.execution.cluster import ClientChoice, results_of
 from jaxeco.execution.progress import progress_bar
 from jaxeco.interrupts import insistent_interrupts
 from jaxeco.storage.stores import Request, finished, keeping
@@ -25,16 +26,16 @@ class Study(NamedTuple):
     inputs: Callable[[slice], Any]  # what the task needs for these members
     length: int  # of a chunk
     request: Request  # all that decides the numbers
-    unit: str
+    unit: str  # what the progress bar counts
 
 
 def complete(
-    study: Study, *, out: str | os.PathLike[str] | None, overwrite: bool, client: Any, progress: bool | None
+    study: Study, *, out: str | os.PathLike[str] | None, overwrite: bool, client: ClientChoice, progress: bool | None
 ) -> xr.Dataset:
     """The filled result. What `out` holds already is not computed again."""
     if not overwrite and (earlier := finished(out, study.request)) is not None:
         return earlier
-    size = len(next(iter(study.arrays.values())))
+    size = member_count(study.arrays)
     missing = np.ones(size, bool)
 
     def fill(part: slice, chunk: Arrays) -> None:
@@ -58,6 +59,7 @@ def complete(
 
 
 def _parts(missing: np.ndarray, length: int) -> Iterator[slice]:
+    """Each run of missing members, cut into pieces of at most this length."""
     edges = np.flatnonzero(np.diff(missing, prepend=False, append=False)).tolist()
     for first, end in zip(edges[::2], edges[1::2], strict=True):
         yield from (slice(start, min(start + length, end)) for start in range(first, end, length))

@@ -6,62 +6,59 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.execution.memory import require_memory
 from jaxeco.questions import simulation
 from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Status
-from jaxeco.studies.grids import Grid
+from jaxeco.studies.grids import Grid, coordinate_name, index_dims
 from jaxeco.studies.provenance import flags, provenance
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides
+from jaxeco.system.model import with_solver
+from jaxeco.system.solvers import SolverChoice
+
+# `y` and `log_y` in doubles, each held twice while the Dataset is made.
+_BYTES_PER_VALUE = 32
 
 
 def simulate_grid(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, ArrayLike],
     *,
-    t: Any,
+    t: ArrayLike,
     params: Overrides = None,
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
-    solver: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: SolverChoice = None,
     max_steps: int = simulation.MAX_STEPS,
 ) -> xr.Dataset:
     """`simulate` at every combination of the axes' values. An axis over the state `N` is called `N_start`."""
+    model = with_solver(model, solver)
     names = ["time", "status", *model.traced.starts, *(f"log_{name}" for name in model.traced.starts)]
     if clash := [name for name in names if names.count(name) > 1]:
         raise InputError(f"the result would have two parts called {clash[0]!r}; rename that state in the model")
     grid, rtol = Grid(model, axes, params, y0, ["time", "status"]), tolerance(rtol, simulation.RTOL)
-    require_memory(
-        32 * grid.size * np.size(t) * model.traced.states.size, f"{grid.size:,} runs of {np.size(t):,} times"
-    )
+    value_count = grid.size * np.size(t) * model.traced.states.size
+    require_memory(_BYTES_PER_VALUE * value_count, f"{grid.size:,} runs of {np.size(t):,} times")
     all_params, all_y0 = grid.overrides(slice(None))
-    result = simulation.simulate(
-        model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, solver=solver, max_steps=max_steps
-    )
+    result = simulation.simulate(model, all_params, t=t, y0=all_y0, rtol=rtol, atol=atol, max_steps=max_steps)
 
-    coords = {
-        f"{name}_start" if model.traced.states.positions(name) else name: values for name, values in grid.axes.items()
-    }
+    coords = {coordinate_name(model, name): values for name, values in grid.axes.items()}
     variables: dict[str, Any] = {}
     for name, default in model.traced.starts.items():
-        own = [f"{name}_index{i + 1 if i else ''}" for i in range(default.ndim)]
+        own = index_dims(name, default.ndim)
         shape = (*grid.shape, result.t.size, *default.shape)
         variables[name] = ((*coords, "time", *own), np.asarray(result.y[name]).reshape(shape))
         variables[f"log_{name}"] = ((*coords, "time", *own), np.asarray(result.log_y[name]).reshape(shape))
     for name, drift in result.drift.items():
         variables[f"drift_{name}"] = (tuple(coords), np.asarray(drift).reshape(grid.shape))
-    variables["status"] = (
-        tuple(coords),
-        np.asarray(result.status, np.int8).reshape(grid.shape),
-        flags(Status, np.int8),
-    )
+    status = np.asarray(result.status, np.int8).reshape(grid.shape)
+    variables["status"] = (tuple(coords), status, flags(Status, np.int8))
     origin = provenance("simulate", model, grid.params | grid.y0, grid.axes, rtol, atol)
-    origin |= {
-        "states": json.dumps(list(model.traced.starts)),
-        "solver": "default" if solver is None else type(solver).__name__,
-    }
+    origin["states"] = json.dumps(list(model.traced.starts))
+    origin.setdefault("solver", "default")
     return xr.Dataset(variables, {**coords, "time": np.asarray(result.t)}, origin)

@@ -18,6 +18,9 @@ from jaxeco.system.model import Model
 
 Overrides = Mapping[str, Any] | None
 
+# The range of rtol: from a few roundings, which is all that a step can meet, to one digit.
+_FINEST_ROUNDINGS, LOOSEST_RTOL = 4, 0.1
+
 
 class Member(NamedTuple):
     """One parameter set with its start. A batch is a `Member` with one leading axis on every array."""
@@ -30,39 +33,41 @@ class Member(NamedTuple):
     valid: Bool[Array, ""]  # False where a traced value, which cannot raise an error, is out of its domain
 
 
-class _Setting(str):
-    """The mark is on the key, so that it survives `{**params, "K": 3}`."""
+class _StudyKey(str):
+    """A key of `MeasureParams`. A plain copy such as `{**params, "K": 3}` keeps its keys, and nothing else of it."""
 
 
 @jax.tree_util.register_pytree_node_class
-class Settings(dict[str, Any]):
-    """The `params` that a study hands to a measure, which may hold starting values as well."""
+class MeasureParams(dict[str, Any]):
+    """The `params` that a study hands to a measure. They hold the drawn starting values as well.
 
-    def __init__(self, values: Any = ()) -> None:
-        super().__init__((_Setting(name), value) for name, value in dict(values).items())
+    Anywhere else, a state in `params` is a mistake and is refused. A measure may copy these before it passes them on,
+    also to a function that is not intercepted, such as `log_likelihood`. So each key carries the permission too.
+    """
+
+    def __init__(self, values: Mapping[str, Any] | Iterable[tuple[str, Any]] = ()) -> None:
+        super().__init__((_StudyKey(name), value) for name, value in dict(values).items())
 
     def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
         return list(self.values()), tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "Settings":
+    def tree_unflatten(cls, names: tuple[str, ...], values: Iterable[object]) -> "MeasureParams":
         return cls(zip(names, values, strict=True))
 
 
 def apart(model: Model, params: Overrides, y0: Overrides) -> tuple[Overrides, Overrides]:
-    """`params` and `y0`, with any starting values that came as `Settings` moved to the second."""
+    """`params` and `y0`, with any starting values that came in `MeasureParams` moved to the second."""
     if not isinstance(params, Mapping) or not isinstance(y0, Mapping | None):
         return params, y0
-    marked = lambda key: isinstance(key, _Setting) or isinstance(params, Settings)
-    starts = {
-        str(key): value for key, value in params.items() if marked(key) and model.traced.states.positions(str(key))
-    }
+    from_study = [key for key in params if isinstance(params, MeasureParams) or isinstance(key, _StudyKey)]
+    starts = {str(key): params[key] for key in from_study if model.traced.states.positions(str(key))}
     if twice := [key for key in starts if key in (y0 or {})]:
         raise InputError(f"the starting value of {twice[0]!r} is set by the study and by y0= in the measure; drop one")
     return {key: value for key, value in params.items() if key not in starts}, {**(y0 or {}), **starts}
 
 
-def numbers(value: Any, what: str, domain: Domain) -> Any:
+def numbers(value: object, what: str, domain: Domain) -> Any:
     """The value as a float array, checked against the domain wherever it can be seen."""
     array = jnp.asarray(value, precision.real()) if is_traced(value) else as_numbers(value, what)
     if not is_traced(plain := without_derivatives(array)):
@@ -81,7 +86,7 @@ def entries_of(model: Model, names: str | Iterable[str], argument: str) -> np.nd
     return model.traced.states.mask(entries)
 
 
-def checked(model: Any) -> Model:
+def checked(model: object) -> Model:
     if not isinstance(model, Model):
         hint = "call it: add ()" if callable(model) else "make one with je.Model"
         raise InputError(f"the first argument must be a Model, not {type(model).__name__}; {hint}")
@@ -89,12 +94,7 @@ def checked(model: Any) -> Model:
 
 
 def gather(
-    model: Model,
-    params: Overrides,
-    y0: Overrides,
-    *,
-    rtol: Any,
-    atol: Any,
+    model: Model, params: Overrides, y0: Overrides, *, rtol: object, atol: object
 ) -> tuple[Member, tuple[int, ...]]:
     """The flat batch, and the shape to which the overrides broadcast."""
     params, y0 = apart(checked(model), params, y0)
@@ -111,14 +111,7 @@ def gather(
         if is_traced(value):
             holds = model.traced.domain(name).holds(without_derivatives(value))
             valid = valid & holds.reshape(count, -1).all(axis=1)
-    floor = 4 * precision.eps()
-    tolerances = (
-        numbers(rtol, "rtol", Domain(floor, 0.1)),
-        numbers(0.0 if atol is None else atol, "atol", NONNEGATIVE),
-    )
-    if any(tolerance.shape for tolerance in tolerances):
-        raise InputError("rtol and atol must be single numbers")
-    rtols, atols = repeated(without_derivatives(tolerances), count)
+    rtols, atols = repeated(_tolerances(rtol, atol), count)
     members = Member(
         tuple(values[name] for name in model.params),
         tuple(values[name] for name in model.traced.starts),
@@ -130,7 +123,12 @@ def gather(
     return members, shape
 
 
-def one_member(model: Model, params: Overrides, y0: Overrides, *, rtol: Any, atol: Any) -> Member:
+def batch_shape(model: Model, params: Overrides, y0: Overrides) -> tuple[int, ...]:
+    """The shape to which the overrides broadcast, once they are checked."""
+    return gather(model, params, y0, rtol=LOOSEST_RTOL, atol=None)[1]
+
+
+def one_member(model: Model, params: Overrides, y0: Overrides, *, rtol: object, atol: object) -> Member:
     """A batch of one, in NumPy, for a study whose result has no fixed shape."""
     member, shape = gather(model, params, y0, rtol=rtol, atol=atol)
     if is_traced(member):
@@ -144,40 +142,42 @@ def flat_start(members: Member) -> Float[np.ndarray, "members n"]:
     return np.concatenate([np.reshape(leaf, (len(members.valid), -1)) for leaf in members.start], axis=1)
 
 
+def _tolerances(rtol: object, atol: object) -> tuple[Array, Array]:
+    relative = numbers(rtol, "rtol", Domain(_FINEST_ROUNDINGS * precision.eps(), LOOSEST_RTOL))
+    absolute = numbers(0.0 if atol is None else atol, "atol", NONNEGATIVE)
+    if relative.shape or absolute.shape:
+        raise InputError("rtol and atol must be single numbers")
+    return without_derivatives((relative, absolute))
+
+
 class _Override(NamedTuple):
     name: str
     entry: int | None  # of the one entry that it sets, in the flattened array
-    value: Any
+    value: np.ndarray | Array
     batch: tuple[int, ...]
 
 
 def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Override]:
-    layout, other = (
-        (model.traced.params, model.traced.states)
-        if argument == "params"
-        else (model.traced.states, model.traced.params)
-    )
-    kind = "parameter" if argument == "params" else "state"
+    """`argument` is "params" or "y0"."""
+    if argument == "params":
+        layout, other = model.traced.params, model.traced.states
+        noun, value_noun, if_misplaced = "parameter", "parameter", "a state; set its starting value with y0="
+    else:
+        layout, other = model.traced.states, model.traced.params
+        noun, value_noun, if_misplaced = "state", "starting value", "a parameter; set it in params"
     if not isinstance(given, Mapping | None):
-        raise InputError(f"{argument} must be a dict of {kind} name -> value, not {type(given).__name__}")
+        raise InputError(f"{argument} must be a dict of {noun} name -> value, not {type(given).__name__}")
     found = {}
     for key, value in (given or {}).items():
         if not layout.positions(str(key)):
             if other.positions(str(key)):
-                right = (
-                    "a state; set its starting value with y0="
-                    if argument == "params"
-                    else "a parameter; set it in params"
-                )
-                raise InputError(f"{key!r} is {right}")
-            raise InputError(unknown_name(kind, key, layout.entries if "[" in str(key) else layout.names, model.name))
-        found[key] = _override(
-            model, layout, key, value, f"{'parameter' if argument == 'params' else 'starting value'} {key!r}"
-        )
+                raise InputError(f"{key!r} is {if_misplaced}")
+            raise InputError(unknown_name(noun, key, layout.entries if "[" in str(key) else layout.names, model.name))
+        found[key] = _override(model, layout, key, value, f"{value_noun} {key!r}")
     return found
 
 
-def _override(model: Model, layout: Layout, key: str, value: Any, what: str) -> _Override:
+def _override(model: Model, layout: Layout, key: str, value: object, what: str) -> _Override:
     name = Layout.array_of(key)
     if name in model.traced.derived:
         raise InputError(

@@ -65,6 +65,13 @@ def test_a_local_model_reaches_the_workers_and_a_killed_worker_changes_no_bit(cl
     assert not {os.getpid(), *killed} & set(pids)
 
 
+def test_the_solver_reaches_the_workers(cluster, model):
+    ask = lambda **options: je.ensemble(model, DRAWS, je.measures.final(5), rtol=1e-2, **options).final_N
+    there = ask(solver="Heun", client=cluster.scheduler_address)
+    assert there.identical(ask(solver="Heun"))
+    assert abs(there / ask() - 1).max() > 1e-3
+
+
 def test_the_command_line_takes_the_schedulers_address(cluster, model, monkeypatch):
     monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
     line = f"ensemble local_model.py r=0.5:2:24 --t 5 --scheduler {cluster.scheduler_address} --out run.nc"

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxeco as je
+from jaxeco.execution import interception
 from tests.examples import chemostat, logistic
 
 T = np.linspace(0, 5, 51)
@@ -103,6 +104,40 @@ def test_ready_measures_match_the_closed_form():
     assert np.array_equal(result.richness, exact() >= 0.9)
 
 
+def test_studies_run_a_ready_measure_and_its_slopes_without_interception(monkeypatch):
+    monkeypatch.setattr(interception, "_completed", lambda *_: pytest.fail("a question was intercepted"))
+    final, r = je.measures.final(5), np.array([0.5, 2.0])
+    slope = lambda N: 5 * N * (1 - N)
+    assert_allclose(je.ensemble(logistic, DRAWS, final).final_N, exact(), rtol=1e-7)
+    local = je.sensitivity(logistic, final, params={"r": r}, wrt="r", rtol=1e-10)
+    assert_allclose(local.derivative.sel(measure="final_N", parameter="r"), slope(exact(r, 0.1)), rtol=1e-7)
+    screened = je.screening(logistic, {"r": (0.5, 2)}, final, 64).sel(measure="final_N")
+    assert_allclose(screened.mean_derivative, np.diff(exact(r, 0.1)) / np.diff(r), rtol=1e-3)
+
+
+def test_a_ready_measure_is_also_a_function_of_one_member():
+    final = lambda model, params: je.measures.final(5)(model, params)["final_N"]
+    N = exact(2.0, 0.1)
+    assert_allclose(final(logistic, {"r": 2.0}), N, rtol=1e-7)
+    assert_allclose(jax.grad(lambda r: final(logistic, {"r": r}))(2.0), 5 * N * (1 - N), rtol=1e-5)
+    assert_allclose(je.ensemble(logistic, DRAWS, final)["value"], exact(), rtol=1e-7)
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_the_solver_answers_the_questions_of_ready_and_plain_measures(precision):
+    """At so loose a tolerance, each method has errors of its own."""
+    draws, times = {"r": np.array([0.5, 2.0])}, [0, 5]
+    in_jax = lambda m, p: {"in_jax": je.simulate(m, p, t=times).y["N"][-1]}
+    in_python = lambda m, p: {"in_python": float(in_jax(m, p)["in_jax"])}
+    measures = [je.measures.final(5), in_jax, in_python]
+    result = je.ensemble(logistic, draws, measures, rtol=1e-2, solver="Heun", precision=precision)
+    by_heun = je.simulate(logistic, draws, t=times, rtol=1e-2, solver="Heun").y["N"][:, -1]
+    built_in = je.simulate(logistic, draws, t=times, rtol=1e-2).y["N"][:, -1]
+    assert np.abs(by_heun / built_in - 1).max() > 1e-3
+    assert_allclose([result.final_N, result.in_jax, result.in_python], [by_heun] * 3, rtol=1e-5)
+    assert result.solver == "Heun"
+
+
 def test_the_time_below_a_threshold_is_that_of_exponential_decay():
     r = -np.linspace(0.1, 9, 300)
     result = je.ensemble(logistic, {"r": r}, je.measures.time_below(T, 1e-6), params={"K": 1e12}, y0={"N": 1})
@@ -163,6 +198,7 @@ def test_a_table_gives_the_members_and_their_labels_and_the_result_is_saved(tmp_
         ({"r": [1]}, doubled, {"params": {"K": [1, 2]}}, "draw them instead"),
         ({"r": [1]}, doubled, {"chunk_size": 0}, "chunk_size"),
         ({"r": [1]}, doubled, {"precision": "half"}, "precision"),
+        ({"r": [1]}, doubled, {"solver": "Euler"}, "unknown solver"),
         ({"r": [1]}, doubled, {"client": 4}, "client must be"),
         ({"r": [1]}, "final", {}, "must be a function"),
         ({"r": [1]}, je.measures.final, {}, "call it"),

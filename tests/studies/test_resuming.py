@@ -125,6 +125,7 @@ def test_a_kill_between_any_two_changes_to_the_store_loses_nothing(store, tmp_pa
         ({"draws": {"r": DRAWS["r"][::-1]}}, "draws of r = 64 values"),
         ({"measure": lambda m, p: {"growth": p["r"] / p["K"]}}, "another measure"),
         ({"precision": "single"}, "precision = double, not single"),
+        ({"solver": "Tsit5"}, "solver = unset, not Tsit5"),
     ],
 )
 def test_the_store_of_another_request_is_refused_with_the_difference(store, change, named, finished):

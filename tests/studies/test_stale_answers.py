@@ -151,8 +151,22 @@ def test_a_store_knows_its_own_measure_and_no_other(hide, store):
         je.ensemble(logistic, DRAWS, capped(hide(7.0)), out=store)
 
 
+TIMED_MEASURES = ("final", "means_and_extremes", "survivors", "time_below", "trajectory")
+
+
+def test_ready_measures_that_differ_in_anything_have_different_hashes():
+    """Also in what their text leaves out: the times between the ends, the states, and the later digits."""
+    measures = je.measures
+    ready = [getattr(measures, name)(t) for name in TIMED_MEASURES for t in (5, 5 + 1e-9)]
+    ready += [measures.trajectory([0, t, 5], states) for t in (1, 2) for states in (None, "N")]
+    ready += [measures.survivors(5, 1e-6 + 1e-15), measures.time_below(5, 1e-6 + 1e-15)]
+    assert len(set(map(digest, ready))) == len(ready)
+
+
 def hashes():
-    ready = je.measures.final(5), je.measures.outcome(), growth(by_callback(2.0))
+    timed = [getattr(je.measures, name)(5) for name in TIMED_MEASURES]
+    long_run = [je.measures.attractor(), je.measures.invasion_rates(), je.measures.outcome()]
+    ready = *timed, *long_run, growth(by_callback(2.0))
     return [digest(each) for each in (*ready, *(capped(hide(2.0)) for hide in HIDING_PLACES.values()))]
 
 
