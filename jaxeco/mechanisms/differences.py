@@ -2,30 +2,31 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, Int
 
 from jaxeco.execution.interception import interceptable
 from jaxeco.mechanisms.conversion import without_niche
 from jaxeco.mechanisms.results import Differences, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.species import pair_of
-from jaxeco.numerics import precision
+from jaxeco.numerics import precision, roots
 from jaxeco.numerics.batched import array_module, is_traced, without_derivatives
-from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.residents import RTOL
 from jaxeco.questions.results import Invasion, shaped
 from jaxeco.status import Status
 from jaxeco.system import Model
-from jaxeco.system.members import Overrides, gather
+from jaxeco.system.members import Member, Overrides, gather
 
 # Steps in the log of the conversion factor. Together they reach units that differ by a factor of 1e30.
 _LONGEST_STEP, _MOST_ITERATIONS = 2.0, 50
-_LOTKA_VOLTERRA_SLOPE = -2.0
+_LOTKA_VOLTERRA_SLOPE = -2.0  # of the imbalance; the first step assumes it, and so solves such a model at once
+# Far from the root a species may barely feel itself, and a large imbalance is then not zero however large its error.
+_LARGEST_ZERO = 0.1
 
 
 @interceptable
@@ -36,8 +37,8 @@ def niche_and_fitness(
     species: Sequence[str] | None = None,
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Differences:
     """The niche and fitness differences of two species (Spaak & De Laender 2020, Ecology Letters 23:1117).
 
@@ -68,106 +69,110 @@ def niche_and_fitness(
     viable = (status == Status.OK) & (alone.rate > alone.error).all(axis=1)
     coupled = viable & (xp.abs(alone.rate - invading.rate) > alone.error + invading.error).all(axis=1)
 
-    def imbalance(inputs: Any, x: Any) -> _Imbalance:
-        members, alone, invading = inputs
-        factors = array_module(x).exp(x[:, None] * np.array([1, -1]))
-        converted = without_niche(model, pair, members, factors, rtol=rtol, atol=atol)
-        return _imbalance(alone, invading, _Rates(*(flat(getattr(converted, f), x.shape) for f in _Rates._fields)))
+    def imbalance(given: _Unconverted, log_factor: Array) -> _Imbalance:
+        factors = array_module(log_factor).exp(log_factor[:, None] * np.array([1, -1]))
+        found = without_niche(model, pair, given.members, factors, rtol=rtol, atol=atol)
+        converted = _PairRates(*(flat(x, log_factor.shape) for x in (found.rate, found.error, found.status)))
+        return _imbalance(given.alone, given.invading, converted)
 
     with np.errstate(divide="ignore", invalid="ignore"):  # members without an answer
-        x, at_root, failure = _root(imbalance, (members, alone, invading), coupled)
-        status = xp.where(coupled, failure, status).astype("int32")
+        given = _Unconverted(members, alone, invading)
+        log_factor, search_status = _balancing_log_factor(imbalance, given, coupled)
+        status = xp.where(coupled, search_status, status).astype("int32")
         solved = coupled & (status == Status.OK)
-        f0, r, fc = alone.rate, invading.rate, only_where(solved, at_root.converted)
+        f0, r = alone.rate, invading.rate
+        fc = only_where(solved, imbalance(given, log_factor).no_niche_rate)
         niche = xp.where((viable & ~coupled)[:, None], 1.0, _ratio(r - fc, f0 - fc, solved))
-        conversion = only_where(solved, xp.exp(x[:, None] * np.array([-1, 1])))
+        conversion = only_where(solved, xp.exp(log_factor[:, None] * np.array([-1, 1])))
         values = niche, _ratio(fc, f0, solved), conversion, f0, r, fc
     ok = status == Status.OK
     return Differences(shaped(status, shape), *(by_name(pair.names, only_where(ok, x), shape) for x in values))
 
 
-class _Rates(NamedTuple):
-    """Each has the axes member and species."""
-
-    rate: Any
-    error: Any
-    status: Any
+class _PairRates(NamedTuple):
+    rate: Float[Array, "members 2"]
+    error: Float[Array, "members 2"]
+    status: Int[Array, "members 2"]
 
 
-def _both(invasions: list[Invasion], shape: tuple[int, ...]) -> _Rates:
-    return _Rates(*(columns([getattr(one, field) for one in invasions], shape) for field in _Rates._fields))
+class _Unconverted(NamedTuple):
+    """All that the imbalance depends on, apart from the conversion factor."""
+
+    members: Member
+    alone: _PairRates
+    invading: _PairRates
 
 
-def _ratio(above: Any, below: Any, defined: Any) -> Any:
+def _both(invasions: list[Invasion], shape: tuple[int, ...]) -> _PairRates:
+    return _PairRates(*(columns([getattr(one, field) for one in invasions], shape) for field in _PairRates._fields))
+
+
+def _ratio(above: Array, below: Array, defined: Array) -> Array:
     """A quotient that passes no NaN derivative back from the members for which it is not defined."""
     xp = array_module((above, below, defined))
     return only_where(defined, xp.where(defined[:, None], above, 1) / xp.where(defined[:, None], below, 1))
 
 
 class _Imbalance(NamedTuple):
-    value: Any  # log |1 - N1| - log |1 - N2|, which falls as the second species counts for more of the first
-    noise: Any
-    converted: Any
-    status: Any
+    value: Array  # log |1 - N1| - log |1 - N2|, which falls as the second species counts for more of the first
+    error: Array
+    no_niche_rate: Float[Array, "members 2"]
+    status: Array
 
 
-def _imbalance(alone: _Rates, invading: _Rates, converted: _Rates) -> _Imbalance:
+def _imbalance(alone: _PairRates, invading: _PairRates, converted: _PairRates) -> _Imbalance:
     xp = array_module((alone, invading, converted))
     by_other, by_own = xp.abs(alone.rate - invading.rate), xp.abs(alone.rate - converted.rate)
     overlap = xp.log(_ratio(by_other, by_own, ((by_other > 0) & (by_own > 0)).all(axis=1)))
-    noise = without_derivatives((alone.error + invading.error) / by_other + (alone.error + converted.error) / by_own)
-    return _Imbalance(overlap[:, 0] - overlap[:, 1], noise.sum(axis=1), converted.rate, first_failure(converted.status))
+    error = without_derivatives((alone.error + invading.error) / by_other + (alone.error + converted.error) / by_own)
+    return _Imbalance(overlap[:, 0] - overlap[:, 1], error.sum(axis=1), converted.rate, first_failure(converted.status))
 
 
-class _Secant(NamedTuple):
-    x: Any
-    last: tuple[Any, Any]  # the point before, and the value there
-    bracket: tuple[Any, Any]
-    status: Any  # NOT_CONVERGED until the search ends
-    going: Any
-    count: Any
+class _FactorSearch(NamedTuple):
+    log_factor: Array  # the next to try, or the answer
+    bracket: roots.Bracket
+    status: Array  # NOT_CONVERGED until the search ends
+    going: Array
+    iterations: Array
 
 
-def _step(function: Callable[[Any], _Imbalance], old: _Secant) -> _Secant:
-    at, x = function(old.x), old.x
-    xp = array_module((at, old))
-    slope = (at.value - old.last[1]) / (x - old.last[0])
-    slope = xp.where(old.count == 0, _LOTKA_VOLTERRA_SLOPE, xp.fmin(slope, -precision.eps()))
-    low, high = xp.where(at.value > 0, x, old.bracket[0]), xp.where(at.value < 0, x, old.bracket[1])
-    new = x + xp.clip(-at.value / slope, -_LONGEST_STEP, _LONGEST_STEP)
-    new = xp.where((new > low) & (new < high), new, (low + high) / 2)
-    # Far from the root a species may barely feel itself, and a large value is then not zero however noisy.
-    found = xp.abs(at.value) <= xp.minimum(at.noise, 0.1)
-    going = old.going & ~found & (at.status == Status.OK) & xp.isfinite(new)
-    status = xp.where(old.going & (found | (at.status != Status.OK)), at.status, old.status).astype("int32")
-    return _Secant(xp.where(going, new, x), (x, at.value), (low, high), status, going, old.count + 1)
+def _iterate(imbalance: Callable[[Array], _Imbalance], old: _FactorSearch) -> _FactorSearch:
+    found = imbalance(old.log_factor)
+    xp = array_module((found, old))
+    bracket = roots.take_in(old.bracket, old.log_factor, found.value)
+    chord = (found.value - old.bracket.latest.value) / (old.log_factor - old.bracket.latest.x)
+    slope = xp.where(old.iterations == 0, _LOTKA_VOLTERRA_SLOPE, chord)
+    trial = roots.next_trial(bracket, slope=slope, longest_step=_LONGEST_STEP).astype(precision.real())
+
+    is_zero = xp.abs(found.value) <= xp.minimum(found.error, _LARGEST_ZERO)
+    has_ended = is_zero | (found.status != Status.OK)
+    has_direction = bracket.is_closed | ~xp.isnan(found.value)
+    going = old.going & ~has_ended & has_direction
+    status = xp.where(old.going & has_ended, found.status, old.status).astype("int32")
+    return _FactorSearch(xp.where(going, trial, old.log_factor), bracket, status, going, old.iterations + 1)
 
 
-def _root(function: Callable[[Any, Any], _Imbalance], inputs: Any, wanted: Any) -> tuple[Any, _Imbalance, Any]:
-    """The zero of `function(inputs, x)` for each member, the function there, and a status."""
-    plain = partial(function, without_derivatives(inputs))
-    zero, unfound = np.zeros(len(wanted), precision.real()), np.full(len(wanted), Status.NOT_CONVERGED, np.int32)
-    state = _Secant(zero, (zero, zero), (zero - np.inf, zero + np.inf), unfound, wanted, np.int32(0))
-    going = lambda state: state.going.any() & (state.count < _MOST_ITERATIONS)
-    if is_traced(without_derivatives(inputs)):
-        state = lax.while_loop(going, partial(_step, plain), state)
+def _balancing_log_factor(
+    imbalance: Callable[[_Unconverted, Array], _Imbalance], given: _Unconverted, wanted: Array
+) -> tuple[Array, Array]:
+    """The zero of the imbalance for each member that is `wanted`, and a status."""
+    plain, count = without_derivatives(given), len(wanted)
+    xp = array_module(plain)
+    search = _FactorSearch(
+        log_factor=xp.zeros(count, precision.real()),
+        bracket=roots.Bracket.unbounded((count,), precision.real()),
+        status=xp.full(count, Status.NOT_CONVERGED, "int32"),
+        going=wanted,
+        iterations=xp.zeros((), "int32"),
+    )
+    iterate = partial(_iterate, partial(imbalance, plain))
+    is_going = lambda search: search.going.any() & (search.iterations < _MOST_ITERATIONS)
+    if is_traced(plain):
+        search = lax.while_loop(is_going, iterate, search)
     else:
-        while going(state):
-            state = _step(plain, state)
-    x, status = state.x, state.status
-    if not is_traced(inputs):
-        return x, plain(x), status
-
-    @jax.custom_jvp
-    def attach(inputs: Any, x: Any) -> Any:
-        return x
-
-    @attach.defjvp
-    def implicit(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        inputs, x = primals[0], attach(*primals)
-        _, slope = jax.jvp(lambda x: function(inputs, x).value, (x,), (zero + 1,))
-        _, change = jax.jvp(lambda inputs: function(inputs, x).value, (inputs,), (tangents[0],))
-        return x, strict_product(-1 / slope, change)
-
-    x = attach(inputs, x)
-    return x, function(inputs, x), status
+        while is_going(search):
+            search = iterate(search)
+    if not is_traced(given):
+        return search.log_factor, search.status
+    value = lambda given, log_factor: imbalance(given, log_factor).value
+    return roots.root_with_derivatives(value, given, search.log_factor), search.status

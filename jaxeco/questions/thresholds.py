@@ -1,20 +1,18 @@
 """`invasion_threshold`: the value of one parameter at which an invasion rate first changes sign."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
 
 from jaxeco.coexistence.invasion import RareGrowth
 from jaxeco.errors import InputError
 from jaxeco.execution.interception import interceptable
 from jaxeco.kinds import Question
-from jaxeco.numerics import precision
+from jaxeco.numerics import precision, roots
 from jaxeco.numerics.batched import array_module, is_traced, take, while_any, without_derivatives
-from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade, invader_entries
@@ -28,24 +26,23 @@ from jaxeco.system.parameter_range import ParameterRange
 
 # The range is walked in this many strides. They are a little off the round numbers, where models are degenerate.
 _STRIDES = 32.0137
-_MOST_ROUNDS = 160
+_MOST_ROUNDS = 160  # the walk, and several times the 27 halvings that close in on a jump
 _NARROW = 1e-4  # of the range: a bracket this wide may stand as the answer, with its width as the error
+_ASIDE = 0.3 * _NARROW  # so that a trial on each side of the root leaves a narrow bracket
+_CLEAR_OF_ERROR = 100  # a rate of this many times its error gives a slope that is good to a hundredth
+_JUMP_WIDTH_POWER = 0.6  # of the rounding error: a bracket that narrow without a zero rate holds a jump
 _WALKING, _CLOSING, _FOUND, _JUMP = range(4)
 
+_GrowthAt = Callable[[Member, Array], RareGrowth]
 
-class _Bracket(NamedTuple):
-    """Shares of the range: `new` was tried last, and while closing in, the rate at `old` has the other sign."""
 
-    phase: Any
-    status: Any
-    rounds: Any
-    old: Any
-    old_rate: Any
-    weight: Any  # the Illinois method's, on `old_rate`
-    new: Any
-    new_rate: Any
-    error: Any
-    slope: Any
+class _ThresholdSearch(NamedTuple):
+    phase: Array
+    status: Array
+    rounds: Array
+    bracket: roots.Bracket  # of shares of the range
+    error: Array  # of the latest rate
+    slope: Array  # of the rate, per share of the range
 
 
 @interceptable
@@ -54,11 +51,11 @@ def invasion_threshold(
     params: Overrides = None,
     *,
     invader: str,
-    along: Mapping[str, Any],
+    along: Mapping[str, Sequence[float] | np.ndarray],
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Threshold:
     """The first value of one parameter at which the invader's rate changes sign, with derivatives.
 
@@ -80,106 +77,106 @@ def invasion_threshold(
         861.422
     """
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
-    line, entries = _line(model, along), invader_entries(model, invader)
+    parameter, entries = _range_of(model, along), invader_entries(model, invader)
     gone = entries | entries_of(model, absent, "absent")
 
-    def growth(members: Member, value: Any) -> RareGrowth:
-        return invade(*residents.communities(model, Question.INVASION, line.moved(members, value), gone), [entries])[
-            0
-        ].growths[0]
+    def growth(members: Member, value: Array) -> RareGrowth:
+        method, batch = residents.communities(model, Question.INVASION, parameter.moved(members, value), gone)
+        invasions, _ = invade(method, batch, [entries])
+        return invasions.growths[0]
 
-    plain = without_derivatives(members)
-    end = _search(lambda members, share: growth(members, line.value(share)), plain)
-    xp, ok = array_module(end), (end.status == Status.OK) & (end.phase >= _FOUND)
+    end = _search(lambda members, share: growth(members, parameter.value(share)), without_derivatives(members))
+    xp = array_module(end)
+    ok = (end.status == Status.OK) & (end.phase >= _FOUND)
     status = xp.where(ok | (end.status != Status.OK), end.status, Status.NOT_CONVERGED).astype("int32")
-    smooth, slope = ok & (end.phase == _FOUND), xp.where(end.slope == 0, 1, end.slope)
-    share = xp.where(ok, xp.clip(end.new - xp.where(smooth, end.new_rate / slope, 0), 0, 1), 0)
-    doubt = xp.where(smooth, end.error / xp.abs(slope), xp.abs(end.new - end.old))
-    value, spoil = line.value(share), xp.where(ok, 1, xp.nan)
-    error = xp.abs(line.value(share + xp.minimum(doubt, 1)) - value) + 4 * precision.eps() * xp.abs(value)
+    is_smooth = ok & (end.phase == _FOUND)
+    value, error = _value_and_error(parameter, end, ok, is_smooth)
     if is_traced(members):
-        value = _with_derivatives(lambda members, value: growth(members, value).rate, members, value, smooth)
-        value = value + xp.where(ok, 0, xp.nan)
-    else:
-        value = value * spoil
-    return Threshold(*(shaped(x, shape) for x in (status, value, error * spoil, ok & (end.slope > 0))))
+        value = roots.root_with_derivatives(lambda members, x: growth(members, x).rate, members, value, is_smooth)
+    nan_if_failed = xp.where(ok, 0, xp.nan)
+    fields = status, value + nan_if_failed, error + nan_if_failed, ok & (end.slope > 0)
+    return Threshold(*(shaped(field, shape) for field in fields))
 
 
-def _line(model: Model, along: Any) -> ParameterRange:
-    single = isinstance(along, Mapping) and len(along) == 1
-    ends = as_numbers(next(iter(along.values())) if single else [], "along")
+def _range_of(model: Model, along: Mapping[str, Sequence[float] | np.ndarray]) -> ParameterRange:
+    is_single = isinstance(along, Mapping) and len(along) == 1
+    ends = as_numbers(next(iter(along.values())) if is_single else [], "along")
     if ends.shape != (2,):
         raise InputError(
             f'along must name one parameter and two plain numbers, as in {{"K": (500, 2500)}}: {along!r:.60}'
         )
-    return ParameterRange.of(model, *along, *ends.tolist(), log=is_wide(ends.min(), ends.max()))
+    (name,), (first, last) = along, ends.tolist()
+    return ParameterRange.of(model, name, first, last, log=is_wide(ends.min(), ends.max()))
 
 
-def _search(growth: Callable[[Member, Any], RareGrowth], members: Member) -> _Bracket:
+def _value_and_error(
+    parameter: ParameterRange, end: _ThresholdSearch, ok: Array, is_smooth: Array
+) -> tuple[Array, Array]:
+    """A smooth root gets one more step along its slope. A member that failed gets the first end of the range."""
+    xp, latest = array_module(end), end.bracket.latest
+    slope = xp.where(end.slope == 0, 1, end.slope)
+    share = xp.where(ok, xp.clip(latest.x - xp.where(is_smooth, latest.value / slope, 0), 0, 1), 0)
+    share_error = xp.where(is_smooth, end.error / xp.abs(slope), end.bracket.width)
+    value = parameter.value(share)
+    rounding = 4 * precision.eps() * xp.abs(value)
+    return value, xp.abs(parameter.value(share + xp.minimum(share_error, 1)) - value) + rounding
+
+
+def _is_going(search: _ThresholdSearch) -> Array:
+    return (search.phase < _FOUND) & (search.status == Status.OK) & (search.rounds < _MOST_ROUNDS)
+
+
+def _search(growth: _GrowthAt, members: Member) -> _ThresholdSearch:
+    """Walk along the range until the rate changes sign, and then close in on that place."""
     count, xp = len(members.valid), array_module(members)
-    codes, numbers = (xp.zeros(count, "int32") for _ in range(3)), (xp.zeros(count, precision.real()) for _ in range(7))
-    state = _Bracket(*codes, *numbers)
-    going = lambda state: (state.phase < _FOUND) & (state.status == Status.OK) & (state.rounds < _MOST_ROUNDS)
+    search = _ThresholdSearch(
+        phase=xp.full(count, _WALKING, "int32"),
+        status=xp.full(count, Status.OK, "int32"),
+        rounds=xp.zeros(count, "int32"),
+        bracket=roots.Bracket.unbounded((count,), precision.real()),
+        error=xp.zeros(count, precision.real()),
+        slope=xp.zeros(count, precision.real()),
+    )
 
-    def one_round(state: _Bracket, members: Member) -> _Bracket:
-        share = _next_share(state)
-        return _after(state, share, growth(members, share))
+    def one_round(search: _ThresholdSearch, members: Member) -> _ThresholdSearch:
+        share = _next_share(search)
+        return _after_trial(search, share, growth(members, share))
 
     if is_traced(members):
-        keep = lambda new, old: jax.tree.map(lambda a, b: jnp.where(going(old), a, b).astype(b.dtype), new, old)
-        return while_any(lambda s: going(s).any(), lambda s, _: keep(one_round(s, members), s), state)
+        masked_round = lambda search, _: roots.where(_is_going(search), one_round(search, members), search)
+        return while_any(lambda search: _is_going(search).any(), masked_round, search)
     members = jax.tree.map(np.asarray, members)
-    while (rows := np.flatnonzero(going(state))).size:
+    while (rows := np.flatnonzero(_is_going(search))).size:
         with np.errstate(divide="ignore", invalid="ignore"):
-            for field, values in zip(state, one_round(take(state, rows), take(members, rows)), strict=True):
-                field[rows] = values
-    return state
+            advanced = one_round(take(search, rows), take(members, rows))
+        for field, values in zip(jax.tree.leaves(search), jax.tree.leaves(advanced), strict=True):
+            field[rows] = values
+    return search
 
 
-def _next_share(state: _Bracket) -> Any:
-    xp = array_module(state)
-    part = state.new_rate / (state.new_rate - state.weight * state.old_rate)
-    part = xp.where(state.rounds % 4 == 3, 0.5, part)  # halving now and then closes in on a jump too
+def _next_share(search: _ThresholdSearch) -> Array:
+    xp, bracket = array_module(search), search.bracket
+    trial = roots.next_trial(bracket)
     # Aiming a little off at first gives a narrow bracket before any trial falls on the root itself.
-    width = xp.abs(state.new - state.old)
-    part += xp.where(width > _NARROW, xp.where(part < 0.5, 0.3, -0.3) * _NARROW / xp.maximum(width, _NARROW), 0)
-    closer = state.new + part * (state.old - state.new)
-    return xp.where(state.phase == _WALKING, xp.minimum(state.rounds / _STRIDES, 1), closer)
+    aside = xp.where(bracket.width > _NARROW, xp.where(trial < bracket.midpoint, _ASIDE, -_ASIDE), 0)
+    return xp.where(search.phase == _WALKING, xp.minimum(search.rounds / _STRIDES, 1), trial + aside)
 
 
-def _after(state: _Bracket, share: Any, growth: RareGrowth) -> _Bracket:
-    xp, walking = array_module((state, growth)), state.phase == _WALKING
-    crossed = (state.rounds > 0) & ((growth.rate > 0) != (state.new_rate > 0))
-    old, old_rate = xp.where(crossed, state.new, state.old), xp.where(crossed, state.new_rate, state.old_rate)
-    chord = (growth.rate - old_rate) / (share - old)
-    # The slope is kept from the last bracket in which the rates stood well clear of their error.
-    slope = xp.where(walking | (xp.abs(old_rate) > 100 * growth.error), chord, state.slope)
-    ends = [walking & ~crossed, xp.abs(growth.rate) <= growth.error, xp.abs(share - old) < precision.eps() ** 0.6]
-    phase = xp.select(ends, [_WALKING, _FOUND, _JUMP], _CLOSING)
-    status = xp.where((phase == _WALKING) & (share >= 1) & (growth.status == 0), Status.NO_CROSSING, growth.status)
-    weight = xp.where(crossed, 1, state.weight / 2)
-    after = _Bracket(phase, status, state.rounds + 1, old, old_rate, weight, share, growth.rate, growth.error, slope)
+def _after_trial(search: _ThresholdSearch, share: Array, growth: RareGrowth) -> _ThresholdSearch:
+    xp, was_walking = array_module((search, growth)), search.phase == _WALKING
+    bracket = roots.take_in(search.bracket, share, growth.rate)
+    opposite = bracket.opposite
+    chord = (growth.rate - opposite.value) / (share - opposite.x)
+    is_chord_clear = xp.abs(opposite.value) > _CLEAR_OF_ERROR * growth.error
+    slope = xp.where(was_walking | is_chord_clear, chord, search.slope)
+
+    is_zero = xp.abs(growth.rate) <= growth.error
+    is_jump = bracket.width < precision.eps() ** _JUMP_WIDTH_POWER
+    phase = xp.select([~bracket.is_closed, is_zero, is_jump], [_WALKING, _FOUND, _JUMP], _CLOSING)
+    failed = growth.status != Status.OK
+    status = xp.where((phase == _WALKING) & (share >= 1) & ~failed, Status.NO_CROSSING, growth.status)
+    advanced = _ThresholdSearch(phase, status, search.rounds + 1, bracket, growth.error, slope)
+
     # A root may lie on a bifurcation of the residents, where their search fails. Then the bracket is the answer.
-    cornered = ~walking & (growth.status != Status.OK) & (xp.abs(state.new - state.old) < _NARROW)
-    settled = state._replace(phase=_JUMP + 0 * state.phase)
-    return jax.tree.map(lambda a, b: xp.where(cornered, a, b), settled, after)
-
-
-def _with_derivatives(rate: Callable[[Member, Any], Any], members: Member, value: Any, smooth: Any) -> Any:
-    """`value`, moving with the members so as to keep the rate at zero. Where it is not `smooth`, at a NaN pace."""
-
-    @jax.custom_jvp
-    def root(members: Member, value: Any, smooth: Any) -> Any:
-        return value
-
-    def rule(primals: Any, tangents: Any) -> Any:
-        (leaves, treedef), value = jax.tree.flatten(primals[0]), root(*primals)
-        changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
-        moving = {i: c for i, c in enumerate(changes) if not isinstance(c, SymbolicZero) and c.dtype.kind == "f"}
-        rate_of = lambda new: rate(jax.tree.unflatten(treedef, [new.get(i, x) for i, x in enumerate(leaves)]), value)
-        _, change = jax.jvp(rate_of, ({i: leaves[i] for i in moving},), (moving,))
-        _, slope = jax.jvp(lambda value: rate(primals[0], value), (value,), (jnp.ones_like(value),))
-        return value, strict_product(jnp.where(primals[2], -1 / slope, jnp.nan), change)
-
-    root.defjvp(rule, symbolic_zeros=True)
-    return root(members, value, smooth)
+    failed_at_root = failed & (search.bracket.width < _NARROW)
+    return roots.where(failed_at_root, search._replace(phase=xp.full_like(search.phase, _JUMP)), advanced)

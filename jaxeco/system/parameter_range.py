@@ -1,21 +1,28 @@
 """One parameter or starting value, as a coordinate that runs from 0 to 1 over a range."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Array, ArrayLike
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import array_module
+from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.members import Member, gather
 from jaxeco.system.model import Model
 
+Shares = TypeVar("Shares", Array, np.ndarray)
+
 
 class ParameterRange(NamedTuple):
-    where: Any  # masks, like a member's (params, start)
-    low: Any
-    high: Any
-    log: Any
+    """A place in the range is its `share`. The fields are arrays, so that a kernel takes them without recompiling."""
+
+    masks: tuple[Leaves, Leaves]  # true at the one entry of a member's (params, start)
+    low: np.floating  # at share 0, even if it is the larger end
+    high: np.floating
+    log: np.bool_
 
     @classmethod
     def of(cls, model: Model, name: str, low: float, high: float, *, log: bool) -> "ParameterRange":
@@ -30,39 +37,40 @@ class ParameterRange(NamedTuple):
             raise InputError(f"the range of {name!r} is the one value {low:g}; give two different ends")
         for end in (low, high):
             overrides = (None, {name: end}) if states.positions(name) else ({name: end}, None)
-            gather(model, *overrides, rtol=0.1, atol=None)
-        where = tuple(layout.split(layout.mask([name])) for layout in (params, states))
-        return cls(where, precision.real().type(low), precision.real().type(high), np.bool_(log))
+            gather(model, *overrides, rtol=0.1, atol=None)  # only to refuse an end that is outside its domain
+        masks = params.split(params.mask([name])), states.split(states.mask([name]))
+        return cls(masks, precision.real().type(low), precision.real().type(high), np.bool_(log))
 
-    def _log_ratio(self, xp: Any) -> Any:
+    def _log_ratio(self, xp: ModuleType) -> Array:
         return xp.log(xp.where(self.log, self.high, 1) / xp.where(self.log, self.low, 1))
 
-    def value(self, share: Any) -> Any:
+    def value(self, share: Shares) -> Shares:
         xp = array_module((self, share))
         geometric = self.low * xp.exp(share * self._log_ratio(xp))
         return xp.where(self.log, geometric, self.low * (1 - share) + self.high * share)
 
     def share(self, value: np.ndarray) -> np.ndarray:
-        return (
-            np.log(value / self.low) / self._log_ratio(np) if self.log else (value - self.low) / (self.high - self.low)
-        )
+        """The inverse of `value`."""
+        if self.log:
+            return np.log(value / self.low) / self._log_ratio(np)
+        return (value - self.low) / (self.high - self.low)
 
-    def stretch(self, share: np.ndarray) -> np.ndarray:
+    def value_per_share(self, share: np.ndarray) -> np.ndarray:
         """The derivative of `value`."""
         return np.where(self.log, self.value(share) * self._log_ratio(np), self.high - self.low)
 
-    def spread(self, value: Any, others: tuple[Any, Any]) -> tuple[Any, Any]:
+    def placed(self, value: ArrayLike, params: Leaves, start: Leaves) -> tuple[Leaves, Leaves]:
         """(params, start) with `value` in this parameter's place, for one member or for each of a batch."""
-        xp = array_module((self, value, others))
+        xp = array_module((self, value, params, start))
 
-        def put(mask: Any, leaf: Any) -> Any:
+        def put(mask: Array | np.ndarray, leaf: Array) -> Array:
             if isinstance(mask, np.ndarray) and xp is not np and not mask.any():
-                return leaf  # so that it gains no derivative to follow
+                return leaf  # or else it would gain a derivative, which costs as much when it is zero
             return xp.where(mask, xp.reshape(value, xp.shape(value) + (1,) * mask.ndim), leaf).astype(precision.real())
 
-        params, start = (tuple(map(put, masks, leaves)) for masks, leaves in zip(self.where, others, strict=True))
-        return params, start
+        in_params, in_start = self.masks
+        return tuple(map(put, in_params, params)), tuple(map(put, in_start, start))
 
-    def moved(self, member: Member, value: Any) -> Member:
-        params, start = self.spread(value, (member.params, member.start))
+    def moved(self, member: Member, value: ArrayLike) -> Member:
+        params, start = self.placed(value, member.params, member.start)
         return member._replace(params=params, start=start)

@@ -1,9 +1,10 @@
 """The ranges of one or two parameters, as a unit interval or square through which a study moves freely."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.numerics.batched import take
@@ -23,32 +24,37 @@ class Box:
     def __init__(
         self,
         model: Model,
-        axes: Any,
+        axes: Mapping[str, ArrayLike],
         params: Overrides,
         y0: Overrides,
         *,
-        rtol: Any,
-        atol: Any,
+        rtol: float | None,
+        atol: float | None,
         taken: Iterable[str],
         counts: tuple[int, ...],
     ) -> None:
-        self._model, self._tolerances = checked(model), (tolerance(rtol, residents.RTOL), atol)
-        self.member = one_member(model, params, y0, rtol=self._tolerances[0], atol=atol)
+        self._model = checked(model)
+        self._rtol, self._atol = tolerance(rtol, residents.RTOL), atol
+        self.member = one_member(model, params, y0, rtol=self._rtol, atol=atol)
         self._grid = Grid(model, axes, params, y0, list(taken))
         self.axes = {name: np.unique(values) for name, values in self._grid.axes.items()}
         if len(self.axes) not in counts:
             wanted = " or ".join(map(str, counts))
             raise InputError(f"this study varies {wanted} of the parameters, not {len(axes)}; fix the others in params")
-        self.lines = [
-            ParameterRange.of(model, name, x[0], x[-1], log=is_logarithmic(x) if len(x) > 2 else is_wide(x[0], x[-1]))
-            for name, x in self.axes.items()
-        ]
+        self.ranges = [_range_through(model, name, values) for name, values in self.axes.items()]
 
     def members(self, points: np.ndarray) -> Member:
+        """A member for each row of shares."""
         members = take(self.member, np.zeros(len(points), int))
-        for line, shares in zip(self.lines, points.T, strict=True):
-            members = line.moved(members, np.clip(line.value(shares), line.low, line.high))
+        for parameter, shares in zip(self.ranges, points.T, strict=True):
+            members = parameter.moved(members, np.clip(parameter.value(shares), parameter.low, parameter.high))
         return members
 
-    def origin(self, study: str) -> dict[str, Any]:
-        return provenance(study, self._model, self._grid.params | self._grid.y0, self.axes, *self._tolerances)
+    def provenance(self, study: str) -> dict[str, Any]:
+        return provenance(study, self._model, self._grid.params | self._grid.y0, self.axes, self._rtol, self._atol)
+
+
+def _range_through(model: Model, name: str, values: np.ndarray) -> ParameterRange:
+    low, high = values[0], values[-1]
+    log = is_logarithmic(values) if len(values) > 2 else is_wide(low, high)
+    return ParameterRange.of(model, name, low, high, log=log)

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxeco.dynamics.attractors import peaks
 from jaxeco.dynamics.attractors.peaks import PEAKS, Extremes
@@ -21,14 +22,20 @@ from jaxeco.status import Kind, Status
 from jaxeco.studies.communities.alternatives import label_attractors
 from jaxeco.studies.communities.starts import checked_count, scattered
 from jaxeco.studies.curves.boxes import Box
-from jaxeco.studies.curves.branches import Branch, branches
+from jaxeco.studies.curves.branches import Branch, SpecialPoint, branches
 from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, entries_of, flat_start
+from jaxeco.system.parameter_range import ParameterRange
 
 _VALUES = 101  # at which attractors are found, if only the ends of the range are given
 _MOST_RUNS = 100_000
 _TAKEN = "point state attractor peak y branch stable leading kind frequency period min max peaks status".split()  # noqa: SIM905
+
+# A junction is found once from each branch that meets there, to about this accuracy.
+_SAME_POINT_RTOL, _SAME_POINT_ATOL = 1e-5, 1e-9
+_LEAST_RANGE = 1e-6  # of a state's size: a state with a smaller range moves only with the error of the steps
+_SAME_PEAK_OF_RANGE, _SAME_PEAK_OF_HEIGHT = 1e-5, 1e-8  # closer peaks are one peak, seen on different laps
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,29 +55,30 @@ class Diagram:
     def __repr__(self) -> str:
         name, found = self.attractors.attrs["axis"], self.attractors
         listed = zip(self.points["kind"].values, self.points[name].values, strict=True)
-        kinds = [Kind(code).name.lower() for code in np.unique(found["kind"].values[found["status"].values == 0])]
+        answered = found["status"].values == Status.OK
+        kinds = [Kind(code).name.lower() for code in np.unique(found["kind"].values[answered])]
         lines = [
             f"Diagram along {name}",
             f"  branches of equilibria: {len(np.unique(self.equilibria['branch']))}",
             *(f"  {kind} at {name} = {value:.9g}" for kind, value in listed),
             f"  attractors: {', '.join(kinds) or 'none found'}",
         ]
-        failed = int((found["status"].values[:, 0] != Status.OK).sum())
-        return "\n".join(
-            lines + [f"  no attractor was found at {failed} values; see .attractors.status"] * (failed > 0)
-        )
+        failed = int((~answered[:, 0]).sum())
+        if failed:
+            lines.append(f"  no attractor was found at {failed} values; see .attractors.status")
+        return "\n".join(lines)
 
 
 def bifurcations(
     model: Model,
-    axes: Mapping[str, Any],
+    axes: Mapping[str, ArrayLike],
     *,
     params: Overrides = None,
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
     starts: int = 2,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Diagram:
     """A bifurcation diagram along one parameter.
 
@@ -92,58 +100,77 @@ def bifurcations(
         [('transcritical', 200.0), ('hopf', 600.0)]
     """
     box = Box(model, axes, params, y0, rtol=rtol, atol=atol, taken=_TAKEN, counts=(1,))
-    ((name, values),), (line,), gone = box.axes.items(), box.lines, entries_of(model, absent, "absent")
-    values = values if len(values) > 2 else line.value(np.linspace(0, 1, _VALUES))
+    (name,), (parameter,) = box.axes, box.ranges
+    gone = entries_of(model, absent, "absent")
+    values = box.axes[name] if len(box.axes[name]) > 2 else parameter.value(np.linspace(0, 1, _VALUES))
     if len(values) * (1 + checked_count(starts)) > _MOST_RUNS:
         raise InputError(f"{len(values):,} values from {starts + 1} starts are over {_MOST_RUNS:,} runs; ask for fewer")
-    timed = model.traced.equations.forced or model.traced.equations.reads_time or model.traced.equations.pulsed
-    found = [] if timed else branches(model, box.member, gone, line)
-    attractors = _attractors(model, line.moved(take(box.member, np.zeros(len(values), int)), values), gone, starts)
-    parts = {
-        "equilibria": _equilibria(found, name, line.value, len(gone)),
-        "bifurcation points": _points(found, name, line.value, len(gone)),
-        "attractors": attractors.rename_dims(value=name).assign_coords({name: values}),
-    }
-    counted = residents.counted(model, gone)
-    labelled = (
-        _without(part, counted).assign_coords(state=list(model.traced.states.entries)) for part in parts.values()
+    equations = model.traced.equations
+    changes_with_time = equations.forced or equations.reads_time or equations.pulsed
+    found = [] if changes_with_time else branches(model, box.member, gone, parameter)
+    members = parameter.moved(take(box.member, np.zeros(len(values), int)), values)
+    attractors = _attractors(model, members, gone, starts).rename_dims(value=name).assign_coords({name: values})
+
+    def labelled(part: xr.Dataset, study: str) -> xr.Dataset:
+        part = _without_counters(part, residents.counted(model, gone))
+        return part.assign_coords(state=list(equations.states.entries)).assign_attrs(box.provenance(study), axis=name)
+
+    return Diagram(
+        labelled(_equilibria(found, name, parameter, len(gone)), "equilibria"),
+        labelled(_special_points(found, name, parameter, len(gone)), "bifurcation points"),
+        labelled(attractors, "attractors"),
     )
-    return Diagram(*(part.assign_attrs(box.origin(s), axis=name) for s, part in zip(parts, labelled, strict=True)))
 
 
-def _without(part: xr.Dataset, counted: np.ndarray) -> xr.Dataset:
-    """Counters are not followed, and so are NaN."""
-    kept = xr.DataArray(~counted, dims="state")
-    return part.assign({name: x.where(kept) for name, x in part.items() if "state" in x.dims and counted.any()})
+def _without_counters(part: xr.Dataset, counters: np.ndarray) -> xr.Dataset:
+    """Counters are held still while equilibria and attractors are sought, and so are NaN."""
+    kept = xr.DataArray(~counters, dims="state")
+    return part.assign({name: x.where(kept) for name, x in part.items() if "state" in x.dims and counters.any()})
 
 
-def _equilibria(found: list[Branch], name: str, value_of: Any, size: int) -> xr.Dataset:
+def _equilibria(found: list[Branch], name: str, parameter: ParameterRange, size: int) -> xr.Dataset:
     points = np.concatenate([np.zeros((0, size + 1)), *(branch.points for branch in found)])
-    joined = lambda field, dtype: ("point", np.array([x for branch in found for x in getattr(branch, field)], dtype))
     variables = {
         "branch": ("point", np.repeat(np.arange(len(found)), [len(branch.points) for branch in found])),
         "y": (("point", "state"), points[:, :-1]),
-        "stable": joined("stable", bool),
-        "leading": joined("leading", float),
+        "stable": ("point", np.array([stable for branch in found for stable in branch.stable], bool)),
+        "leading": ("point", np.array([leading for branch in found for leading in branch.leading], float)),
     }
-    return xr.Dataset(variables, {name: ("point", value_of(points[:, -1]))})
+    return xr.Dataset(variables, {name: ("point", parameter.value(points[:, -1]))})
 
 
-def _points(found: list[Branch], name: str, value_of: Any, size: int) -> xr.Dataset:
-    events = sorted(((i, e) for i, branch in enumerate(found) for e in branch.events), key=lambda x: x[1].point[-1])
-    near = lambda a, b: a.kind == b.kind and np.allclose(a.point, b.point, rtol=1e-5, atol=1e-9)
-    events = [(i, e) for k, (i, e) in enumerate(events) if not any(near(e, other) for _, other in events[:k])]
-    points = np.reshape([event.point for _, event in events], (-1, size + 1))
+def _is_same(a: SpecialPoint, b: SpecialPoint) -> bool:
+    return a.kind == b.kind and np.allclose(a.point, b.point, rtol=_SAME_POINT_RTOL, atol=_SAME_POINT_ATOL)
+
+
+def _special_points(found: list[Branch], name: str, parameter: ParameterRange, size: int) -> xr.Dataset:
+    """In the order of the parameter, and each once."""
+    specials = [special for branch in found for special in branch.special_points]
+    branch_of = np.repeat(np.arange(len(found)), [len(branch.special_points) for branch in found])
+    order = sorted(range(len(specials)), key=lambda i: specials[i].point[-1])
+    kept = [i for k, i in enumerate(order) if not any(_is_same(specials[i], specials[j]) for j in order[:k])]
+    points = np.reshape([specials[i].point for i in kept], (-1, size + 1))
     variables = {
-        "kind": ("point", np.array([event.kind for _, event in events], str)),
-        "branch": ("point", np.array([i for i, _ in events], int)),
+        "kind": ("point", np.array([specials[i].kind for i in kept], str)),
+        "branch": ("point", branch_of[kept]),
         "y": (("point", "state"), points[:, :-1]),
-        "frequency": ("point", np.array([event.frequency for _, event in events], float)),
+        "frequency": ("point", np.array([specials[i].frequency for i in kept], float)),
     }
-    return xr.Dataset(variables, {name: ("point", value_of(points[:, -1]))})
+    return xr.Dataset(variables, {name: ("point", parameter.value(points[:, -1]))})
 
 
-def _ask(method: Method, batch: Community) -> tuple[Any, np.ndarray]:
+class _Reached(NamedTuple):
+    """The attractors that runs reached."""
+
+    low: np.ndarray
+    high: np.ndarray
+    peaks: np.ndarray
+    kind: np.ndarray
+    period: np.ndarray
+    status: np.ndarray
+
+
+def _reach(method: Method, batch: Community) -> tuple[_Reached, np.ndarray]:
     search = residents.find_attractors(method, batch)
     state, kind = residents.state_of(method, search), residents.named_kind(method, search, search.kind)
     status = np.where(search.unbounded.any(axis=1) & (search.status == Status.OK), Status.BLOW_UP, search.status)
@@ -153,41 +180,58 @@ def _ask(method: Method, batch: Community) -> tuple[Any, np.ndarray]:
     for values in extremes:
         values[status != Status.OK] = np.nan
     kind = np.select([status == Status.OK, status == Status.BLOW_UP], [kind, Kind.UNBOUNDED], Kind.UNDECIDED)
-    return (*extremes, kind, np.where(kind == Kind.CYCLE, search.recurrence.period, np.nan)), status
+    period = np.where(kind == Kind.CYCLE, search.recurrence.period, np.nan)
+    return _Reached(extremes.low, extremes.high, extremes.peaks, kind, period, status), status
+
+
+def _from_every_start(model: Model, members: Member, gone: np.ndarray, starts: int) -> _Reached:
+    """The first axes are member and start. Each member's own start comes first."""
+
+    def reached_from(other_start: np.ndarray | None) -> _Reached:
+        method, batch = residents.communities(model, Question.ATTRACTOR, members, gone, other_start)
+        reached, status = with_retries(_reach, method, batch)
+        return reached._replace(status=np.asarray(status))
+
+    with chunks.part_of(len(members.valid) // 8 + 1):
+        own = reached_from(None)
+        other_starts = scattered(model, starts, flat_start(members), own.high).swapaxes(0, 1)
+        runs = [own, *map(reached_from, other_starts)]
+    return _Reached(*(np.stack(field, axis=1) for field in zip(*runs, strict=True)))
 
 
 def _attractors(model: Model, members: Member, gone: np.ndarray, starts: int) -> xr.Dataset:
-    count = len(members.valid)
-    with chunks.part_of(count // 8 + 1):
-        own, status = with_retries(_ask, *residents.communities(model, Question.ATTRACTOR, members, gone))
-        runs = [(*own, status)]
-        for other_start in scattered(model, starts, flat_start(members), own[1]).swapaxes(0, 1):
-            other, status = with_retries(
-                _ask, *residents.communities(model, Question.ATTRACTOR, members, gone, other_start)
-            )
-            runs.append((*other, status))
-    low, high, tops, kind, period, status = (np.stack(field, axis=1) for field in zip(*runs, strict=True))
-    new = np.array([label_attractors(*cell) for cell in zip(kind, low, high, strict=True)]) == np.arange(len(runs))
-    new[:, 0] = True
-    order = np.arange(count)[:, None], np.argsort(~new, axis=1, kind="stable")[:, : new.sum(axis=1).max()]
-    new, dims = new[order], ("value", "attractor")
-    kept = lambda values, fill: np.where(new.reshape(new.shape + (1,) * (values.ndim - 2)), values[order], fill)
-    tops = _distinct_peaks(kept(tops, np.nan).swapaxes(2, 3), kept(low, np.nan), kept(high, np.nan))
+    runs = _from_every_start(model, members, gone, starts)
+    first_alike = np.array([label_attractors(*cell) for cell in zip(runs.kind, runs.low, runs.high, strict=True)])
+    is_new = first_alike == np.arange(first_alike.shape[1])
+    is_new[:, 0] = True  # the member's own start is reported even if it failed
+    new_first = np.argsort(~is_new, axis=1, kind="stable")[:, : is_new.sum(axis=1).max()]
+    chosen = np.arange(len(is_new))[:, None], new_first
+
+    def distinct(values: np.ndarray, padding: float) -> np.ndarray:
+        is_used = is_new[chosen].reshape(new_first.shape + (1,) * (values.ndim - 2))
+        return np.where(is_used, values[chosen], padding)
+
+    low, high = distinct(runs.low, np.nan), distinct(runs.high, np.nan)
+    heights = _distinct_peaks(distinct(runs.peaks, np.nan).swapaxes(2, 3), low, high)
+    dims = ("value", "attractor")
     return xr.Dataset(
         {
-            "kind": (dims, kept(kind, Kind.UNDECIDED).astype(np.int8), flags(Kind, np.int8)),
-            "status": (dims, kept(status, Status.NOT_CONVERGED).astype(np.int8), flags(Status, np.int8)),
-            "period": (dims, kept(period, np.nan)),
-            "min": ((*dims, "state"), kept(low, np.nan)),
-            "max": ((*dims, "state"), kept(high, np.nan)),
-            "peaks": ((*dims, "state", "peak"), tops),
+            "kind": (dims, distinct(runs.kind, Kind.UNDECIDED).astype(np.int8), flags(Kind, np.int8)),
+            "status": (dims, distinct(runs.status, Status.NOT_CONVERGED).astype(np.int8), flags(Status, np.int8)),
+            "period": (dims, distinct(runs.period, np.nan)),
+            "min": ((*dims, "state"), low),
+            "max": ((*dims, "state"), high),
+            "peaks": ((*dims, "state", "peak"), heights),
         }
     )
 
 
-def _distinct_peaks(tops: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """Highest first, each once, and none for a state that only trembles with the error of the steps."""
-    tops = -np.sort(-np.where((high - low > 1e-6 * np.abs(high))[..., None], tops, np.nan))
-    again = np.abs(np.diff(tops, prepend=np.inf)) < 1e-5 * (high - low)[..., None] + 1e-8 * np.abs(tops)
-    tops = -np.sort(-np.where(again, np.nan, tops))
-    return tops[..., : np.isfinite(tops).sum(axis=-1).max(initial=1)]
+def _distinct_peaks(heights: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Highest first, each once, and none for a state that does not move."""
+    descending = lambda values: -np.sort(-values)  # with NaN last
+    extent = (high - low)[..., None]
+    heights = descending(np.where(extent > _LEAST_RANGE * np.abs(high)[..., None], heights, np.nan))
+    gaps = np.abs(np.diff(heights, prepend=np.inf))
+    is_repeat = gaps < _SAME_PEAK_OF_RANGE * extent + _SAME_PEAK_OF_HEIGHT * np.abs(heights)
+    heights = descending(np.where(is_repeat, np.nan, heights))
+    return heights[..., : np.isfinite(heights).sum(axis=-1).max(initial=1)]

@@ -5,22 +5,32 @@ the next points of all of them computed as one batch.
 """
 
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxeco.numerics import roots
 from jaxeco.numerics.batched import take
 
+# Steps along a curve, with the side of the square as 1.
 _LONGEST, _SHORTEST, _MOST_STEPS = 0.025, 2e-4, 2000
+_STEP_FACTOR = 3  # by which a step shrinks after a failure, and grows after a success
+_CLEAR_OF_ERROR = 4  # times a point's error: a shorter step from it would show no direction
 _SHARPEST_TURN = 0.3  # radians in one step; a corner is cut by the shortest step instead
+_SEED_REACH = 1.3  # steps: a seed this near is the next point, so that no sliver of a step is left before it
+_SEED_TURN = 1.5 * _SHARPEST_TURN  # the curve may turn more over that longer step
+
 _CLOSE = 1e-6  # Newton's step from this near leaves about its square
-_RING = np.linspace(-0.97 * np.pi, 0.97 * np.pi, 16)
+_JUMP_WIDTH = _CLOSE / 10  # a smooth zero would have been found in a wider bracket than this
+_MOST_TRIALS = 60  # in a bracket: three times the halvings that close in on a jump
+_MOST_CORRECTIONS = 4  # a step that needs more was too long
+_RING = np.linspace(-0.97 * np.pi, 0.97 * np.pi, 16)  # angles from straight ahead, all but the way back
 
 
-class Sample(NamedTuple):
-    value: Any
-    error: Any
-    gradient: Any
+class ValueAndGradient(NamedTuple):
+    value: np.ndarray
+    error: np.ndarray  # of the value
+    gradient: np.ndarray
 
 
 class Zero(NamedTuple):
@@ -28,58 +38,84 @@ class Zero(NamedTuple):
     gradient: np.ndarray
     error: float  # in the point; NaN where the function jumps across zero instead
 
+    @property
+    def is_jump(self) -> bool:
+        return bool(np.isnan(self.error))
+
     def heading(self, sense: int) -> np.ndarray:
+        """The curve's unit tangent, with the positive side on its left for a `sense` of 1 and on its right for -1."""
         return sense * np.array([self.gradient[1], -self.gradient[0]]) / np.linalg.norm(self.gradient)
 
 
-Search = Generator[np.ndarray, Sample, Any]
-Path = Callable[[float], tuple[np.ndarray, np.ndarray]]  # a point and its velocity
+T = TypeVar("T")
+Sampling = Generator[np.ndarray, ValueAndGradient, T]  # a search, which returns a T in the end
+LevelFunction = Callable[[np.ndarray], ValueAndGradient]  # of rows of points
+Arc = Callable[[float], tuple[np.ndarray, np.ndarray]]  # from a coordinate along it to the point and its velocity
 
 
-def together(searches: Sequence[Search], sample: Callable[[np.ndarray], Sample]) -> list[Any]:
-    results: list[Any] = [None] * len(searches)
-    answers: dict[int, Any] = dict.fromkeys(range(len(searches)))
+def together(searches: Sequence[Sampling[T]], function: LevelFunction) -> list[T]:
+    """Run the searches to their ends, with one call of the function for each round of their requests."""
+    results: dict[int, T] = {}
+    answers: dict[int, ValueAndGradient | None] = dict.fromkeys(range(len(searches)))
     while answers:
         wanted = {}
         for i, answer in answers.items():
             try:
-                wanted[i] = searches[i].send(answer)
+                wanted[i] = next(searches[i]) if answer is None else searches[i].send(answer)
             except StopIteration as stop:
                 results[i] = stop.value
-        found = wanted and sample(np.concatenate(list(wanted.values())))
+        if not wanted:
+            break
+        found = function(np.concatenate(list(wanted.values())))
         ends = np.cumsum(list(map(len, wanted.values())))
         answers = {i: take(found, slice(end - len(x), end)) for (i, x), end in zip(wanted.items(), ends, strict=True)}
-    return results
+    return [results[i] for i in range(len(searches))]
 
 
-def _newton(path: Path, s: float) -> Search:
-    """The value at `s`, Newton's step from there, and the zero if that step is the last."""
-    point, velocity = path(s)
+class _OnArc(NamedTuple):
+    value: float
+    slope: float  # along the arc
+    newton_step: float
+    zero: Zero | None  # if that step is the last one needed
+
+
+def _evaluate(arc: Arc, s: float) -> Sampling[_OnArc]:
+    point, velocity = arc(s)
     value, error, gradient = take((yield point[None]), 0)
+    slope = gradient @ velocity
     with np.errstate(divide="ignore", invalid="ignore"):
-        step, doubt = -value / (gradient @ velocity), error / np.linalg.norm(gradient)
-    close = abs(step) * np.linalg.norm(velocity) < _CLOSE
-    if not np.isfinite(doubt) or not (close or abs(value) <= error):
-        return value, step, None
-    return value, step, Zero(np.clip(path(s + step if close else s)[0], 0, 1), gradient, doubt * (2 - close))
+        step = -value / slope
+        point_error = error / np.linalg.norm(gradient)
+    zero = None
+    if np.isfinite(point_error) and abs(step) * np.linalg.norm(velocity) < _CLOSE:
+        zero = Zero(np.clip(arc(s + step)[0], 0, 1), gradient, point_error)
+    elif np.isfinite(point_error) and abs(value) <= error:
+        zero = Zero(np.clip(point, 0, 1), gradient, 2 * point_error)  # the value that is left may add as much again
+    return _OnArc(value, slope, step, zero)
 
 
-def zero_between(path: Path, ends: Any, values: Any) -> Search:
-    """The zero on a path whose ends differ in sign; None if the function fails on the way."""
-    (a, b), rising = ends, values[1] > values[0]
-    s = a + (b - a) * np.clip(values[0] / (values[0] - values[1]), 0, 1)
-    for count in range(60):
-        value, step, zero = yield from _newton(path, s)
-        if zero is not None or np.isnan(value):
-            return zero
-        a, b = (a, s) if (value > 0) == rising else (s, b)
-        if (b - a) * np.linalg.norm(path(s)[1]) < _CLOSE / 10:
+def zero_between(arc: Arc, ends: np.ndarray, values: np.ndarray) -> Sampling[Zero | None]:
+    """The zero on an arc whose two ends differ in sign; None if the function fails on the way."""
+    bracket, slope = roots.Bracket.between(ends[0], values[0], ends[1], values[1]), np.nan
+    for _ in range(_MOST_TRIALS):
+        s = float(roots.next_trial(bracket, slope=slope))
+        found = yield from _evaluate(arc, s)
+        if found.zero is not None or np.isnan(found.value):
+            return found.zero
+        bracket, slope = roots.take_in(bracket, s, found.value), found.slope
+        point, velocity = arc(s)
+        if bracket.width * np.linalg.norm(velocity) < _JUMP_WIDTH:
             break
-        s = s + step if a < s + step < b and (count < 6 or count % 2) else (a + b) / 2
-    return Zero(path(s)[0], np.full_like(path(s)[0], np.nan), np.nan)
+    return Zero(point, np.full_like(point, np.nan), np.nan)
 
 
-def _circle(centre: np.ndarray, heading: np.ndarray, radius: float) -> Path:
+def segment(start: np.ndarray, end: np.ndarray) -> Arc:
+    """From `start` at 0 to `end` at 1."""
+    return lambda s: (start + s * (end - start), end - start)
+
+
+def _circle(centre: np.ndarray, heading: np.ndarray, radius: float) -> Arc:
+    """By the angle to the left of `heading`."""
     left = np.array([-heading[1], heading[0]])
     return lambda angle: (
         centre + radius * (np.cos(angle) * heading + np.sin(angle) * left),
@@ -91,19 +127,20 @@ def _inside(point: np.ndarray) -> bool:
     return bool(np.all((point >= 0) & (point <= 1)))
 
 
-def _straight_on(circle: Path) -> Search:
+def _straight_on(circle: Arc) -> Sampling[Zero | None]:
+    """The zero that Newton's method finds on the circle, starting from straight ahead."""
     angle = 0.0
-    for _ in range(4):
+    for _ in range(_MOST_CORRECTIONS):
         if not abs(angle) < _SHARPEST_TURN or not _inside(circle(angle)[0]):
             break
-        _, step, zero = yield from _newton(circle, angle)
-        if zero is not None:
-            return zero
-        angle += step
+        found = yield from _evaluate(circle, angle)
+        if found.zero is not None:
+            return found.zero
+        angle += found.newton_step
     return None
 
 
-def _round_a_corner(circle: Path, sense: int) -> Search:
+def _round_a_corner(circle: Arc, sense: int) -> Sampling[Zero | None]:
     """The way out of a small circle: the zero nearest to straight ahead that has the positive side as before."""
     points = np.array([circle(angle)[0] for angle in _RING])
     if not _inside(points):
@@ -114,56 +151,68 @@ def _round_a_corner(circle: Path, sense: int) -> Search:
         return None
     i = exits[np.argmin(np.abs(_RING[exits] + _RING[exits + 1]))]
     zero = yield from zero_between(circle, _RING[i : i + 2], values[i : i + 2])
-    return None if zero is None or np.isnan(zero.error) else zero
+    return None if zero is None or zero.is_jump else zero
 
 
-def _follow(seeds: list[Zero], start: int, sense: int) -> Search:
-    """The zeros from one seed onwards, and the seed that they lead to, if any."""
-    points, headings = np.array([seed.point for seed in seeds]), np.array([seed.heading(sense) for seed in seeds])
+class _Stretch(NamedTuple):
+    """The part of a curve beyond one seed."""
 
-    def seed_near(origin: np.ndarray, way: np.ndarray, reach: float, heading: np.ndarray) -> int | None:
+    zeros: list[Zero]
+    next_seed: int | None  # None where the curve ends
+
+
+def _continue_from(seeds: list[Zero], start: int, sense: int) -> Sampling[_Stretch]:
+    points = np.array([seed.point for seed in seeds])
+    headings = np.array([seed.heading(sense) for seed in seeds])
+
+    def seed_ahead(origin: np.ndarray, way: np.ndarray, reach: float, heading: np.ndarray) -> int | None:
+        """The nearest seed that lies this `way` from the origin, and at which the curve has about this `heading`."""
         distance = np.linalg.norm(points - origin, axis=1)
-        ahead = (points - origin) @ way >= distance * np.cos(_SHARPEST_TURN)
-        near = (distance > 0) & (distance <= reach) & ahead & (headings @ heading > np.cos(1.5 * _SHARPEST_TURN))
-        return int(np.argmin(np.where(near, distance, np.inf))) if near.any() else None
+        is_ahead = (points - origin) @ way >= distance * np.cos(_SHARPEST_TURN)
+        is_aligned = headings @ heading > np.cos(_SEED_TURN)
+        is_met = (distance > 0) & (distance <= reach) & is_ahead & is_aligned
+        return int(np.argmin(np.where(is_met, distance, np.inf))) if is_met.any() else None
 
     here, step, zeros = seeds[start], _LONGEST, list[Zero]()
     while len(zeros) < _MOST_STEPS:
-        heading, shortest = here.heading(sense), max(_SHORTEST, 4 * here.error)
+        heading, shortest = here.heading(sense), max(_SHORTEST, _CLEAR_OF_ERROR * here.error)
         step = max(step, shortest)
-        if (met := seed_near(here.point, heading, 1.3 * step, heading)) is not None:
-            return zeros, met
+        if (met := seed_ahead(here.point, heading, _SEED_REACH * step, heading)) is not None:
+            return _Stretch(zeros, met)
         circle = _circle(here.point, heading, step)
         there = yield from _straight_on(circle)
         if there is None or not there.heading(sense) @ heading > np.cos(_SHARPEST_TURN):
             if step > shortest:
-                step /= 3
+                step /= _STEP_FACTOR
                 continue
-            if (there := (yield from _round_a_corner(circle, sense))) is None:
+            there = yield from _round_a_corner(circle, sense)
+            if there is None:
                 break
             distance = np.where(np.arange(len(seeds)) == start, np.inf, np.linalg.norm(points - here.point, axis=1))
             if distance.min() <= step:
-                return zeros, int(distance.argmin())
-        if (met := seed_near(here.point, (there.point - here.point) / step, step, there.heading(sense))) is not None:
-            return zeros, met
-        zeros.append(here := there)
-        step = min(3 * step, _LONGEST)
-    return zeros, None
+                return _Stretch(zeros, int(distance.argmin()))
+        if (met := seed_ahead(here.point, (there.point - here.point) / step, step, there.heading(sense))) is not None:
+            return _Stretch(zeros, met)
+        zeros.append(there)
+        here, step = there, min(_STEP_FACTOR * step, _LONGEST)
+    return _Stretch(zeros, None)
 
 
-def curves(seeds: list[Zero], sample: Callable[[np.ndarray], Sample]) -> list[list[Zero]]:
+def curves(seeds: list[Zero], function: LevelFunction) -> list[list[Zero]]:
     """The curves through the seeds, each with the positive side on its left. A closed one ends as it began."""
-    onward = together([_follow(seeds, i, 1) for i in range(len(seeds))], sample)
-    heads = sorted(set(range(len(seeds))) - {following for _, following in onward})
-    backward = dict(zip(heads, together([_follow(seeds, i, -1) for i in heads], sample), strict=True))
-    found, left = [], set(range(len(seeds)))
-    for first in [*heads, *range(len(seeds))]:
-        if first not in left:
+    every_seed = range(len(seeds))
+    onward = together([_continue_from(seeds, i, 1) for i in every_seed], function)
+    heads = sorted(set(every_seed) - {stretch.next_seed for stretch in onward})  # the first seeds of open curves
+    backward = dict(zip(heads, together([_continue_from(seeds, i, -1) for i in heads], function), strict=True))
+    found, unused = [], set(every_seed)
+    for first in [*heads, *every_seed]:
+        if first not in unused:
             continue
-        curve, i = backward[first][0][::-1] if first in backward else [], first
-        while i in left:
-            left.remove(i)
-            curve += [seeds[i], *onward[i][0]]
-            i = onward[i][1]
+        curve = backward[first].zeros[::-1] if first in backward else []
+        i: int | None = first
+        while i is not None and i in unused:
+            unused.remove(i)
+            curve += [seeds[i], *onward[i].zeros]
+            i = onward[i].next_seed
         found.append(curve if i is None else [*curve, seeds[i]])
     return found
