@@ -6,45 +6,47 @@ probe grows at that species' per-capita rate, so the probe's invasion rate is th
 """
 
 from collections.abc import Callable
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxeco.mechanisms.species import Pair
 from jaxeco.questions import invasion_rate
 from jaxeco.questions.results import Invasion
 from jaxeco.symbolic.layout import Layout, Leaves
+from jaxeco.symbolic.tracing import Named
 from jaxeco.system import Model
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member, entries_of
 
-# Names that no model of a user's is likely to have.
+# Names that no model of a user's is likely to have. `_CONVERT` is 1 for the species that the resident is turned into.
 _COPY, _PROBE, _FACTOR, _CONVERT = "copy:", "probe:", "factor:", "into:"
 
-_made: WeakKeyDictionary[Model, dict[tuple[int, ...], Model]] = WeakKeyDictionary()
+_doubled_models: WeakKeyDictionary[Model, dict[tuple[int, ...], Model]] = WeakKeyDictionary()
 
 
-def _entry(layout: Layout, leaves: Leaves, position: int) -> Any:
+def _entry(layout: Layout, leaves: Leaves, position: int) -> Array:
     """One entry of a state, which may have leading axes."""
     leaf = next(i for i, part in enumerate(layout.slices) if position < part.stop)
-    return leaves[leaf][(..., *map(int, np.unravel_index(position - layout.slices[leaf].start, layout.shapes[leaf])))]
+    index = np.unravel_index(position - layout.slices[leaf].start, layout.shapes[leaf])
+    return leaves[leaf][(..., *map(int, index))]
 
 
-def _converted(layout: Layout, positions: tuple[int, ...], y: Any, p: Any) -> Leaves:
+def _converted(layout: Layout, positions: tuple[int, ...], y: Named, p: Named) -> Leaves:
     """The second copy's state. One of the pair is absent from the first, so their sum is the resident."""
     original = tuple(y[name] for name in layout.names)
     density = p[_FACTOR] * (_entry(layout, original, positions[0]) + _entry(layout, original, positions[1]))
-    marks = [layout.split(np.arange(layout.size) == position) for position in positions]
+    masks = [layout.split(np.arange(layout.size) == position) for position in positions]
 
-    def leaf(name: str, first: np.ndarray, second: np.ndarray) -> Any:
+    def leaf(name: str, first: np.ndarray, second: np.ndarray) -> Array:
         if not (own := first | second).any():
             return y[_COPY + name]
         held = density.reshape(density.shape + (1,) * own.ndim) * (p[_CONVERT][0] * first + p[_CONVERT][1] * second)
         return held if own.all() else jnp.where(own, held, y[_COPY + name])
 
-    return tuple(map(leaf, layout.names, *marks))
+    return tuple(map(leaf, layout.names, *masks))
 
 
 def _copied(layout: Layout, positions: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -53,17 +55,16 @@ def _copied(layout: Layout, positions: tuple[int, ...]) -> dict[str, np.ndarray]
     return {name: own for name, own in zip(layout.names, focal, strict=True) if not own.all()}
 
 
-def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., dict[str, Any]]:
+def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., dict[str, Array]]:
     layout = equations.states
 
-    def doubled(t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    def doubled(t: Array, y: Named, p: Named, past: Callable[[Array], Named]) -> dict[str, Array]:
         params = tuple(p[name] for name in equations.params.names)
         original = lambda y: tuple(y[name] for name in layout.names)
         converted = lambda y: _converted(layout, positions, y, p)
         arguments = lambda copy: (t, copy(y), params, lambda _, s: copy(past(s)))
-        first, second = (
-            dict(zip(layout.names, equations.rates(*arguments(copy)), strict=True)) for copy in (original, converted)
-        )
+        rates_of = lambda copy: dict(zip(layout.names, equations.rates(*arguments(copy)), strict=True))
+        first, second = rates_of(original), rates_of(converted)
         for name, own in _copied(layout, positions).items():
             first[_COPY + name] = jnp.where(own, 0, second[name]) if own.any() else second[name]
         growth = equations.field(*arguments(converted))
@@ -74,7 +75,7 @@ def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., di
 
 
 def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
-    known = _made.setdefault(model, {})
+    known = _doubled_models.setdefault(model, {})
     if positions not in known:
         copied = _copied(model.traced.states, positions)
         groups = [entries for entries in model.species.values() if len(entries) > 1]
@@ -92,15 +93,17 @@ def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
     return known[positions]
 
 
-def without_niche(model: Model, pair: Pair, members: Member, factors: Any, **tolerances: Any) -> Invasion:
+def without_niche(
+    model: Model, pair: Pair, members: Member, factors: Array, *, rtol: float | None, atol: float | None
+) -> Invasion:
     """Each species' growth rate at `factors` times the other's density as a resident. Both axes: member, species."""
     layout, doubled = model.traced.states, _doubled(model, pair.positions)
-    params: dict[str, Any] = {name: value[:, None] for name, value in zip(model.params, members.params, strict=True)}
+    params = {name: value[:, None] for name, value in zip(model.params, members.params, strict=True)}
     kept = layout.split(np.arange(layout.size) != np.array(pair.positions)[:, None])
     starts = {name: value[:, None] * keep for name, value, keep in zip(layout.names, members.start, kept, strict=True)}
     starts |= {_COPY + name: starts[name] for name in _copied(layout, pair.positions)}
     absent = np.array(layout.entries)[entries_of(model, pair.absent, "absent")].tolist()
     copies = [_COPY + entry for entry in [*absent, *(layout.entries[position] for position in pair.positions)]]
     absent += [entry for entry in copies if entry in doubled.traced.states.entries]
-    params |= {_FACTOR: factors, _CONVERT: np.eye(2)}
-    return invasion_rate(doubled, params, invader=_PROBE, absent=absent, y0=starts, **tolerances)
+    overrides = {**params, _FACTOR: factors, _CONVERT: np.eye(2)}
+    return invasion_rate(doubled, overrides, invader=_PROBE, absent=absent, y0=starts, rtol=rtol, atol=atol)

@@ -1,11 +1,11 @@
 """`decompose`: an invasion rate as a sum of mechanisms."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
@@ -13,14 +13,14 @@ from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
-from jaxeco.mechanisms.factors import Factors, Plan, plan_for
+from jaxeco.mechanisms.factors import Factors, GrowthFormula, Partition, partition_for
 from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_failure, flat, only_where
-from jaxeco.mechanisms.sampling import OnOrbit, Parts
-from jaxeco.mechanisms.species import compared, require_smooth
+from jaxeco.mechanisms.sampling import Contributions, TermsOnCycleWithDerivatives, TermsOnOrbit
+from jaxeco.mechanisms.species import compared, require_growth_in_rates
 from jaxeco.mechanisms.terms import COVARIANCE, NONLINEARITY, term_names, total_of
 from jaxeco.numerics.batched import array_module, blank, without_derivatives
 from jaxeco.questions import invasion_rate
-from jaxeco.questions.escalation import tolerance, with_retries
+from jaxeco.questions.escalation import Statuses, tolerance, with_retries
 from jaxeco.questions.invasion import invader_entries
 from jaxeco.questions.residents import RTOL, communities, find_attractors
 from jaxeco.questions.results import Invasion, shaped
@@ -29,7 +29,7 @@ from jaxeco.system import Model
 from jaxeco.system.domains import NONNEGATIVE, as_numbers, listed
 from jaxeco.system.members import Overrides, entries_of, gather
 
-Residents = str | Iterable[str] | Mapping[str, float] | None
+_ComparedWith = str | Iterable[str] | Mapping[str, float] | None
 
 
 @interceptable
@@ -39,12 +39,12 @@ def decompose(
     *,
     invader: str,
     factors: Factors | None = None,
-    growth: Callable[..., Mapping[str, Any]] | None = None,
-    residents: Residents = None,
+    growth: GrowthFormula | None = None,
+    residents: _ComparedWith = None,
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Decomposition:
     """Split an invasion rate into fluctuation-free, relative-nonlinearity and storage-effect terms.
 
@@ -75,19 +75,19 @@ def decompose(
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
     """
     members, _ = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
-    require_smooth(model)
+    require_growth_in_rates(model)
     absent = listed(absent)
     gone = invader_entries(model, invader) | entries_of(model, absent, "absent")
     weights = _weights(model, residents, gone)
-    plan = plan_for(model, [invader, *weights], factors, growth)
+    partition = partition_for(model, [invader, *weights], factors, growth)
 
     invasion = invasion_rate(model, params, invader=invader, absent=absent, y0=y0, rtol=rtol, atol=atol)
-    ask = partial(_ask, plan, np.array(list(weights.values())), not isinstance(residents, Mapping))
-    (parts, kind), status = with_retries(ask, *communities(model, Question.MECHANISMS, members, gone))
-    return _result(term_names(plan), invasion, parts, kind, status)
+    ask = partial(_ask, partition, np.array(list(weights.values())), not isinstance(residents, Mapping))
+    (contributions, kind), status = with_retries(ask, *communities(model, Question.MECHANISMS, members, gone))
+    return _result(term_names(partition), invasion, contributions, kind, status)
 
 
-def _weights(model: Model, residents: Residents, gone: np.ndarray) -> dict[str, float]:
+def _weights(model: Model, residents: _ComparedWith, gone: np.ndarray) -> dict[str, float]:
     names = compared(model, residents, gone)
     if not isinstance(residents, Mapping):
         return dict.fromkeys(names, 1.0)
@@ -99,46 +99,58 @@ def _weights(model: Model, residents: Residents, gone: np.ndarray) -> dict[str, 
     return {name: float(weight) for name, weight in residents.items()}
 
 
-def _ask(plan: Plan, weights: np.ndarray, average: bool, method: Method, batch: Community) -> tuple[Any, Any]:
+def _ask(
+    partition: Partition, weights: np.ndarray, average: bool, method: Method, batch: Community
+) -> tuple[tuple[Contributions, Array], Array]:
+    """The contributions on each moving attractor, the attractors' kinds, and the statuses."""
     search = find_attractors(method, batch)
-    xp, is_log, species = array_module(search), method.equations.is_log, np.array(plan.species)
+    xp, is_log = array_module(search), method.equations.is_log
+    invader, residents = np.array(partition.species[0]), np.array(partition.species)[1:]
     persisting = xp.where(is_log, search.presence.sign != 0, (search.latest.rows != 0).any(axis=1))
-    shares = (persisting[:, None, :] & species[1:]).any(axis=2) * weights.astype(search.elapsed.dtype)
-    shares = shares / xp.maximum(shares.sum(axis=1, keepdims=True), 1) if average else shares
+    resident_weights = (persisting[:, None, :] & residents).any(axis=2) * weights.astype(search.elapsed.dtype)
+    if average:
+        resident_weights = resident_weights / xp.maximum(resident_weights.sum(axis=1, keepdims=True), 1)
+    if invader.sum() > 1 or not is_log[invader].all():
+        method = dataclasses.replace(method, invader_stages=tuple(np.flatnonzero(invader).tolist()))
 
-    if species[0].sum() > 1 or not is_log[species[0]].all():
-        method = dataclasses.replace(method, invader_stages=tuple(np.flatnonzero(species[0]).tolist()))
     kind = xp.where(search.status == Status.OK, search.kind, Kind.UNDECIDED)
-    moving = (kind == Kind.CYCLE) | (kind == Kind.APERIODIC)
-    nothing = Parts(*[blank(len(kind), len(term_names(plan)))] * 3), search.status
-    arguments = without_derivatives(batch), search, shares
-    parts, status = dispatch([(True, OnOrbit(plan))], moving, method, arguments, nothing)
+    is_moving = (kind == Kind.CYCLE) | (kind == Kind.APERIODIC)
+    unknown = blank(len(kind), len(term_names(partition)))
+    otherwise = Contributions(unknown, unknown, unknown), search.status
+    arguments = without_derivatives(batch), search, resident_weights
+    found, status = dispatch([(True, TermsOnOrbit(partition))], is_moving, method, arguments, otherwise)
     answered = xp.where(status == Status.OK, kind, Kind.UNDECIDED)
-    parts = with_derivatives(parts, [(Kind.CYCLE, OnOrbit(plan, follow=True))], answered, method, batch, search, shares)
-    return (parts, kind), status
+    on_cycle = [(Kind.CYCLE, TermsOnCycleWithDerivatives(partition))]
+    return (with_derivatives(found, on_cycle, answered, method, batch, search, resident_weights), kind), status
 
 
-def _result(names: list[str], invasion: Invasion, parts: Parts, kind: Any, status: Any) -> Decomposition:
+def _result(
+    names: list[str], invasion: Invasion, found: Contributions, kind: Array, own_status: Statuses
+) -> Decomposition:
     shape = invasion.status.shape
-    rate, error = flat(invasion.rate, shape)[:, None], flat(invasion.error, shape)[:, None]
-    xp = array_module((rate, parts))
-    status = first_failure(columns([invasion.status, status.reshape(shape)], shape))
+    rate, rate_error = flat(invasion.rate, shape)[:, None], flat(invasion.error, shape)[:, None]
+    xp = array_module((rate, found))
+    status = first_failure(columns([invasion.status, own_status.reshape(shape)], shape))
 
-    # On a point nothing fluctuates. On a cycle the terms must add up to the rate that was found without them.
-    first, on_point = np.arange(len(names)) == 0, (kind == Kind.POINT)[:, None]
-    missed = xp.abs((parts.invader - parts.residents).sum(axis=1, keepdims=True) - rate)
-    spread = parts.error + xp.where((kind == Kind.CYCLE)[:, None], error + missed, 0)
-    invader, residents, spread = (
-        only_where(status == Status.OK, xp.where(on_point, xp.where(first, still, 0), moving))
-        for still, moving in ((rate, parts.invader), (0.0, parts.residents), (error, spread))
-    )
+    def by_kind(on_point: Array | float, on_orbit: Array) -> Array:
+        """On a point nothing fluctuates, so the first term is all that there is."""
+        first_alone = xp.where(np.arange(len(names)) == 0, on_point, 0)
+        return only_where(status == Status.OK, xp.where((kind == Kind.POINT)[:, None], first_alone, on_orbit))
+
+    # On a cycle the terms must add up to the rate that was found without them.
+    discrepancy = xp.abs((found.invader - found.residents).sum(axis=1, keepdims=True) - rate)
+    error = by_kind(rate_error, found.error + xp.where((kind == Kind.CYCLE)[:, None], rate_error + discrepancy, 0))
+    invader, residents = by_kind(rate, found.invader), by_kind(0.0, found.residents)
     terms = invader - residents
     return Decomposition(
-        shaped(status, shape),
-        shaped(terms.sum(axis=1), shape),
-        invasion.kind,
-        shaped(terms[:, 0], shape),
-        shaped(total_of(NONLINEARITY, names, terms), shape),
-        shaped(total_of(COVARIANCE, names, terms), shape),
-        *(by_name(names, values, shape) for values in (terms, invader, residents, without_derivatives(spread))),
+        status=shaped(status, shape),
+        rate=shaped(terms.sum(axis=1), shape),
+        kind=invasion.kind,
+        fluctuation_free=shaped(terms[:, 0], shape),
+        relative_nonlinearity=shaped(total_of(NONLINEARITY, names, terms), shape),
+        storage_effect=shaped(total_of(COVARIANCE, names, terms), shape),
+        terms=by_name(names, terms, shape),
+        invader=by_name(names, invader, shape),
+        residents=by_name(names, residents, shape),
+        error=by_name(names, without_derivatives(error), shape),
     )

@@ -1,26 +1,26 @@
 """The caller's choice of factors and of species to compare, checked and put in a form that a kernel can use."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.kinds import kind_of
 from jaxeco.mechanisms.inputs import ENVIRONMENT, inputs_of
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import Graph
-from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.symbolic.tracing import Named, call_as, graph_of, required_arguments
 from jaxeco.system import Model
 from jaxeco.system.domains import listed
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import entries_of
 
-Factors = Mapping[str, str | Iterable[str] | Callable[..., Any]]
+Factors = Mapping[str, str | Iterable[str] | Callable[..., ArrayLike]]
+GrowthFormula = Callable[..., Mapping[str, ArrayLike]]  # from (factors, p) to per-capita growth by species
 
 # Each subset of the factors has a term, and each pair an average over all pairs of times.
 MOST_FACTORS = 4
@@ -31,20 +31,23 @@ _UNLISTED = -1
 class Formulas:
     """The caller's own factors, from (t, *states, *params), and growth rates, from (*factors, *params)."""
 
-    identity: Any
+    identity: Hashable  # equal for formulas that can share a compiled program
     factors: Graph = field(compare=False)
     growth: Graph = field(compare=False)
 
 
 @dataclass(frozen=True)
-class Plan:
-    """A sample is the model's inputs, followed by the values of any `formulas`."""
+class Partition:
+    """How growth is to be split: into which factors, and for which species.
+
+    A sample is the inputs of the model's rates at one time, followed by the factors of any `formulas`.
+    """
 
     equations: Equations
-    names: tuple[str, ...]
+    names: tuple[str, ...]  # of the factors
     factor_of: tuple[int, ...]  # by state entry, with the environment last
     species: tuple[tuple[bool, ...], ...]  # the entries of the invader, then of each resident
-    chosen: bool  # by the caller, and so perhaps not all that matters
+    has_remainder: bool  # the caller chose the factors, which may then leave something out
     formulas: Formulas | None
 
     def masks(self, factor: int) -> list[np.ndarray]:
@@ -52,12 +55,12 @@ class Plan:
         own = [np.array(self.factor_of)[owner] == factor for owner in inputs_of(self.equations).owners]
         return own + [np.array(i == factor) for i in range(len(self.names) if self.formulas else 0)]
 
-    def extend(self, t: Array, inputs: Leaves, p: Leaves) -> Leaves:
+    def sample_from(self, t: Array, inputs: Leaves, p: Leaves) -> Leaves:
         if self.formulas is None:
             return inputs
         return (*inputs, *_run(self.formulas.factors, [t, *inputs[: len(self.equations.state_nodes)], *p]))
 
-    def actual(self, sample: Leaves, p: Leaves) -> Float[Array, " species"]:
+    def model_growth(self, sample: Leaves, p: Leaves) -> Float[Array, " species"]:
         """The per-capita growth of the sum of each species' stages."""
         rates = inputs_of(self.equations).rates(sample, p)
         x = self.equations.states.join(sample[: len(self.equations.state_nodes)])
@@ -66,16 +69,16 @@ class Plan:
 
     def growth(self, sample: Leaves, p: Leaves) -> Float[Array, " species"]:
         if self.formulas is None:
-            return self.actual(sample, p)
+            return self.model_growth(sample, p)
         return _run(self.formulas.growth, [*sample[-len(self.names) :], *p])[0]
 
 
-def _run(graph: Graph, inputs: list[Any]) -> Leaves:
+def _run(graph: Graph, inputs: list[Array]) -> Leaves:
     values = graph.run(inputs)
     return tuple(jnp.asarray(values[node]) for node in graph.outputs)
 
 
-def plan_for(model: Model, species: list[str], factors: Factors | None, growth: Callable[..., Any] | None) -> Plan:
+def partition_for(model: Model, species: list[str], factors: Factors | None, growth: GrowthFormula | None) -> Partition:
     equations, chosen = model.traced.equations, factors is not None
     if factors is None:
         if growth is not None:
@@ -95,10 +98,11 @@ def plan_for(model: Model, species: list[str], factors: Factors | None, growth: 
         if len(set(factor_of[:-1][own])) > 1:
             raise InputError(f"the stages of {name!r} must all be in one factor, or all in none; list {name!r} itself")
     masks = tuple(tuple(own.tolist()) for own in entries)
-    return Plan(equations, tuple(factors), tuple(factor_of.tolist()), masks, chosen, formulas)
+    return Partition(equations, tuple(factors), tuple(factor_of.tolist()), masks, chosen, formulas)
 
 
 def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
+    """The factor of each state entry, and last that of the environment."""
     factor_of = np.full(model.traced.states.size + 1, _UNLISTED)
     for i, (factor, members) in enumerate(factors.items()):
         if callable(members):
@@ -112,7 +116,7 @@ def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
     return factor_of
 
 
-def _positions(model: Model, factor: str, name: Any) -> list[int]:
+def _positions(model: Model, factor: str, name: object) -> list[int]:
     if isinstance(name, str) and (model.traced.states.positions(name) or name in model.species):
         return model.traced.states.positions(name) or np.flatnonzero(entries_of(model, name, "factors")).tolist()
     if not isinstance(name, str) or name != "t":
@@ -124,13 +128,13 @@ def _positions(model: Model, factor: str, name: Any) -> list[int]:
     return [ENVIRONMENT]
 
 
-def _formulas(model: Model, species: list[str], factors: Factors, growth: Callable[..., Any]) -> Formulas:
+def _formulas(model: Model, species: list[str], factors: Factors, growth: GrowthFormula) -> Formulas:
     states, params = model.traced.states, model.traced.params
     named = lambda kind, names, leaves: Named(kind, model.name, dict(zip(names, leaves, strict=False)))
     if required_arguments(growth, "growth") != 2:
         raise InputError("growth must take the arguments (factors, p)")
 
-    def value(name: str, given: Any, t: Any, x: Leaves, p: Named) -> Any:
+    def value(name: str, given: object, t: Array, x: Leaves, p: Named) -> Array:
         if isinstance(given, str) and given in states.names:
             return x[states.names.index(given)]
         if isinstance(given, str) and states.positions(given):
@@ -140,25 +144,27 @@ def _formulas(model: Model, species: list[str], factors: Factors, growth: Callab
         real = lambda *args: jnp.asarray(given(*args), precision.real())
         return call_as(real, f"the factor {name!r}", t, named("state", states.names, x), p)
 
-    def values(t: Any, *leaves: Any) -> list[Any]:
-        x, p = leaves[: len(states.names)], named("parameter", params.names, leaves[len(states.names) :])
+    def values(t: Array, *leaves: Array) -> list[Array]:
+        x = leaves[: len(states.names)]
+        p = named("parameter", params.names, leaves[len(x) :])
         return [value(name, given, t, x, p) for name, given in factors.items()]
 
-    def rates(*leaves: Any) -> list[Any]:
+    def rates(*leaves: Array) -> list[Array]:
         p = named("parameter", params.names, leaves[len(factors) :])
         returned = call_as(growth, "growth", named("factor", factors, leaves), p)
         return [jnp.stack([_rate_of(model, name, returned) for name in species])]
 
-    first = graph_of(values, [(), *states.shapes, *params.shapes])
-    second = graph_of(rates, [*(node.shape for node in first.outputs), *params.shapes])
-    identity = (first.digest(), second.digest()) if first.transparent and second.transparent else object()
-    return Formulas(identity, first, second)
+    of_factors = graph_of(values, [(), *states.shapes, *params.shapes])
+    of_growth = graph_of(rates, [*(node.shape for node in of_factors.outputs), *params.shapes])
+    is_transparent = of_factors.transparent and of_growth.transparent
+    identity = (of_factors.digest(), of_growth.digest()) if is_transparent else object()
+    return Formulas(identity, of_factors, of_growth)
 
 
-def _rate_of(model: Model, species: str, returned: Any) -> Array:
+def _rate_of(model: Model, species: str, returned: object) -> Array:
     """One species' rate, which may be an entry of an array that is returned under its state's name."""
     states, positions = model.traced.states, model.traced.states.positions(species)
-    array = species.partition("[")[0]
+    array = Layout.array_of(species)
     if not isinstance(returned, Mapping) or not (species in returned or (positions and array in returned)):
         raise InputError(f"growth must return a dict with the per-capita growth rate of {species!r}")
     key = species if species in returned else array

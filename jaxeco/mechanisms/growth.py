@@ -1,13 +1,13 @@
 """`per_capita_growth`: how fast each species grows in a given state. Its zeros are the isoclines."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError
+from jaxeco.kinds import Question, kind_of, require
 from jaxeco.mechanisms.results import Growth, by_name, flat, only_where
 from jaxeco.mechanisms.species import single_density
 from jaxeco.numerics.batched import array_module
@@ -22,7 +22,7 @@ from jaxeco.system.equations import Equations
 from jaxeco.system.members import Overrides, gather, numbers
 
 
-def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides = None, t: Any = 0.0) -> Growth:
+def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides = None, t: ArrayLike = 0.0) -> Growth:
     """The growth rate per head of each species that is a single density, which may be 0.
 
     Args:
@@ -32,6 +32,9 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
         t: the time.
     """
     members, shape = gather(model, params, y0, rtol=tolerance(None, RTOL), atol=None)
+    # Nothing is run here, so a kind that has mechanisms is not asked whether it can run this model.
+    if Question.MECHANISMS not in kind_of(model).answers:
+        require(model, Question.MECHANISMS)
     if (time := numbers(t, "t", Domain())).shape:
         raise InputError(f"t must be one number, but has shape {time.shape}")
     species = {name: position for name in model.species if (position := single_density(model, name)) is not None}
@@ -40,7 +43,8 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
             f"{model.name} has stages, or no species whose rate vanishes with its own density; use invasion_rate"
         )
     rates = flat(_rates(model.traced.equations, time, members.start, members.params), members.valid.shape)
-    rates, xp = rates[:, np.array(list(species.values()))], array_module((rates, members.valid))
+    rates = rates[:, np.array(list(species.values()))]
+    xp = array_module((rates, members.valid))
     status = xp.where(xp.isfinite(rates).all(axis=1), Status.OK, Status.NOT_FINITE)
     status = xp.where(members.valid, status, Status.INVALID_INPUT).astype("int32")
     return Growth(shaped(status, shape), by_name(species, only_where(status == Status.OK, rates), shape))

@@ -5,11 +5,10 @@ The traced rates are cut at these values, so that each can be given another than
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, DTypeLike
 
 from jaxeco.numerics import precision
 from jaxeco.symbolic import past as lookups
@@ -19,19 +18,22 @@ from jaxeco.system.equations import Equations
 
 ENVIRONMENT = -1  # in place of a state's position
 
-_KEEP_A_CLOCK = {"add", "sub", "mul", "div", "neg", "broadcast_in_dim", "convert_element_type", "reshape"}
+# Operations after which a time is still a time, even if their other operand is a state.
+_TIME_ARITHMETIC = {"add", "sub", "mul", "div", "neg", "broadcast_in_dim", "convert_element_type", "reshape"}
 _POWERS = {"abs", "integer_pow", "pow", "square"}
 
 
 def _timed(graph: Graph, nodes: Sequence[Node]) -> list[Node]:
     """The values that depend on the time and on no state. A time shifted by a state is still a time."""
-    clocks, timed, varying = {graph.inputs[0]}, {graph.inputs[0]: None}, set(graph.inputs[1 : 1 + len(graph.outputs)])
+    time, states = graph.inputs[0], graph.inputs[1 : 1 + len(graph.outputs)]
+    times, state_dependent = {time}, set(states)
+    timed = {time: None}  # an ordered set
     for node in nodes:
-        if node.op in _KEEP_A_CLOCK and clocks.intersection(node.args):
-            clocks.add(node)
+        if node.op in _TIME_ARITHMETIC and times.intersection(node.args):
+            times.add(node)
             timed[node] = None
-        elif node.op == "past" or varying.intersection(node.args):
-            varying.add(node)
+        elif node.op == "past" or state_dependent.intersection(node.args):
+            state_dependent.add(node)
         elif timed.keys() & node.args:
             timed[node] = None
     return list(timed)
@@ -51,22 +53,23 @@ def environment(graph: Graph) -> list[Node]:
 
     waves = [wave(node) for node in timed if node.op in ("sin", "cos")]
     reads_time = lambda node: graph.inputs[0] in ancestors([node], stop=lambda n: n in waves or is_lookup(n))
-    edge = [node for node in timed if node in graph.outputs or not set(readers[node]) <= readers.keys()]
-    return [*waves, *filter(reads_time, edge)]
+    meeting_states = [node for node in timed if node in graph.outputs or not set(readers[node]) <= readers.keys()]
+    return [*waves, *filter(reads_time, meeting_states)]
 
 
-class Inputs:
+class RateInputs:
     """`owners` gives, for each entry of each input, the position of its state or `ENVIRONMENT`."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations, graph, states = equations, equations.graph, equations.states
-        past, outside = lookups.past_nodes(graph), environment(graph) if equations.forced else []
-        self.nodes = [*equations.state_nodes, *past, *outside]
+        self.equations, states = equations, equations.states
+        past = lookups.past_nodes(equations.graph)
+        forcing = environment(equations.graph) if equations.forced else []
+        self.nodes = [*equations.state_nodes, *past, *forcing]
         own = states.split(np.arange(states.size))
         self.owners = (
             *own,
             *(np.broadcast_to(own[node.params["leaf"]], node.shape) for node in past),
-            *(np.full(node.shape, ENVIRONMENT) for node in outside),
+            *(np.full(node.shape, ENVIRONMENT) for node in forcing),
         )
 
     def read(self, t: Array, x: Leaves, p: Leaves, past: lookups.Past | None) -> Leaves:
@@ -87,21 +90,22 @@ class Inputs:
         return equations.states.join([jnp.broadcast_to(values[node], node.shape) for node in graph.outputs])
 
 
-def _as_type(value: Array, dtype: Any) -> Array:
+def _as_type(value: Array, dtype: DTypeLike) -> Array:
     return value.astype(dtype) if jnp.issubdtype(dtype, jnp.floating) else jnp.round(value).astype(dtype)
 
 
-def _value(node: Node, values: Values, given: Values) -> Any:
+def _value(node: Node, values: Values, given: Values) -> Array:
     if node.op == "constant":
         return node.value
     args = [values[arg] for arg in node.args]
-    if node.op == "select_n" and len(args) == 3 and node.args[0] in given and jnp.result_type(args[1]).kind == "f":
+    is_switch = node.op == "select_n" and len(args) == 3
+    if is_switch and node.args[0] in given and jnp.result_type(args[1]).kind == "f":
         # The mean of a switch between two seasons is a blend of both, each for its share of the year.
-        share = given[node.args[0]]
-        return jnp.where((share == 0) | (share == 1), node.apply(*args), args[1] + share * (args[2] - args[1]))
+        share, (_, if_false, if_true) = given[node.args[0]], args
+        return jnp.where((share == 0) | (share == 1), node.apply(*args), if_false + share * (if_true - if_false))
     return node.apply(*args)
 
 
 @lru_cache(maxsize=128)
-def inputs_of(equations: Equations) -> Inputs:
-    return Inputs(equations)
+def inputs_of(equations: Equations) -> RateInputs:
+    return RateInputs(equations)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,8 @@ def niche_overlap(
     resident: str | None = None,
     absent: str | Iterable[str] = (),
     y0: Overrides = None,
-    rtol: Any = None,
-    atol: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
 ) -> Overlap:
     """The niche overlap rho and the fitnesses kappa of two species (Chesson & Kuang 2008, Nature 456:235).
 
@@ -65,51 +65,68 @@ def niche_overlap(
         raise InputError(unknown_name("resident", resident, names, "The pair"))
     if model.period is not None:
         raise InputError(f"{model.name} has seasons, and no equilibrium to linearise at; use niche_and_fitness")
-    options = {"y0": y0, "rtol": rtol, "atol": atol}
-    base = attractor(model, params, [*absent, *(name for name in names if name != resident)], **options)
-    invasions = [invasion_rate(model, params, invader=name, absent=absent, **options) for name in names]
+    left_out = [*absent, *(name for name in names if name != resident)]
+    base = attractor(model, params, left_out, y0=y0, rtol=rtol, atol=atol)
+    invasions = [invasion_rate(model, params, invader=n, absent=absent, y0=y0, rtol=rtol, atol=atol) for n in names]
 
-    method, kernel = first_method(model, members, Question.MECHANISMS), _Reduction(positions)
+    method, kernel = first_method(model, members, Question.MECHANISMS), _TangentLotkaVolterra(positions)
     state = tuple(flat(value, shape) for value in base.mean.values())
-    inputs = members.params, state, columns((invasion.rate for invasion in invasions), shape)
+    rates = columns((invasion.rate for invasion in invasions), shape)
+    inputs = _PairAtRest(members.params, state, rates)
     gone = repeated(entries_of(model, absent, "absent"), len(members.valid))
     found = each(kernel, method, without_derivatives(inputs), gone)
     xp = array_module((found, base.kind))
-    at_rest = (flat(base.kind, shape) == Kind.POINT) & found.regular.astype(bool)
-    own = xp.where(at_rest, Status.OK, Status.NOT_CONVERGED).reshape(shape)
-    status = first_failure(columns([base.status, *(invasion.status for invasion in invasions), own], shape))
+    at_rest = (flat(base.kind, shape) == Kind.POINT) & found.is_regular.astype(bool)
+    own_status = xp.where(at_rest, Status.OK, Status.NOT_CONVERGED).reshape(shape)
+    status = first_failure(columns([base.status, *(invasion.status for invasion in invasions), own_status], shape))
     found = with_derivatives(found, [(Status.OK, kernel)], status, method, inputs, gone)
-    rho, ratio, *pairs = (only_where(status == Status.OK, values) for values in (*found[:-1], inputs[2]))
-    by_species = (by_name(names, values, shape) for values in pairs)
-    return Overlap(shaped(status, shape), shaped(rho, shape), shaped(ratio, shape), *by_species)
+
+    answered = lambda values: only_where(status == Status.OK, values)
+    return Overlap(
+        status=shaped(status, shape),
+        rho=shaped(answered(found.rho), shape),
+        fitness_ratio=shaped(answered(found.fitness_ratio), shape),
+        kappa=by_name(names, answered(found.kappa), shape),
+        s=by_name(names, answered(found.s), shape),
+        effective_rho=by_name(names, answered(found.effective_rho), shape),
+        invasion_rate=by_name(names, answered(rates), shape),
+    )
 
 
-class _Reduced(NamedTuple):
+class _PairAtRest(NamedTuple):
+    params: Leaves
+    state: Leaves  # the equilibrium at which growth is linearised
+    invasion_rates: Float[Array, " 2"]
+
+
+class _OverlapOfMember(NamedTuple):
     rho: Array
-    ratio: Array
+    fitness_ratio: Array
     kappa: Float[Array, " 2"]
     s: Float[Array, " 2"]
-    effective: Float[Array, " 2"]
-    regular: Array  # 1 if the rest of the community has a definite response
+    effective_rho: Float[Array, " 2"]
+    is_regular: Array  # 1 if the rest of the community has a definite response; a float, to be differentiable
 
 
 @dataclass(frozen=True)
-class _Reduction:
-    """A kernel: the Lotka-Volterra model that touches the true one at a state."""
+class _TangentLotkaVolterra:
+    """A kernel: the overlap in the Lotka-Volterra model that touches the true one at a state."""
 
     positions: tuple[int, ...]
 
-    def __call__(self, method: Method, active: Array, inputs: tuple[Leaves, Leaves, Array], absent: Array) -> _Reduced:
-        r, B = self._coefficients(method, *inputs[:2], absent)
-        s, across = jnp.sqrt(jnp.diag(B)), jnp.stack([B[0, 1], B[1, 0]])
-        apart = (across == 0).all()
-        kappa = r / s * (jnp.where(apart, 1, across[::-1]) / jnp.where(apart, 1, across)) ** 0.25
-        rho = jnp.sign(across.sum()) * jnp.sqrt(across.prod()) / s.prod()
-        effective = jnp.where((r > 0).all(), kappa / kappa[::-1] * (1 - inputs[2] / r), jnp.nan)
-        ratio = jnp.where(r[1] > 0, kappa[0] / kappa[1], jnp.nan)
-        return _Reduced(rho, ratio, kappa, s, effective, jnp.isfinite(B).all().astype(B.dtype))
+    def __call__(self, method: Method, active: Array, inputs: _PairAtRest, absent: Array) -> _OverlapOfMember:
+        r, B = self._coefficients(method, inputs.params, inputs.state, absent)
+        s, between = jnp.sqrt(jnp.diag(B)), jnp.stack([B[0, 1], B[1, 0]])
+        are_independent = (between == 0).all()
+        asymmetry = jnp.where(are_independent, 1, between[::-1]) / jnp.where(are_independent, 1, between)
+        kappa = r / s * asymmetry**0.25
+        rho = jnp.sign(between.sum()) * jnp.sqrt(between.prod()) / s.prod()
+        effective_rho = jnp.where((r > 0).all(), kappa / kappa[::-1] * (1 - inputs.invasion_rates / r), jnp.nan)
+        fitness_ratio = jnp.where(r[1] > 0, kappa[0] / kappa[1], jnp.nan)
+        return _OverlapOfMember(rho, fitness_ratio, kappa, s, effective_rho, jnp.isfinite(B).all().astype(B.dtype))
 
     def _coefficients(self, method: Method, p: Leaves, state: Leaves, absent: Array) -> tuple[Array, Array]:
+        """The pair's r and B, while every other state that is present stays at its equilibrium."""
         equations, focal = method.equations, np.array(self.positions)
         layout, x = equations.states, equations.states.join(state)
         rates = lambda x: layout.join(equations.rates(jnp.zeros(()), layout.split(x), p))

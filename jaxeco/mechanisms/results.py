@@ -1,12 +1,12 @@
-"""What the questions about mechanisms return."""
+"""What the questions about mechanisms return, and how a flat batch is laid out for it."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxeco.errors import unknown_name
 from jaxeco.numerics.batched import array_module, is_traced
@@ -18,34 +18,35 @@ from jaxeco.status import Status
 class ByName(ByState):
     """Arrays by species, term or rule."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise KeyError(unknown_name("name", name, self, "The result"))
 
 
-def by_name(names: Iterable[str], columns: Any, shape: tuple[int, ...]) -> ByName:
+def by_name(names: Iterable[str], columns: Array, shape: tuple[int, ...]) -> ByName:
     """A flat batch with a column per name."""
     return ByName((name, shaped(columns[:, i], shape)) for i, name in enumerate(names))
 
 
-def flat(values: Any, shape: tuple[int, ...]) -> Any:
+def flat(values: ArrayLike, shape: tuple[int, ...]) -> Array:
     """An answer with its batch axes made one, and in NumPy if it is plain."""
-    array = values if is_traced(values) else np.asarray(values)
+    array = array_module(values).asarray(values)
     return array.reshape(int(np.prod(shape)), *array.shape[len(shape) :])
 
 
-def columns(values: Iterable[Any], shape: tuple[int, ...]) -> Any:
+def columns(values: Iterable[ArrayLike], shape: tuple[int, ...]) -> Array:
     """Several answers side by side."""
-    values = [flat(value, shape) for value in values]
-    return array_module(values).stack(values, axis=1)
+    flattened = [flat(value, shape) for value in values]
+    return array_module(flattened).stack(flattened, axis=1)
 
 
-def first_failure(statuses: Any) -> Any:
+def first_failure(statuses: Array) -> Array:
     """The first status in each row that is not `OK`, if there is one."""
     xp = array_module(statuses)
-    return xp.take_along_axis(statuses, xp.argmax(statuses != Status.OK, axis=1)[:, None], 1)[:, 0].astype("int32")
+    first = xp.argmax(statuses != Status.OK, axis=1)
+    return xp.take_along_axis(statuses, first[:, None], 1)[:, 0].astype("int32")
 
 
-def only_where(condition: Any, values: Any) -> Any:
+def only_where(condition: Array, values: Array) -> Array:
     """NaN where the condition, which covers the leading axes, is not met."""
     xp = array_module((condition, values))
     return xp.where(condition.reshape(condition.shape + (1,) * (values.ndim - condition.ndim)), values, xp.nan)

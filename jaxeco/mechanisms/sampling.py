@@ -1,9 +1,9 @@
 """One member's terms, from passes along the residents' orbit with the invader rare.
 
-On a cycle a pass is a lap. The first laps scout where the steps are short, and let a structured invader's
-composition settle. Two more take samples at Gauss nodes, in panels that hold equally many steps; the second
-has half the panels, and shows the error. On an aperiodic orbit each pass is a block with a smooth window,
-and the scatter of the blocks shows the error.
+On a cycle a pass is a lap. The first laps are a burn-in: they find where the steps are short, and let a structured
+invader's composition settle. Two more take samples at Gauss nodes, in panels that hold equally many steps; the second
+has half the panels, and shows the error. On an aperiodic orbit each pass is a block with a smooth window, and the
+scatter of the blocks shows the error.
 """
 
 from dataclasses import dataclass
@@ -27,10 +27,10 @@ from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import InitialCondition, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.mechanisms import terms
-from jaxeco.mechanisms.factors import Plan
+from jaxeco.mechanisms.factors import Partition
 from jaxeco.mechanisms.inputs import inputs_of
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import int32, select, while_any
+from jaxeco.numerics.batched import int32, nan_unless, select, while_any
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Leaves
@@ -38,100 +38,125 @@ from jaxeco.symbolic.layout import Leaves
 # A covariance costs the square of the samples. These give each step of a usual lap a panel of its own.
 _PANELS, _NODES = 128, 8
 _SAMPLES = _PANELS * _NODES
+_SAMPLED_LAPS = 2
 _BLOCKS = 64
 # Of a search's length: about twice that in all, and no simple fraction, so that samples meet every season.
 _BLOCK_SHARE = 0.618034 / 20
-_MOST_SCOUTS = 256
+_STANDARD_ERRORS = 4  # as for an invasion rate
+
+# The first pass of the burn-in counts the steps, and the second shares them out among the panels.
+_FEWEST_BURN_IN_PASSES, _MOST_BURN_IN_PASSES = 2, 256
+_SETTLED = 10  # tolerances, within which an invader's growth must repeat from lap to lap
 
 
-class Parts(NamedTuple):
+class Contributions(NamedTuple):
+    """To each term of a decomposition."""
+
     invader: Float[Array, " terms"]
     residents: Float[Array, " terms"]
     error: Float[Array, " terms"]  # of their difference
 
 
-class _Visits(NamedTuple):
+class _Stops(NamedTuple):
+    """What was seen at the start of a pass, at each time of sampling, and at the end."""
+
     t: Array
-    steps: Array
-    level: Array  # the log of a structured invader's total, as if it had never been scaled back
+    steps: Array  # since the start
+    log_total: Array  # of a structured invader, as if it had never been scaled back
     sample: Leaves
 
 
-class _Progress(NamedTuple):
+class _BetweenStops(NamedTuple):
     state: SolverState
-    scouted: Array
-    measured: Array
-    steps: Array  # of the last scouting lap
-    edges: Float[Array, " panels+1"]  # as fractions of a lap
-    gains: Float[Array, " 3"]  # in level, over the last three scouting laps
-    terms: Float[Array, "blocks terms species"]
-    arrived: Array
+    log_scaled_back: Array  # by how much a structured invader has been, since the start of the pass
 
 
-def _sample(stepper: Stepper, plan: Plan, state: SolverState, t: Array) -> Leaves:
+class _BurnIn(NamedTuple):
+    """What the latest pass of the burn-in has shown."""
+
+    steps: Array
+    edges: Float[Array, " panels+1"]  # as fractions of a pass
+    log_growth: Float[Array, " 3"]  # of a structured invader, in each of the last three passes
+
+
+class _Tally(NamedTuple):
+    burn_in_passes: Array
+    sampled_passes: Array
+    burn_in: _BurnIn
+    terms: Float[Array, "blocks terms species"]  # by sampled pass
+    arrived: Array  # at the end of the latest pass
+
+
+class _Passes(NamedTuple):
+    state: SolverState
+    tally: _Tally
+
+
+def _invader_stages(stepper: Stepper) -> np.ndarray:
+    """A mask of the entries of a structured invader."""
+    return np.isin(np.arange(stepper.layout.size), stepper.method.invader_stages)
+
+
+def _invader_total(stepper: Stepper, x: Leaves) -> Array:
+    """Of a structured invader, relative to a trace."""
+    stages = stepper.layout.join(stepper.states_of(x))[..., np.array(stepper.method.invader_stages)]
+    return stages.sum(axis=-1) / precision.trace()
+
+
+def _sample(stepper: Stepper, partition: Partition, state: SolverState, t: Array) -> Leaves:
     z, p = stepper.layout.split(stepper.z_at(state, t)), stepper.constants.params
     past = stepper.past_at(state, z)
     x = stepper.densities(z)
     # A density is lifted off zero for the sake of its per-capita rate, unless that rate reads its past too.
-    lifted = zip(stepper.equations.lifted(x), x, stepper.layout.split(_staged(stepper)), strict=True)
-    x = tuple(jnp.where(staged, own, raised) for raised, own, staged in lifted)
-    return plan.extend(t, inputs_of(stepper.equations).read(t, x, p, past), p)
+    x = tuple(map(jnp.where, stepper.layout.split(_invader_stages(stepper)), x, stepper.equations.lifted(x)))
+    return partition.sample_from(t, inputs_of(stepper.equations).read(t, x, p, past), p)
 
 
-def _staged(stepper: Stepper) -> np.ndarray:
-    return np.isin(np.arange(stepper.layout.size), stepper.method.invader_stages)
+def _run_with_stops(
+    stepper: Stepper, partition: Partition, state: SolverState, times: Array, step_limits: Array, active: Array
+) -> tuple[SolverState, _Stops]:
+    """Stop at each time or count of steps, whichever comes first. A kind that interpolates steps past the time."""
+    steps_at_start = state.steps
 
-
-def _total(stepper: Stepper, x: Leaves) -> Array:
-    """Of a structured invader, relative to a trace."""
-    return (
-        stepper.layout.join(stepper.states_of(x))[..., np.array(stepper.method.invader_stages)].sum(axis=-1)
-        / precision.trace()
-    )
-
-
-def _visit(
-    stepper: Stepper, plan: Plan, state: SolverState, times: Array, steps: Array, on: Array
-) -> tuple[SolverState, _Visits]:
-    """Stop at each time or count of steps, whichever comes first. With delays, samples are interpolated."""
-    first = state.steps
-
-    def stop(carry: tuple[SolverState, Array], goal: tuple[Array, Array]) -> tuple[tuple[SolverState, Array], _Visits]:
-        (state, removed), (t, most) = carry, goal
+    def to_next_stop(before: _BetweenStops, goal: tuple[Array, Array]) -> tuple[_BetweenStops, _Stops]:
+        t, step_limit = goal
         until = times[-1] if stepper.interpolates else t
-        going = lambda c: on & running(c, first + most) & (c.t < t)
-        state = while_any(going, lambda c, active: stepper.advance(c, active, until)[0], state)
-        sample, level = _sample(stepper, plan, state, jnp.where(state.t < t, state.t, t)), removed
+        going = lambda state: active & running(state, steps_at_start + step_limit) & (state.t < t)
+        state = while_any(going, lambda state, on: stepper.advance(state, on, until)[0], before.state)
+        sample = _sample(stepper, partition, state, jnp.where(state.t < t, state.t, t))
+        log_total = log_scaled_back = before.log_scaled_back
         if stepper.method.invader_stages:
-            level += jnp.log(_total(stepper, sample))
-            excess = lax.stop_gradient(jnp.where(on, _total(stepper, stepper.densities(state.z)), 1))
-            state = stepper.rescale(state, jnp.asarray(_staged(stepper)), 1 / excess)
-            removed = removed + jnp.log(excess)
-        return (state, removed), _Visits(state.t, state.steps - first, level, sample)
+            log_total += jnp.log(_invader_total(stepper, sample))
+            excess = lax.stop_gradient(jnp.where(active, _invader_total(stepper, stepper.densities(state.z)), 1))
+            state = stepper.rescale(state, jnp.asarray(_invader_stages(stepper)), 1 / excess)
+            log_scaled_back += jnp.log(excess)
+        return _BetweenStops(state, log_scaled_back), _Stops(state.t, state.steps - steps_at_start, log_total, sample)
 
-    (state, _), visits = lax.scan(stop, (state, jnp.zeros(())), (times, steps))
-    return state, visits
+    end, stops = lax.scan(to_next_stop, _BetweenStops(state, jnp.zeros(())), (times, step_limits))
+    return end.state, stops
 
 
 def _quadrature(edges: Array, aperiodic: Array) -> tuple[Array, Array]:
     """Fractions of a pass at which to sample, and weights that add up to 1."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    widths, even = jnp.diff(edges)[:, None], (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    widths = jnp.diff(edges)[:, None]
     gauss = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
-    return select(aperiodic, (even, 2 * np.sin(np.pi * even) ** 2 / _SAMPLES), gauss)
+    even = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    hann_window = even, 2 * np.sin(np.pi * even) ** 2 / _SAMPLES
+    return select(aperiodic, hann_window, gauss)
 
 
-def _without_trend(stepper: Stepper, visits: _Visits, fractions: Array, aperiodic: Array) -> Leaves:
+def _without_trend(stepper: Stepper, stops: _Stops, fractions: Array, aperiodic: Array) -> Leaves:
     """The samples between a pass's two ends, with a structured invader's long-run growth divided out.
 
-    On an aperiodic orbit what is left of its total would wander without bound, so only its composition stays.
+    On an aperiodic orbit what is left of its total would drift without bound, so only its composition stays.
     """
-    samples = tuple(leaf[1:-1] for leaf in visits.sample)
+    samples = tuple(leaf[1:-1] for leaf in stops.sample)
     if not stepper.method.invader_stages:
         return samples
-    swing = visits.level[1:-1] - fractions * (visits.level[-1] - visits.level[0])
-    swing = jnp.maximum(swing - lax.stop_gradient(swing.max()), np.log(precision.trace()))
-    scale = jnp.exp(jnp.where(aperiodic, 0, swing)) / _total(stepper, samples)
+    detrended = stops.log_total[1:-1] - fractions * (stops.log_total[-1] - stops.log_total[0])
+    below_peak = jnp.maximum(detrended - lax.stop_gradient(detrended.max()), np.log(precision.trace()))
+    scale = jnp.exp(jnp.where(aperiodic, 0, below_peak)) / _invader_total(stepper, samples)
     owners = inputs_of(stepper.equations).owners
     scaled = (
         leaf * jnp.where(np.isin(owner, stepper.method.invader_stages), scale.reshape(-1, *(1,) * owner.ndim), 1)
@@ -140,74 +165,108 @@ def _without_trend(stepper: Stepper, visits: _Visits, fractions: Array, aperiodi
     return (*scaled, *samples[len(owners) :])
 
 
-def _passes(
-    stepper: Stepper, plan: Plan, initial: InitialCondition, duration: Array, aperiodic: Array, active: Array
-) -> _Progress:
-    def scouting(progress: _Progress) -> Array:
-        drift = jnp.abs(jnp.diff(progress.gains)).sum()
-        settled = aperiodic | (drift <= 10 * stepper.constants.rtol * (1 + jnp.abs(progress.gains[-1])))
-        return (progress.scouted < 2) | (~settled & (progress.scouted < _MOST_SCOUTS))
+def _is_burning_in(stepper: Stepper, tally: _Tally, aperiodic: Array) -> Array:
+    growth = tally.burn_in.log_growth
+    repeats = jnp.abs(jnp.diff(growth)).sum() <= _SETTLED * stepper.constants.rtol * (1 + jnp.abs(growth[-1]))
+    is_unsettled = ~(aperiodic | repeats) & (tally.burn_in_passes < _MOST_BURN_IN_PASSES)
+    return (tally.burn_in_passes < _FEWEST_BURN_IN_PASSES) | is_unsettled
 
-    def one_pass(old: _Progress, on: Array) -> _Progress:
-        scouts, start = scouting(old), initial.t + (old.scouted + old.measured) * duration
-        edges = jnp.where(old.measured == 0, old.edges, old.edges[np.arange(_PANELS + 1) // 2 * 2])
-        fractions, weights = _quadrature(edges, aperiodic)
-        stops = jnp.concatenate([jnp.zeros(1), jnp.where(scouts, 1, fractions), jnp.ones(1)])
-        limits = jnp.where(scouts, int32(np.arange(_SAMPLES + 2) / _SAMPLES * old.steps), MOST_STEPS)
-        # The first stop is where the run stands, which rounding might put short of `start`.
-        limits = limits.at[0].set(0).at[-1].set(MOST_STEPS)
-        state, visits = _visit(stepper, plan, old.state, start + stops * duration, limits, on)
 
-        samples = _without_trend(stepper, visits, fractions, aperiodic)
-        measure = lambda: old.terms.at[old.measured].set(terms.split(plan, samples, weights, stepper.constants.params))
-        found = lax.cond(scouts, lambda: old.terms, measure)
-        edges = jnp.interp(
-            np.linspace(0, 1, _PANELS + 1) * visits.steps[-1], visits.steps, (visits.t - start) / duration
+def _burn_in_after(before: _BurnIn, stops: _Stops, start: Array, duration: Array) -> _BurnIn:
+    steps = stops.steps[-1]
+    edges = jnp.interp(np.linspace(0, 1, _PANELS + 1) * steps, stops.steps, (stops.t - start) / duration)
+    log_growth = jnp.append(before.log_growth[1:], stops.log_total[-1] - stops.log_total[0])
+    return lax.stop_gradient(_BurnIn(steps, edges.at[0].set(0).at[-1].set(1), log_growth))
+
+
+def _run_passes(
+    stepper: Stepper, partition: Partition, initial: InitialCondition, duration: Array, aperiodic: Array, active: Array
+) -> _Passes:
+    def one_pass(old: _Passes, on: Array) -> _Passes:
+        tally, burn_in = old.tally, old.tally.burn_in
+        is_burn_in = _is_burning_in(stepper, tally, aperiodic)
+        start = initial.t + (tally.burn_in_passes + tally.sampled_passes) * duration
+        every_other_edge = burn_in.edges[np.arange(_PANELS + 1) // 2 * 2]
+        fractions, weights = _quadrature(
+            jnp.where(tally.sampled_passes == 0, burn_in.edges, every_other_edge), aperiodic
         )
-        gains = jnp.append(old.gains[1:], visits.level[-1] - visits.level[0])
-        scouted = lax.stop_gradient((visits.steps[-1], edges.at[0].set(0).at[-1].set(1), gains))
-        counts = old.scouted + scouts, old.measured + ~scouts
-        new = (*counts, *select(scouts, scouted, old[3:6]), found, state.t >= start + duration)
-        return _Progress(state, *select(on, new, old[1:]))
 
-    initial = initial._replace(rows=with_trace(stepper.method, initial.rows))
-    nothing = jnp.zeros((_BLOCKS, len(terms.term_names(plan)), len(plan.species)))
-    steps, edges = int32(STEPS_BETWEEN_RESCALING * _SAMPLES), jnp.zeros(_PANELS + 1)
-    start = _Progress(
-        stepper.start(initial), int32(0), int32(0), steps, edges, jnp.zeros(3), nothing, jnp.asarray(True)
-    )
-    going = lambda progress: active & progress.arrived & (progress.measured < jnp.where(aperiodic, _BLOCKS, 2))
-    return while_any(going, one_pass, start)
+        # The burn-in stops at even counts of steps, and a sampled pass at the times of its quadrature.
+        times = start + jnp.concatenate([jnp.zeros(1), jnp.where(is_burn_in, 1, fractions), jnp.ones(1)]) * duration
+        step_limits = jnp.where(is_burn_in, int32(np.arange(_SAMPLES + 2) / _SAMPLES * burn_in.steps), MOST_STEPS)
+        # The first stop is where the run stands, which rounding might put short of `start`.
+        step_limits = step_limits.at[0].set(0).at[-1].set(MOST_STEPS)
+        state, stops = _run_with_stops(stepper, partition, old.state, times, step_limits, on)
+        samples = _without_trend(stepper, stops, fractions, aperiodic)
+
+        def with_this_pass() -> Array:
+            found = terms.mean_growth_by_term(partition, samples, weights, stepper.constants.params)
+            return tally.terms.at[tally.sampled_passes].set(found)
+
+        new = _Tally(
+            burn_in_passes=tally.burn_in_passes + is_burn_in,
+            sampled_passes=tally.sampled_passes + ~is_burn_in,
+            burn_in=select(is_burn_in, _burn_in_after(burn_in, stops, start, duration), burn_in),
+            terms=lax.cond(is_burn_in, lambda: tally.terms, with_this_pass),
+            arrived=state.t >= start + duration,
+        )
+        return _Passes(state, select(on, new, tally))
+
+    def going(passes: _Passes) -> Array:
+        wanted = jnp.where(aperiodic, _BLOCKS, _SAMPLED_LAPS)
+        return active & passes.tally.arrived & (passes.tally.sampled_passes < wanted)
+
+    state = stepper.start(initial._replace(rows=with_trace(stepper.method, initial.rows)))
+    # Until the steps have been counted, stops come as often as a structured invader must be scaled back.
+    burn_in = _BurnIn(int32(STEPS_BETWEEN_RESCALING * _SAMPLES), jnp.zeros(_PANELS + 1), jnp.zeros(3))
+    no_terms = jnp.zeros((_BLOCKS, len(terms.term_names(partition)), len(partition.species)))
+    return while_any(going, one_pass, _Passes(state, _Tally(int32(0), int32(0), burn_in, no_terms, jnp.asarray(True))))
+
+
+def _contributions(stepper: Stepper, end: _Passes, weights: Array, aperiodic: Array) -> tuple[Contributions, Array]:
+    """With the residents summed by their `weights`, and a status."""
+    invader, each_resident = end.tally.terms[..., 0], end.tally.terms[..., 1:]
+    residents = jnp.where(weights == 0, 0, weights * each_resident).sum(axis=-1)
+    difference = lax.stop_gradient(invader - residents)
+    on_cycle = Contributions(invader[0], residents[0], jnp.abs(difference[0] - difference[1]))
+    scatter = _STANDARD_ERRORS * difference.std(0, ddof=1) / np.sqrt(_BLOCKS)
+    found = select(aperiodic, Contributions(invader.mean(0), residents.mean(0), scatter), on_cycle)
+    status = failure(stepper, end.state, end.tally.arrived)
+    status = int32(jnp.where((status == Status.OK) & ~jnp.isfinite(found.error).all(), Status.NOT_FINITE, status))
+    return jax.tree.map(lambda value: value * nan_unless(status == Status.OK), found), status
 
 
 @dataclass(frozen=True)
-class OnOrbit:
-    """A kernel. `shares` weighs the residents; with `follow`, it gives a cycle's parts with their derivatives."""
+class TermsOnOrbit:
+    """A kernel for the contributions on a cycle or an aperiodic orbit, and their status."""
 
-    plan: Plan
-    follow: bool = False
+    partition: Partition
 
     def __call__(
-        self, method: Method, active: Array, community: Community, search: Search, shares: Array
-    ) -> Parts | tuple[Parts, Array]:
+        self, method: Method, active: Array, community: Community, search: Search, resident_weights: Array
+    ) -> tuple[Contributions, Array]:
         aperiodic = search.kind == Kind.APERIODIC
-        initial, duration = search.latest, jnp.where(aperiodic, _BLOCK_SHARE * search.elapsed, search.recurrence.period)
-        if self.follow:
-            initial, duration = shooting.cycle_with_derivatives(method, community, search, active)
-        stepper = orbit_stepper(method, community, search, jnp.asarray(self.plan.species[0]))
-        end = _passes(stepper, self.plan, initial, duration, aperiodic, active)
+        duration = jnp.where(aperiodic, _BLOCK_SHARE * search.elapsed, search.recurrence.period)
+        stepper = orbit_stepper(method, community, search, jnp.asarray(self.partition.species[0]))
+        end = _run_passes(stepper, self.partition, search.latest, duration, aperiodic, active)
+        return _contributions(stepper, end, resident_weights, aperiodic)
 
-        invader, residents = end.terms[..., 0], jnp.where(shares == 0, 0, shares * end.terms[..., 1:]).sum(axis=-1)
-        difference = lax.stop_gradient(invader - residents)
-        on_cycle = Parts(invader[0], residents[0], jnp.abs(difference[0] - difference[1]))
-        # Four standard errors, as for an invasion rate.
-        in_blocks = Parts(invader.mean(0), residents.mean(0), 4 * difference.std(0, ddof=1) / np.sqrt(_BLOCKS))
-        parts, status = select(aperiodic, in_blocks, on_cycle), failure(stepper, end.state, end.arrived)
-        status = int32(jnp.where((status == Status.OK) & ~jnp.isfinite(parts.error).all(), Status.NOT_FINITE, status))
-        parts = jax.tree.map(lambda value: value * jnp.where(status == Status.OK, 1, jnp.nan), parts)
-        if not self.follow:
-            return parts, status
+
+@dataclass(frozen=True)
+class TermsOnCycleWithDerivatives:
+    """A kernel for the same contributions on a cycle, which moves with the parameters."""
+
+    partition: Partition
+
+    def __call__(
+        self, method: Method, active: Array, community: Community, search: Search, resident_weights: Array
+    ) -> Contributions:
+        aperiodic = jnp.asarray(False)
+        initial, period = shooting.cycle_with_derivatives(method, community, search, active)
+        stepper = orbit_stepper(method, community, search, jnp.asarray(self.partition.species[0]))
+        end = _run_passes(stepper, self.partition, initial, period, aperiodic, active)
+        found, _ = _contributions(stepper, end, resident_weights, aperiodic)
         for values in compress(community.member.params, method.equations.switches.moved_by):
             # The samples stay where they are, and would miss a jump that moves between them.
-            parts = jax.tree.map(partial(without_derivative, inputs=values), parts)
-        return parts
+            found = jax.tree.map(partial(without_derivative, inputs=values), found)
+        return found

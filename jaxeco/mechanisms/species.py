@@ -1,30 +1,34 @@
 """Which species a question about mechanisms concerns."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxeco.errors import InputError
+from jaxeco.kinds import Question, require
 from jaxeco.questions.residents import conserved_totals
 from jaxeco.system import Model
 from jaxeco.system.domains import listed
 from jaxeco.system.members import entries_of
 
 
-def require_smooth(model: Model) -> None:
+def require_growth_in_rates(model: Model) -> None:
+    """Refuse a model with pulses, and a kind of model that has no mechanisms."""
     if model.traced.equations.pulsed:
         raise InputError(f"{model.name} has pulses, whose share of growth is not in its rates; use invasion_rate")
+    require(model, Question.MECHANISMS)
 
 
 def single_density(model: Model, species: str) -> int | None:
     """The position of a species that is one state, with a rate that vanishes along with it."""
     entries = np.flatnonzero(entries_of(model, [species], "species"))
     equations = model.traced.equations
-    simple = equations.is_log & model.traced.states.spread(equations.keeps_sign)
-    return int(entries[0]) if len(entries) == 1 and simple[entries[0]] else None
+    is_per_capita = equations.is_log & model.traced.states.spread(equations.keeps_sign)
+    return int(entries[0]) if len(entries) == 1 and is_per_capita[entries[0]] else None
 
 
-def compared(model: Model, species: Any, left_out: np.ndarray) -> list[str]:
+def compared(model: Model, species: str | Iterable[str] | None, left_out: np.ndarray) -> list[str]:
     """The species named or, by default, all those that are not left out."""
     if species is None:
         return [name for name in model.species if not (entries_of(model, name, "species") & left_out).any()]
@@ -45,9 +49,9 @@ class Pair(NamedTuple):
     absent: list[str]
 
 
-def pair_of(model: Model, species: Any, absent: Any) -> Pair:
+def pair_of(model: Model, species: Sequence[str] | None, absent: str | Iterable[str]) -> Pair:
     """Two species whose densities can be set at will while the rest of the community responds."""
-    require_smooth(model)
+    require_growth_in_rates(model)
     absent = listed(absent)
     gone = entries_of(model, absent, "absent")
     names = compared(model, species, gone)

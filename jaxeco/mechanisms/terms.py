@@ -9,63 +9,71 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.mechanisms.factors import Plan
+from jaxeco.mechanisms.factors import Partition
 from jaxeco.symbolic.layout import Leaves
 
 NONLINEARITY, COVARIANCE = "nonlinearity in ", "covariance of "
 
 
-def _subsets(plan: Plan) -> list[tuple[int, ...]]:
-    """Each comes after all of its own subsets."""
-    count = len(plan.names)
+def _subsets(partition: Partition) -> list[tuple[int, ...]]:
+    """Of the factors. Each comes after all of its own subsets."""
+    count = len(partition.names)
     return [subset for size in range(count + 1) for subset in combinations(range(count), size)]
 
 
-def term_names(plan: Plan) -> list[str]:
+def term_names(partition: Partition) -> list[str]:
     names = ["fluctuation-free"]
-    for subset in _subsets(plan)[1:]:
-        *others, last = (plan.names[i] for i in subset)
+    for subset in _subsets(partition)[1:]:
+        *others, last = (partition.names[i] for i in subset)
         listed = f"{', '.join(others)} and {last}" if others else last
-        starts = {1: [NONLINEARITY], 2: ["variances of ", COVARIANCE]}.get(len(subset), ["joint effect of "])
-        names += [start + listed for start in starts]
-    return names + ["remainder"] * plan.chosen
+        prefixes = {1: [NONLINEARITY], 2: ["variances of ", COVARIANCE]}.get(len(subset), ["joint effect of "])
+        names += [prefix + listed for prefix in prefixes]
+    return [*names, "remainder"] if partition.has_remainder else names
 
 
-def _replaced(plan: Plan, sample: Leaves, factors: Sequence[int], source: Leaves) -> Leaves:
-    """Whole arrays are swapped where possible, so that what they alone decide is not worked out for every pair."""
+def _replaced(partition: Partition, sample: Leaves, factors: Sequence[int], source: Leaves) -> Leaves:
+    """The sample, with these factors' values taken from `source`.
+
+    Whole arrays are swapped where possible, so that what they alone decide is not worked out for every pair of times.
+    """
     for factor in factors:
         sample = tuple(
             new if mask.all() else jnp.where(mask, new, old) if mask.any() else old
-            for mask, new, old in zip(plan.masks(factor), source, sample, strict=True)
+            for mask, new, old in zip(partition.masks(factor), source, sample, strict=True)
         )
     return sample
 
 
-def split(plan: Plan, samples: Leaves, weights: Float[Array, " samples"], p: Leaves) -> Float[Array, "terms species"]:
+def mean_growth_by_term(
+    partition: Partition, samples: Leaves, weights: Float[Array, " samples"], p: Leaves
+) -> Float[Array, "terms species"]:
     """Each species' mean growth rate, as the sum of the terms that `term_names` lists."""
     average = lambda values: jnp.tensordot(weights, values, 1)
     means = tuple(map(average, samples))
 
     def varying(factors: Sequence[int], base: Leaves) -> Array:
-        return average(jax.vmap(lambda sample: plan.growth(_replaced(plan, base, factors, sample), p))(samples))
+        """Mean growth while these factors fluctuate together, and the rest stay as in `base`."""
+        return average(
+            jax.vmap(lambda sample: partition.growth(_replaced(partition, base, factors, sample), p))(samples)
+        )
 
     effects: dict[tuple[int, ...], Array] = {}
     terms = []
-    for subset in _subsets(plan):
-        simpler = sum(effect for part, effect in effects.items() if set(part) < set(subset))
-        mean = varying(subset, means) if subset else plan.growth(means, p)
-        effects[subset] = mean - simpler
+    for subset in _subsets(partition):
+        lower_orders = sum(effect for part, effect in effects.items() if set(part) < set(subset))
+        mean = varying(subset, means) if subset else partition.growth(means, p)
+        effects[subset] = mean - lower_orders
         if len(subset) == 2:
-            against = lambda sample, pair=subset: varying(pair[1:], _replaced(plan, means, pair[:1], sample))
+            against = lambda sample, pair=subset: varying(pair[1:], _replaced(partition, means, pair[:1], sample))
             independent = average(lax.map(against, samples))
-            terms += [independent - simpler, mean - independent]
+            terms += [independent - lower_orders, mean - independent]
         else:
             terms.append(effects[subset])
-    if plan.chosen:
-        terms.append(average(jax.vmap(lambda sample: plan.actual(sample, p))(samples)) - mean)
+    if partition.has_remainder:
+        terms.append(average(jax.vmap(lambda sample: partition.model_growth(sample, p))(samples)) - mean)
     return jnp.stack(terms)
 
 
-def total_of(start: str, names: Sequence[str], terms: Float[Array, "members terms"]) -> Array:
+def total_of(prefix: str, names: Sequence[str], terms: Float[Array, "members terms"]) -> Array:
     """The sum of the terms of one sort. Without any it is 0, or NaN for a member without an answer."""
-    return terms[:, np.flatnonzero([name.startswith(start) for name in names])].sum(axis=1) + 0 * terms[:, 0]
+    return terms[:, np.flatnonzero([name.startswith(prefix) for name in names])].sum(axis=1) + 0 * terms[:, 0]
