@@ -3,12 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxeco import runtime
+from jaxeco import moved, runtime
 from jaxeco.errors import InputError
 
 __version__ = "0.1.0"
 
 runtime.configure()
+moved.keep_former_modules()
 
 if TYPE_CHECKING:
     from jaxeco import draws, measures, mechanisms, models, plot

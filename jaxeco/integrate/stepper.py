@@ -247,10 +247,6 @@ class Stepper(ABC):
         """Called where an event may have changed the coordinates."""
         return state
 
-    @abstractmethod
-    def rescale(self, state: SolverState, entries: Array, factor: Array) -> SolverState:
-        """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
-
     # After a run
 
     @abstractmethod
@@ -280,7 +276,7 @@ class Stepper(ABC):
         """`sizes(z)` gives the change in each coordinate that counts as 1."""
         return RestartCheck()
 
-    # Steady states. Only a kind that answers a long-run question needs these.
+    # Steady states and rare invaders. Only a kind that answers a long-run question needs these.
 
     @property
     def is_autonomous_flow(self) -> bool:
@@ -344,6 +340,10 @@ class Stepper(ABC):
     def exponent_resolution(self, spectrum: Spectrum) -> Array:
         """An exponent smaller than this may be that of a line of equilibria."""
         return 1e3 * spectrum.rounding
+
+    def rescale(self, state: SolverState, entries: Array, factor: Array) -> SolverState:
+        """Multiply the densities at `entries`, which must be so rare that their rates are linear in them."""
+        raise NotImplementedError
 
     def rare_growth(self, z: Array) -> tuple[Array, Array | bool]:
         """The growth rate of the method's `invader_stages` when rare at the steady state `z`, and whether it holds."""

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Int, PyTree
 from jaxeco.numerics import precision
 
 Tree = TypeVar("Tree")  # any pytree; the result has the same structure
+PerMember = Any  # an array with a leading axis of members: NumPy's if the batch is plain, and else a tracer
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The name of the `vmap` axis over the directions of a forward derivative.
@@ -88,7 +89,7 @@ def take(tree: PyTree, index: np.ndarray | slice | int | tuple[Any, ...]) -> PyT
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def blank(*shape: int) -> Any:
+def blank(*shape: int) -> PerMember:
     """NaN for every member, to be filled in for those that have an answer."""
     return np.broadcast_to(precision.real().type("nan"), shape)
 

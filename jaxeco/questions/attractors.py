@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
-from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
+from jaxeco.numerics.batched import PerMember, array_module, blank, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.results import Attractor, by_state, shaped
@@ -81,11 +80,13 @@ def attractors_of(
 ) -> Attractor:
     (summary, kind), status = with_retries(partial(_ask, residents.counted(model, gone)), method, batch)
     period, lyapunov = shaped(summary.period, shape), shaped(summary.lyapunov, shape)
-    mean, low, high = (by_state(model.traced.states, values, shape) for values in summary[1:4])
+    mean, low, high = (
+        by_state(model.traced.states, values, shape) for values in (summary.mean, summary.low, summary.high)
+    )
     return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov)
 
 
-def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[Summary, Any], Any]:
+def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[Summary, PerMember], PerMember]:
     search = residents.find_attractors(method, batch)
     (summary, kind), status = _summarise(method, batch, search)
     if not counted.any():
@@ -100,17 +101,18 @@ def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[S
     again = batch._replace(member=member, absent=batch.absent & ~bounded)
     (own, _), _ = _summarise(method, again, residents.find_attractors(method, again))
 
-    def with_counters(others: Any, own: Any) -> Any:
+    def with_counters(others: PerMember, own: PerMember) -> PerMember:
         endless = residents.lacking_derivatives(residents.counts(trends, np.nan), batch)
         xp = array_module((others, own, endless))
         return xp.where(bounded, own, xp.where(counted, endless, others))
 
-    mean, low, high = map(with_counters, summary[1:4], own[1:4])
+    mean = with_counters(summary.mean, own.mean)
+    low, high = with_counters(summary.low, own.low), with_counters(summary.high, own.high)
     kind = xp.where((trends != 0).any(axis=1), Kind.UNBOUNDED, kind).astype("int32")
     return (summary._replace(mean=mean, low=low, high=high), kind), status
 
 
-def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[Summary, Any], Any]:
+def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[Summary, PerMember], PerMember]:
     xp, (count, size) = array_module(search), batch.absent.shape
     unbounded = search.unbounded.any(axis=1) & (search.status == Status.OK)
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)

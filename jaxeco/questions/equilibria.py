@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
+from jaxeco.numerics.batched import PerMember, array_module, blank, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.results import Equilibrium, by_state, shaped
@@ -94,17 +93,17 @@ def _within(limits: tuple[np.ndarray, np.ndarray], point: Point, found: SteadySt
 
 def _ask(
     counted: np.ndarray, limits: tuple[np.ndarray, np.ndarray], method: Method, batch: Community
-) -> tuple[tuple[Point, Any], Any]:
+) -> tuple[tuple[Point, PerMember], PerMember]:
     plain, count = without_derivatives(batch), len(batch.absent)
     point, found = _within(limits, *each(finding.find, method, plain))
     xp, masks, totals = array_module(found), repeated(counted, count), blank(count, counted.size)
     trends = lambda found: each(counters.on_equilibrium, method, plain, found, masks)
     if not method.kind.history_may_matter:  # else the point of a line that it picks is left undecided
-        run = (found.status == Status.NOT_CONVERGED) | ((found.status == Status.OK) & found.singular)
+        must_run = (found.status == Status.NOT_CONVERGED) | ((found.status == Status.OK) & found.singular)
         if counted.any():
-            run |= (found.status == Status.OK) & (trends(found) == 0).all(axis=1)
+            must_run |= (found.status == Status.OK) & (trends(found) == 0).all(axis=1)
         cases, arguments = [(True, resting.where_the_start_leads)], (plain, point, found, masks)
-        point, found, totals = dispatch(cases, run, method, arguments, (point, found, totals))
+        point, found, totals = dispatch(cases, must_run, method, arguments, (point, found, totals))
         point, found = _within(limits, point, found)
     point = with_derivatives(point, [(Status.OK, finding.with_derivatives)], found.status, method, batch, found)
     if counted.any():

@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxeco.coexistence import adjoint, invasion
 from jaxeco.coexistence.invasion import RareGrowth
@@ -18,7 +19,7 @@ from jaxeco.execution.derivatives import Along
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
-from jaxeco.numerics.batched import array_module, blank, repeated, without_derivatives
+from jaxeco.numerics.batched import PerMember, array_module, blank, repeated, without_derivatives
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance, with_retries
 from jaxeco.questions.results import Invasion, shaped
@@ -75,7 +76,7 @@ def invasion_rate(
     return Invasion(*(shaped(values, shape) for values in (status, rate, error, invasions.kind)))
 
 
-def invader_entries(model: Model, invader: Any) -> np.ndarray:
+def invader_entries(model: Model, invader: object) -> np.ndarray:
     if not isinstance(invader, str):
         raise InputError(f"invader must be the name of one species, not {invader!r}")
     return entries_of(model, invader, "invader")
@@ -85,10 +86,10 @@ class Invasions(NamedTuple):
     """Invasions of one resident community."""
 
     growths: list[RareGrowth]
-    kind: Any
-    persisting: Any  # by entry
-    state: Any  # a point of the attractor
-    period: Any
+    kind: PerMember
+    persisting: PerMember  # by entry
+    state: PerMember  # a point of the attractor
+    period: PerMember
 
 
 Find = Callable[[Method, Community], Search]
@@ -96,54 +97,63 @@ Find = Callable[[Method, Community], Search]
 
 def invade(
     method: Method, batch: Community, invaders: Sequence[np.ndarray], find: Find = residents.find_attractors
-) -> tuple[Invasions, Any]:
+) -> tuple[Invasions, PerMember]:
     """Each invader's growth on the attractor of each member that lacks it, and each member's first failure."""
     return with_retries(partial(_ask, invaders, find), method, batch)
 
 
-def _ask(invaders: Sequence[np.ndarray], find: Find, method: Method, batch: Community) -> tuple[Invasions, Any]:
+def _ask(invaders: Sequence[np.ndarray], find: Find, method: Method, batch: Community) -> tuple[Invasions, PerMember]:
     search = find(method, batch)
     xp, is_log = array_module(search), method.equations.is_log
     growths, status = [], search.status
     for species in invaders:
-        growth, answered, own, rest = _growth(method, batch, search, species)
-        shortcuts = [(_ORBIT, adjoint.gradient)] * adjoint.applies(own)
-        rate = with_derivatives(growth.rate, _DIFFERENTIATE, answered, own, batch, *rest, shortcuts=shortcuts)
-        growths.append(growth._replace(rate=rate))
+        one = _invade(method, batch, search, species)
+        growth, shortcuts = one.growth, [(_ORBIT, adjoint.gradient)] if adjoint.applies(one.method) else []
+        arguments = one.codes, one.method, batch, search, one.invader
+        growths.append(
+            growth._replace(rate=with_derivatives(growth.rate, _DIFFERENTIATE, *arguments, shortcuts=shortcuts))
+        )
         status = xp.where(status == Status.OK, growth.status, status)
     persisting = xp.where(is_log, search.presence.sign != 0, (search.latest.rows != 0).any(axis=1))
     kind = residents.named_kind(method, search, xp.where(status == Status.BLOW_UP, Kind.UNBOUNDED, search.kind))
     return Invasions(growths, kind, persisting, residents.state_of(method, search), search.recurrence.period), status
 
 
-def _growth(
-    method: Method, batch: Community, search: Search, species: np.ndarray
-) -> tuple[RareGrowth, Any, Method, Any]:
-    """One invader's growth; then the codes, method and further arguments of the kernels that follow it."""
+class _OneInvasion(NamedTuple):
+    """One invader's growth, with what the kernels of its derivatives need."""
+
+    growth: RareGrowth
+    codes: PerMember  # which kernel; `_NEITHER` where there is no rate
+    method: Method
+    invader: PerMember  # its entries
+
+
+def _invade(method: Method, batch: Community, search: Search, species: np.ndarray) -> _OneInvasion:
     xp, count = array_module((search, batch.absent)), len(batch.absent)
     entries = method.kind.growing_stages(method.equations, species)
-    simple = entries.sum() == 1 and method.equations.is_log[entries].all()
-    own = dataclasses.replace(method, invader_stages=() if simple else tuple(np.flatnonzero(entries).tolist()))
+    is_one_log = entries.sum() == 1 and method.equations.is_log[entries].all()
+    method = dataclasses.replace(method, invader_stages=() if is_one_log else tuple(np.flatnonzero(entries).tolist()))
     wanted = (search.status == Status.OK) & batch.absent[:, species].all(axis=1)
     codes = xp.where(wanted, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER)
-    rest, nothing = (search, repeated(entries, count)), RareGrowth(blank(count), blank(count), search.status)
-    growth = dispatch(_MEASURE, codes, own, (without_derivatives(batch), *rest), nothing)
-    return growth, xp.where(xp.isfinite(growth.rate), codes, _NEITHER), own, rest
+    invader, nothing = repeated(entries, count), RareGrowth(blank(count), blank(count), search.status)
+    growth = dispatch(_MEASURE, codes, method, (without_derivatives(batch), search, invader), nothing)
+    return _OneInvasion(growth, xp.where(xp.isfinite(growth.rate), codes, _NEITHER), method, invader)
 
 
 def with_slopes(
-    method: Method, batch: Community, species: np.ndarray, directions: Any
+    method: Method, batch: Community, species: np.ndarray, directions: PyTree
 ) -> tuple[RareGrowth, np.ndarray]:
     """The growth of a plain batch, and its slopes along each member's `directions` in (params, start).
 
     Unlike `jax.jvp` of the question, this compiles nothing anew for a new length of batch.
     """
 
-    def ask(method: Method, both: tuple[Community, Any]) -> tuple[tuple[RareGrowth, Any], Any]:
+    def ask(method: Method, both: tuple[Community, PyTree]) -> tuple[tuple[RareGrowth, PerMember], PerMember]:
         batch, directions = both
-        growth, answered, own, rest = _growth(method, batch, residents.find_attractors(method, batch), species)
+        search = residents.find_attractors(method, batch)
+        growth, codes, method, invader = _invade(method, batch, search, species)
         nothing = blank(*jax.tree.leaves(directions)[0].shape[:2])
         kernels = [(code, Along(kernel)) for code, kernel in _DIFFERENTIATE]
-        return (growth, dispatch(kernels, answered, own, (directions, batch, *rest), nothing)), growth.status
+        return (growth, dispatch(kernels, codes, method, (directions, batch, search, invader), nothing)), growth.status
 
     return with_retries(ask, method, (batch, directions))[0]

@@ -1,7 +1,7 @@
 """What the long-run questions share: a batch of communities, and the search for their attractors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import jax
@@ -17,7 +17,16 @@ from jaxeco.integrate import conservation
 from jaxeco.integrate.stepper import Method, Shortcut
 from jaxeco.kinds import Question, kind_of
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import array_module, blank, distinct_rows, is_traced, repeated, take, without_derivatives
+from jaxeco.numerics.batched import (
+    PerMember,
+    array_module,
+    blank,
+    distinct_rows,
+    is_traced,
+    repeated,
+    take,
+    without_derivatives,
+)
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.questions.escalation import first_method
 from jaxeco.status import Kind
@@ -90,13 +99,13 @@ def counted(model: Model, absent: np.ndarray) -> np.ndarray:
     return counters(model.traced.equations) & ~absent
 
 
-def counts(trends: Any, otherwise: Any) -> Any:
+def counts(trends: PerMember, otherwise: PerMember) -> PerMember:
     """Plus or minus infinity for a counter that keeps rising or falling."""
     xp = array_module((trends, otherwise))
     return xp.where(trends == 0, otherwise, xp.where(trends > 0, xp.inf, -xp.inf))
 
 
-def lacking_derivatives(values: Any, batch: Community) -> Any:
+def lacking_derivatives(values: PerMember, batch: Community) -> PerMember:
     """The same values, with NaN as their derivative in any parameter or starting value."""
     inputs = [leaf.ravel() for leaf in (*batch.member.params, *batch.member.start) if is_traced(leaf)]
     return without_derivative(values, jnp.concatenate(inputs)) if inputs else values
@@ -132,14 +141,14 @@ def find_equilibria(method: Method, batch: Community) -> Search:
     return each(search.at_equilibrium, method, batch, each(finding.find, method, batch)[1])
 
 
-def state_of(method: Method, found: Search) -> Any:
+def state_of(method: Method, found: Search) -> PerMember:
     """The densities at which each search stands; NaN for one that grows for ever."""
     xp, z, is_log = array_module(found), found.latest.z, method.equations.is_log
     state = xp.where(is_log, found.presence.sign * xp.exp(xp.minimum(z, precision.log_limit())), z)
     return xp.where(found.unbounded, xp.nan, state)
 
 
-def named_kind(method: Method, found: Search, kind: Any) -> Any:
+def named_kind(method: Method, found: Search, kind: PerMember) -> PerMember:
     """Under forcing every attractor is handled as a cycle; one that does not move is reported as a point."""
     xp = array_module((found, kind))
     flat = (kind == Kind.CYCLE) & found.recurrence.is_constant & method.equations.forced

@@ -10,9 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxeco.errors import unknown_name
-from jaxeco.numerics.batched import is_traced
+from jaxeco.numerics.batched import PerMember, is_traced
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Layout
+
+_MOST_SHOWN = 6  # entries of an array in a repr
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -26,17 +28,17 @@ class ByState(dict[str, Any]):
         return [(jax.tree_util.DictKey(name), value) for name, value in self.items()], tuple(self)
 
     @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], values: Any) -> "ByState":
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "ByState":
         return cls(zip(names, values, strict=True))
 
 
-def shaped(flat: Any, shape: tuple[int, ...]) -> Array:
+def shaped(flat: PerMember, shape: tuple[int, ...]) -> Array:
     """A flat batch as a JAX array with the caller's batch axes."""
     array = flat.reshape(shape + flat.shape[1:])
     return array if is_traced(array) else jax.device_put(array)
 
 
-def by_state(layout: Layout, flat: Any, shape: tuple[int, ...]) -> ByState:
+def by_state(layout: Layout, flat: PerMember, shape: tuple[int, ...]) -> ByState:
     return ByState((name, shaped(leaf, shape)) for name, leaf in zip(layout.names, layout.split(flat), strict=True))
 
 
@@ -64,7 +66,7 @@ class Result(eqx.Module):
         )
 
 
-def _show(name: str, value: Any) -> str:
+def _show(name: str, value: object) -> str:
     if isinstance(value, Mapping):
         return ", ".join(f"{key}={_show('', entry)}" for key, entry in value.items())
     if is_traced(value) or not isinstance(value, jax.Array | np.ndarray):
@@ -75,7 +77,9 @@ def _show(name: str, value: Any) -> str:
         members = [((Status if name == "status" else Kind)(code), count) for code, count in counts]
         explain = lambda code: f" ({code.meaning})" if isinstance(code, Status) and code else ""
         return ", ".join(f"{f'{n} ' if array.shape else ''}{code.name}{explain(code)}" for code, n in members)
-    return np.array2string(array, precision=8, separator=", ") if array.size <= 6 else f"<array {array.shape}>"
+    return (
+        np.array2string(array, precision=8, separator=", ") if array.size <= _MOST_SHOWN else f"<array {array.shape}>"
+    )
 
 
 class Trajectory(Result):

@@ -4,19 +4,22 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
 
 from jaxeco.dynamics.trajectories.stepping import Outputs, Run, trajectory
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, each, with_derivatives
+from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.interception import interceptable
 from jaxeco.execution.memory import require_memory
 from jaxeco.integrate.stepper import Method, Shortcut
 from jaxeco.kinds import Question
-from jaxeco.numerics.batched import blank, is_traced, repeated, without_derivatives
+from jaxeco.numerics.batched import PerMember, blank, is_traced, repeated, without_derivatives
 from jaxeco.questions.escalation import first_method, tolerance, with_retries
 from jaxeco.questions.results import Trajectory, by_state, shaped
 from jaxeco.status import Status
@@ -26,6 +29,9 @@ from jaxeco.system.domains import Domain, whole_number
 from jaxeco.system.members import Overrides, gather, numbers
 from jaxeco.system.model import with_solver
 from jaxeco.system.solvers import SolverChoice, checked_solver
+
+if TYPE_CHECKING:  # diffrax takes half a second to import
+    from diffrax import AbstractAdjoint
 
 RTOL = 1e-8
 MAX_STEPS = 1_000_000
@@ -38,12 +44,12 @@ def simulate(
     model: Model,
     params: Overrides = None,
     *,
-    t: Any,
+    t: ArrayLike,
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverChoice = None,
-    adjoint: Any = None,
+    adjoint: "AbstractAdjoint | None" = None,
     max_steps: int = MAX_STEPS,
 ) -> Trajectory:
     """The states at the times `t`, starting from the starting values at `t[0]`.
@@ -90,10 +96,12 @@ def simulate(
 
 @dataclass(frozen=True)
 class _Diffeqsolve:
-    adjoint: Any
+    """A kernel that hands the run to diffrax."""
+
+    adjoint: "AbstractAdjoint | None"
     max_steps: int
 
-    def __call__(self, method: Method, active: Any, run: Run) -> tuple[Outputs, Any]:
+    def __call__(self, method: Method, active: Array, run: Run) -> tuple[Outputs, PerMember]:
         from jaxeco.dynamics.trajectories import diffeqsolve
 
         return diffeqsolve.solve(method, self.adjoint, self.max_steps, active, run)
@@ -101,35 +109,38 @@ class _Diffeqsolve:
 
 @dataclass(frozen=True)
 class _OutputsOf:
-    kernel: Any
+    """The same kernel without its status, which has no derivative."""
+
+    kernel: Kernel
 
     @property
     def in_lanes(self) -> bool:
         return getattr(self.kernel, "in_lanes", False)
 
-    def __call__(self, method: Method, active: Any, run: Run) -> Outputs:
+    def __call__(self, method: Method, active: Array, run: Run) -> Outputs:
         return self.kernel(method, active, run)[0]
 
 
-def _ask(kernel: Any, method: Method, runs: Run) -> tuple[Outputs, Any]:
+def _ask(kernel: Kernel, method: Method, runs: Run) -> tuple[Outputs, PerMember]:
     plain = without_derivatives(runs)
-    if is_traced(plain) or kernel is not trajectory:
-        outputs, status = each(kernel, method, plain)
-    else:
-        hurried = np.asarray(plain.most_steps) > _FIRST_ROUND_STEPS
-        first = plain._replace(most_steps=np.minimum(plain.most_steps, _FIRST_ROUND_STEPS), impatient=hurried)
-        derived, states = method.equations.form.derived, blank(*plain.times.shape, method.equations.states.size)
-        answers = (
-            Outputs(states, states, blank(hurried.size, derived.sum())),
-            np.zeros(hurried.shape, np.int32),
-        )
-        outputs, status = answers = dispatch([(0, kernel)], answers[1], method, (first,), answers)
-        if (again := hurried & (status == Status.MAX_STEPS)).any():
-            outputs, status = dispatch([(1, kernel)], again, method, (plain,), answers)
+    in_one_round = is_traced(plain) or kernel is not trajectory
+    outputs, status = each(kernel, method, plain) if in_one_round else _short_runs_first(method, plain)
     return with_derivatives(outputs, [(Status.OK, _OutputsOf(kernel))], status, method, runs), status
 
 
-def _times(t: Any) -> Any:
+def _short_runs_first(method: Method, runs: Run) -> tuple[Outputs, PerMember]:
+    count, equations = len(runs.most_steps), method.equations
+    may_be_long: PerMember = np.asarray(runs.most_steps) > _FIRST_ROUND_STEPS
+    first_steps: PerMember = np.minimum(runs.most_steps, _FIRST_ROUND_STEPS)
+    states = blank(*runs.times.shape, equations.states.size)
+    nothing = Outputs(states, states, blank(count, equations.form.derived.sum())), np.zeros(count, np.int32)
+    first_round = runs._replace(most_steps=first_steps, impatient=may_be_long)
+    answers = dispatch([(True, trajectory)], np.ones(count, bool), method, (first_round,), nothing)
+    is_long = may_be_long & (answers[1] == Status.MAX_STEPS)
+    return dispatch([(True, trajectory)], is_long, method, (runs,), answers) if is_long.any() else answers
+
+
+def _times(t: ArrayLike) -> Array:
     times = numbers(t, "t", Domain())
     if times.ndim != 1 or not times.size:
         raise InputError(f"t must list the output times, as in np.linspace(0, 100, 201); it has shape {times.shape}")
@@ -139,17 +150,15 @@ def _times(t: Any) -> Any:
     return times
 
 
-def check_series(model: Model, times: Any) -> None:
+def check_series(model: Model, times: np.ndarray | Array) -> None:
     """A series may be read at other times than `t`, so what counts is whether the rates exist at the two ends."""
-    events = model.traced.equations.events
-    for series in [] if events is None or is_traced(times) else events.series:
-        outside = [t for t in times[[0, -1]] if series.period is None and not series.times[0] <= t <= series.times[-1]]
-        starts, params = tuple(model.traced.starts.values()), tuple(model.params.values())
-        if (
-            outside
-            and not is_traced(rates := model.traced.equations.rates(outside[0], starts, params))
-            and any(np.isnan(x).any() for x in rates)
-        ):
+    equations = model.traced.equations
+    for series in [] if equations.events is None or is_traced(times) else equations.events.series:
+        outside = [t for t in (times[0], times[-1]) if not series.times[0] <= t <= series.times[-1]]
+        if series.period is not None or not outside:
+            continue
+        rates = equations.rates(outside[0], tuple(model.traced.starts.values()), tuple(model.params.values()))
+        if not is_traced(rates) and any(np.isnan(rate).any() for rate in rates):
             raise InputError(
                 f"the run reaches t = {outside[0]:g}, but a series that the rates read covers {series.times[0]:g} to "
                 f"{series.times[-1]:g}; shorten the run, extend the series, or give it a period"

@@ -99,9 +99,9 @@ class Equations(Structure):
 
     def underflowed(self, x: Array) -> Array | None:
         """The entries of a divisor, once all are so small that their ratios would be lost outside logs."""
-        if self.is_log[self._in_divisors].all():
+        if self.is_log[self.in_divisors].all():
             return None
-        return self._in_divisors & jnp.all(~self._in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
+        return self.in_divisors & jnp.all(~self.in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
 
     @_traced_once
     def turnover(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:

@@ -67,7 +67,7 @@ class Structure:
     def program_key(self) -> str:
         """The fingerprint, with what was read from the defaults and shapes a compiled program."""
         flags = self.keeps_sign, self.has_ratios, self.tells_zero, self.has_slow_limit
-        masks = self.restocked, self.is_depleted, self.vanish_together, self._in_divisors
+        masks = self.restocked, self.is_depleted, self.vanish_together, self.in_divisors
         return f"{self.fingerprint}{flags}{[mask.tolist() for mask in masks]}"
 
     @property
@@ -174,7 +174,7 @@ class Structure:
             zero = zero & ~fed
 
     @cached_property
-    def _in_divisors(self) -> np.ndarray:
+    def in_divisors(self) -> np.ndarray:
         """Those of them that make up a divisor which vanishes with them."""
         read = ancestors(self.at_zero(self.can_vanish).zero_divisors)
         return self.can_vanish & self.states.spread([node in read for node in self.state_nodes])
@@ -182,7 +182,7 @@ class Structure:
     @property
     def vanish_together(self) -> np.ndarray:
         """The entries that can vanish, if the rates divide by zero there; else none."""
-        return self.can_vanish & (self.has_ratios or self._in_divisors.any())
+        return self.can_vanish & (self.has_ratios or self.in_divisors.any())
 
     def extremes(self, params: Leaves) -> list[tuple[np.ndarray, ...]]:
         """Sets of parameters that stand for a plain batch wherever a divisor or an exponent may differ in kind from

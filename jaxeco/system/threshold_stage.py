@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 from numpy.polynomial import legendre
 
 from jaxeco.errors import InputError
-from jaxeco.symbolic.tracing import required_arguments
+from jaxeco.symbolic.tracing import Named, required_arguments
 
 # Gauss-Legendre panels over the stage. These meet the cycles of Bonsall & Holt (2003) to about 1e-9.
 _PANELS, _NODES = 12, 8
@@ -58,17 +59,17 @@ class ThresholdStage:
         self.name, self.duration, self.hazard = name, duration or f"tau_{name}", hazard or f"Q_{name}"
         self._growth, self._threshold, self._recruitment, self._mortality = growth, threshold, recruitment, mortality
 
-    def maturing(self, t: Any, y: Any, p: Any, past: Any) -> Any:
+    def maturing(self, t: Array, y: Named, p: Named, past: Callable[[Array], Named]) -> Array:
         """The rate at which members leave the stage alive, for use in the model's rates."""
         born = t - y[self.duration]
         return self._recruitment(born, past(born), p, past) * jnp.exp(-y[self.hazard]) * self._pace(t, y, p, past)
 
-    def _pace(self, t: Any, y: Any, p: Any, past: Any) -> Any:
+    def _pace(self, t: Array, y: Named, p: Named, past: Callable[[Array], Named]) -> Array:
         """How fast the birth time of the maturing cohort advances."""
         born = t - y[self.duration]
         return self._growth(t, y, p) / self._growth(born, past(born), p)
 
-    def _rates(self, t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    def _rates(self, t: Array, y: Named, p: Named, past: Callable[[Array], Named]) -> dict[str, Array]:
         born, pace, deaths = t - y[self.duration], self._pace(t, y, p, past), self._mortality(t, y, p)
         return {
             self.name: self._recruitment(t, y, p, past) - deaths * y[self.name] - self.maturing(t, y, p, past),
@@ -76,13 +77,13 @@ class ThresholdStage:
             self.hazard: deaths - pace * self._mortality(born, past(born), p),
         }
 
-    def _excess(self, t: Any, y: Any, p: Any, past: Any) -> dict[str, Any]:
+    def _excess(self, t: Array, y: Named, p: Named, past: Callable[[Array], Named]) -> dict[str, Array]:
         """By how much each state exceeds the integral of which `_rates` is the derivative."""
         ages, weights, partial = _quadrature()
         tau, threshold = y[self.duration], self._threshold
         needed = p[threshold] if isinstance(threshold, str) else threshold(p) if callable(threshold) else threshold
 
-        def cohort(s: Any) -> Any:
+        def cohort(s: Array) -> tuple[Array, ...]:
             then = past(s)
             values = self._growth(s, then, p), self._mortality(s, then, p), self._recruitment(s, then, p, past)
             return tuple(jnp.asarray(value, float) for value in values)

@@ -62,6 +62,21 @@ def test_ratio_dependence_is_judged_from_every_direction():
     assert (graph.outcome, graph.permanent, graph.end_states) == ("none", False, [frozenset()])
 
 
+def _chain_with_a_ratio(t, y, p):
+    grazed, hunted = 1.2 * y.A * y.C, 2.2 * y.C * y.D / (2 * y.D + 2.2 * y.C)
+    return {"A": y.A * (1 - y.A) - grazed, "C": 0.6 * grazed - 0.2 * y.C - hunted, "D": 0.8 * hunted - 0.74 * y.D}
+
+
+@pytest.mark.slow
+def test_two_species_that_fall_together_are_not_lost_while_their_ratio_is_turning():
+    """Without C and D, A averages 0.85. However many D there are, C then falls at under 0.69, and D at up to 0.74.
+    So C / D rises until both grow again, from whatever depth."""
+    mown = je.Pulse(lambda t, y, p: {"A": y.A * np.exp(-0.45)}, every=3)
+    model = je.Model(_chain_with_a_ratio, {"A": 0.5, "C": 1e-9, "D": 1.0}, pulses=[mown])
+    found = je.attractor(model)
+    assert found.ok and found.min["C"] > 0.01 and found.min["D"] > 0.001
+
+
 def _frequency_dependent(t, y, p):
     N = y.S + y.I
     new = p.beta * y.S * y.I / N

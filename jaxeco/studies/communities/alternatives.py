@@ -19,7 +19,7 @@ from jaxeco.questions.equilibria import equilibria_of
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.invasion import invade
 from jaxeco.questions.results import Attractors, ByState, Equilibrium, Result, by_state
-from jaxeco.status import Kind, Status
+from jaxeco.status import Kind, Status, commonest_status
 from jaxeco.studies.communities.starts import as_start, checked_count, scattered
 from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member
@@ -201,7 +201,7 @@ def _state_reached(model: Model, members: Member, gone: np.ndarray) -> np.ndarra
 
 def _warn_about(status: np.ndarray, found: int) -> None:
     if failed := [Status(code) for code in status[1:] if code != Status.OK]:
-        commonest = max(set(failed), key=failed.count)
+        commonest = commonest_status(failed)
         cause = (
             "the model conserves an integral of its history" if commonest == Status.INVALID_INPUT else commonest.meaning
         )
