@@ -12,7 +12,7 @@ from jaxeco.dynamics.attractors import search
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community, other_start_with_totals
 from jaxeco.dynamics.equilibria import finding
-from jaxeco.execution import chunks, each, in_rounds
+from jaxeco.execution import compile_ahead, each, in_rounds
 from jaxeco.integrate import conservation
 from jaxeco.integrate.stepper import Method, Shortcut
 from jaxeco.kinds import Question, kind_of
@@ -131,8 +131,7 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
         begun = begun._replace(last_epoch=0 * begun.last_epoch + last_epoch)
     found = in_rounds(search.PHASES, method, batch, begun)
     if method.wide and not method.kind.is_costly and not is_traced(found) and (found.kind == Kind.CYCLE).any():
-        for phase in search.PHASES.values():  # so that the scan's next grid finds them all compiled
-            chunks.run(phase, method, (batch, found), np.zeros(0, int), found)
+        compile_ahead(search.PHASES, method, batch, found)  # for the scan's next grid
     return found
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import select
 from jaxeco.numerics.exponential import bounded_exp
 from jaxeco.symbolic import past as lookups
 from jaxeco.symbolic.graph import Node
@@ -53,16 +54,21 @@ class Equations(Structure):
         """The states as the rates see them: never an underflowed zero, whose powers have no derivative."""
         limit = precision.log_limit()
         if self.has_ratios:
-            flat, signs, alive = map(self.states.join, (z, sign, live))
-            logs = _keep_ratios(flat, self.is_log & (signs != 0), alive)
-            z = self.states.split(jnp.where(self.is_log, logs, flat))
-            sign = tuple(jnp.where(s == 0, 1, s) for s in sign)
+            z, sign = self._with_ratios_kept(z, sign, live)
+        elif self.has_plain_divisors:  # once those are exactly zero, the logs are divided by one another
+            only_logs_left = ~jnp.any(self.in_divisors & ~self.is_log & (self.states.join(z) != 0))
+            z, sign = select(only_logs_left, self._with_ratios_kept(z, sign, live), (tuple(z), tuple(sign)))
 
         def density(log: Array, sign: Array, live: Array) -> Array:
             x = sign * bounded_exp(jnp.clip(log, -limit, limit))
             return x + jnp.where(live & (sign == 0), math.exp(-limit), 0) if self.tells_zero else x
 
         return tuple(density(*own) if log else own[0] for log, *own in zip(self.logged, z, sign, live, strict=True))
+
+    def _with_ratios_kept(self, z: Leaves, sign: Leaves, live: Leaves) -> tuple[Leaves, Leaves]:
+        flat, signs, alive = map(self.states.join, (z, sign, live))
+        logs = _keep_ratios(flat, self.is_log & (signs != 0), alive)
+        return self.states.split(jnp.where(self.is_log, logs, flat)), tuple(jnp.where(s == 0, 1, s) for s in sign)
 
     def shortfalls(self, z: Leaves, sign: Leaves) -> Leaves | None:
         """By how much each log lies below that of its `densities`, if some power needs to know."""
@@ -90,18 +96,31 @@ class Equations(Structure):
         def rate(i: int, node: Node) -> Array:
             plan = self._plans[i]
             if not self.logged[i]:
-                return values[node]
+                return self._without_share_of_absent(values[node], x[i])
             if plan is None:
                 return at_floor[node] / lifted[i]
             return plan.value(values, None if shortfalls is None else shortfalls[i])
 
         return tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
 
+    def _without_share_of_absent(self, rate: Array, x: Array) -> Array:
+        """Where ratios are kept, an absent species has a density, and must not be all that moves a plain state."""
+        if not (self.has_ratios or self.has_plain_divisors):
+            return jnp.asarray(rate)
+        is_of_absent = jnp.abs(rate) < precision.tiny() ** ((_DEEPEST_PRESENT + _DEPTH_OF_ABSENT) / 2)
+        is_negligible = (x == 0) | (jnp.abs(rate) < math.exp(precision.log_negligible()) * jnp.abs(x))
+        return rate - jax.lax.stop_gradient(jnp.where(is_of_absent & is_negligible, rate, 0))
+
     def underflowed(self, x: Array) -> Array | None:
-        """The entries of a divisor, once all are so small that their ratios would be lost outside logs."""
-        if self.is_log[self.in_divisors].all():
+        """The entries of a divisor, once all are so small that their ratios would be lost outside logs.
+
+        Logs beside others that are exactly zero keep their ratios: see `densities`.
+        """
+        if not self.has_plain_divisors:
             return None
-        return self.in_divisors & jnp.all(~self.in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
+        all_small = jnp.all(~self.in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
+        has_ratio = jnp.any(self.in_divisors & ~self.is_log & (x != 0))
+        return self.in_divisors & all_small & (has_ratio | ~self.is_log)
 
     @_traced_once
     def turnover(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
@@ -109,7 +128,7 @@ class Equations(Structure):
         lifted = self.lifted(x)
         gross = turnover(self.graph, lookups.run(self.graph, t, lifted, p, past))
         return tuple(
-            gross[node] / jnp.abs(leaf) if log else jnp.asarray(gross[node])
+            gross[node] / jnp.abs(leaf) if log else self._without_share_of_absent(gross[node], leaf)
             for node, leaf, log in zip(self.graph.outputs, lifted, self.logged, strict=True)
         )
 

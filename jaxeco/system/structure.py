@@ -180,6 +180,11 @@ class Structure:
         return self.can_vanish & self.states.spread([node in read for node in self.state_nodes])
 
     @property
+    def has_plain_divisors(self) -> bool:
+        """Whether some of those are not stepped in logs."""
+        return not self.is_log[self.in_divisors].all()
+
+    @property
     def vanish_together(self) -> np.ndarray:
         """The entries that can vanish, if the rates divide by zero there; else none."""
         return self.can_vanish & (self.has_ratios or self.in_divisors.any())

@@ -15,7 +15,7 @@ from jaxeco.integrate.records import SolverState, TrialStep
 from jaxeco.integrate.stepper import Question, Stepper
 from jaxeco.numerics.batched import int32, select
 from jaxeco.system.forms import Form
-from tests.examples import competition, logistic
+from tests.examples import competition, consumers, logistic
 
 
 class Yearly(Stepper):
@@ -80,7 +80,7 @@ UNANSWERED = {
     "sensitivity": lambda: je.sensitivity(PAIR, lambda model, p: je.equilibrium(model, p).y["A"]),
     "fit": lambda: je.fit(PAIR, COUNTS),
     "decompose": lambda: je.mechanisms.decompose(PAIR, invader="A"),
-    "dominance_rules": lambda: je.mechanisms.dominance_rules(PAIR, resource="B"),
+    "dominance_rules": lambda: je.mechanisms.dominance_rules(consumers, resource="N"),
     "niche_and_fitness": lambda: je.mechanisms.niche_and_fitness(PAIR),
     "niche_overlap": lambda: je.mechanisms.niche_overlap(PAIR),
     "per_capita_growth": lambda: je.mechanisms.per_capita_growth(PAIR),
@@ -96,7 +96,7 @@ def test_a_question_that_a_kind_does_not_list_is_refused(yearly, ask):
 def test_only_the_kinds_and_the_model_name_a_kind():
     package, names = (
         Path(je.__file__).parent,
-        re.compile(r"\b(Delays|Delayed|DelayOptions|Ordinary)\b(?! [a-z])|\.delays\b"),
+        re.compile(r"\b(Delays|Delayed|DelayOptions|Ordinary)\b(?!,? [a-z])|\.delays\b"),
     )
     knowing = {path.relative_to(package) for path in package.rglob("*.py") if names.search(path.read_text("utf-8"))}
     assert {path.as_posix() for path in knowing if path.parts[0] != "kinds"} == {"system/delays.py", "system/model.py"}

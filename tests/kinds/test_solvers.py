@@ -58,7 +58,7 @@ def test_a_solver_follows_delays_and_pulses_in_the_long_run(solvers_used):
 
 @pytest.mark.parametrize(
     ("solver", "message"),
-    [("Tsit", "unknown solver.*Tsit5"), (diffrax.Euler(), "error estimate"), (diffrax.KenCarp3(), "ordinary rates")],
+    [("Tsit", "unknown.*solver.*Tsit5"), (diffrax.Euler(), "error estimate"), (diffrax.KenCarp3(), "ordinary rates")],
 )
 def test_a_solver_that_cannot_serve_is_refused(solver, message):
     with pytest.raises(je.InputError, match=message):

@@ -62,6 +62,29 @@ def test_ratio_dependence_is_judged_from_every_direction():
     assert (graph.outcome, graph.permanent, graph.end_states) == ("none", False, [frozenset()])
 
 
+def _closed_with_a_ratio(t, y, p):
+    eaten = y.N * y.P / (y.N + y.P)
+    N, P = y.N * (y.R - 0.2) - eaten, 0.5 * eaten - 0.3 * y.P
+    return {"R": -N - P, "N": N, "P": P}
+
+
+def test_absent_species_whose_ratio_is_undefined_leave_a_closed_pool_at_rest():
+    model = je.Model(_closed_with_a_ratio, {"R": 1.5, "N": 0.1, "P": 0.1})
+    assert je.invasion_rate(model, invader="N", absent="P").rate == pytest.approx(1.5 - 0.2)
+
+
+def _delayed_ratio(t, y, p, past):
+    eaten = lambda at: 2 * at.N * at.P / (at.N + at.P)
+    return {"N": y.N * (p.r - y.N) - eaten(y), "P": 0.6 * eaten(past(t - 3)) - 0.4 * y.P}
+
+
+def test_a_prey_that_underflows_beside_its_delayed_predator_is_gone_and_keeps_its_own_rate():
+    model = je.Model(_delayed_ratio, {"N": 0.6, "P": 0.2}, {"r": -0.05})
+    result = je.scan(model, {"r": [-0.05]})
+    assert words(result).tolist() == ["none"]
+    assert result.invasion_rate.values[0] == pytest.approx([-0.05, -0.4])
+
+
 def _chain_with_a_ratio(t, y, p):
     grazed, hunted = 1.2 * y.A * y.C, 2.2 * y.C * y.D / (2 * y.D + 2.2 * y.C)
     return {"A": y.A * (1 - y.A) - grazed, "C": 0.6 * grazed - 0.2 * y.C - hunted, "D": 0.8 * hunted - 0.74 * y.D}

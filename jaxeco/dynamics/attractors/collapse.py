@@ -21,16 +21,17 @@ def growth(stepper: Stepper, z: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def lasting(stepper: Stepper, z: Float[Array, " n"], start: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """The entries, if there are several, that lie far below their `start` and will go on falling."""
+    """The entries, if there are several or they have underflowed, that lie far below their `start` and will go on falling."""
     equations, negligible = stepper.equations, np.log(precision.eps())
     levels, rates = log_size(equations, z), growth(stepper, z)
     usual = jnp.log(jnp.where(start != 0, jnp.abs(start), jnp.abs(start).max()))
     deep = equations.vanish_together & stepper.constants.live & (levels < usual + 1.5 * negligible)
     falling = deep & (equations.is_log | (z != 0))
+    has_ratios = deep.sum() > 1
     if (lost := equations.underflowed(equations.decode(z, stepper.constants.sign))) is not None:
-        falling &= ~lost
+        falling, has_ratios = falling & ~lost, has_ratios | jnp.any(deep & lost)
     is_lasting = keep_their_direction(levels, rates, falling) & jnp.all(~falling | (rates < 0))
-    return deep & is_lasting & (deep.sum() > 1)
+    return deep & is_lasting & has_ratios
 
 
 def keep_their_direction(logs: Float[Array, " n"], rates: Float[Array, " n"], falling: Bool[Array, " n"]) -> Array:

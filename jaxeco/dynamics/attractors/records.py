@@ -87,6 +87,11 @@ class Search(NamedTuple):
     def concluded(self, kind: ArrayLike, status: ArrayLike = Status.OK) -> "Search":
         return self._replace(phase=int32(Phase.DONE), kind=int32(kind), status=int32(status))
 
+    def found(self, equations: Equations, kind: Kind) -> "Search":
+        """Entries that have underflowed together no longer move, but they are not part of the attractor."""
+        lost = equations.underflowed(equations.decode(self.latest.z, self.presence.sign))
+        return (self if lost is None else self.with_extinct(equations, lost)).concluded(kind)
+
     def failed(self, status: ArrayLike) -> "Search":
         return self.concluded(jnp.where(status == Status.BLOW_UP, Kind.UNBOUNDED, Kind.UNDECIDED), status)
 

@@ -105,7 +105,7 @@ def _next_epoch(method: Method, search: Search) -> Search:
     onward = select(epoch.number >= search.last_epoch, search.failed(Status.NOT_CONVERGED), onward)
     is_stiff = is_long & epoch.stiff & (epoch.oscillations < _FEW_OSCILLATIONS)
     onward = select(is_stiff, search.failed(Status.STIFF), onward)
-    aperiodic = search.with_extinct(method.equations, epoch.faded).concluded(Kind.APERIODIC)
+    aperiodic = search.with_extinct(method.equations, epoch.faded).found(method.equations, Kind.APERIODIC)
     return select(is_long & epoch.stationary, aperiodic, onward)
 
 
@@ -190,7 +190,7 @@ def check_stability(method: Method, active: Array, community: Community, search:
 
     size = newton.step_sizes(stepper, search.scales, candidate.z)
     error = jnp.where(on_a_line, 1e3 * rtol * size, newton.error_bound(stepper, search.scales, candidate.z))
-    found = there._replace(error_bound=jnp.fmin(error, size), exponent=exponent).concluded(Kind.POINT)
+    found = there._replace(error_bound=jnp.fmin(error, size), exponent=exponent).found(method.equations, Kind.POINT)
     repels = roots.leading > jnp.where(on_a_line, resolution, roots.rounding)
     search = search._replace(candidate=candidate._replace(repels=repels))
     return select(attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < _ON_TOP))))
@@ -201,7 +201,7 @@ def find_cycle(method: Method, active: Array, community: Community, search: Sear
     largest, converged = jnp.max(jnp.abs(shot.multipliers)), shot.ending == Ending.CONVERGED
     stable = largest <= 1 + jnp.maximum(shot.neutral_margin, shooting.MULTIPLIER_ERROR * community.member.rtol)
     there = search._replace(latest=shot.initial, recurrence=shot.recurrence, epoch=search.epoch._replace(recurred=no))
-    found = there.with_extinct(method.equations, shot.dying)._replace(
+    cycle = there.with_extinct(method.equations, shot.dying)._replace(
         error_bound=shot.error_bound * search.scales.size(method.equations, shot.initial.z),
         exponent=jnp.log(largest) / shot.recurrence.period if method.equations.forced else jnp.zeros(()),
     )
@@ -214,7 +214,7 @@ def find_cycle(method: Method, active: Array, community: Community, search: Sear
     onward = _nudged(method, search._replace(allowed_miss=allowed_miss), unstable & (missed <= _EXACT_MISS))
     onward = select(shot.ending == Ending.SHRUNK, shrunk.next(Phase.EQUILIBRIUM), _next_epoch(method, onward))
     onward = select(shot.ending == Ending.RESTART_TOO_COARSE, search.failed(Status.HISTORY_EXCEEDED), onward)
-    return select(converged & stable, found.concluded(Kind.CYCLE), onward)
+    return select(converged & stable, cycle.found(method.equations, Kind.CYCLE), onward)
 
 
 PHASES = {

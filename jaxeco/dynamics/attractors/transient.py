@@ -183,6 +183,6 @@ def run_transient(method: Method, active: Array, community: Community, search: S
     )
     to_be_repeated = search._replace(epoch=epoch._replace(recurred=no, stationary=no))  # for twice as long
     search = select(stepper.can_restart(latest), advanced, to_be_repeated).next(Phase.EQUILIBRIUM)
-    search = select(watch.closed, search.concluded(Kind.CYCLE), search)
+    search = select(watch.closed, search.found(equations, Kind.CYCLE), search)
     status = stepper.final_status(state)
     return select(status == Status.OK, search, search.failed(status))
