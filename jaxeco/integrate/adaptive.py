@@ -141,6 +141,8 @@ class AdaptiveStepper(Stepper):
         eps, rtol = precision.eps(), self.constants.rtol
         atol = self.layout.split(jnp.broadcast_to(self.absolute_tolerance(), self.layout.size))
         turnover = lax.stop_gradient(self.turnover(state.t, state.z, self.past_at(state, state.z)))
+        if self.equations.vanish_together.any():  # a history of absent species may hold 0 / 0
+            turnover = jax.tree.map(jnp.nan_to_num, turnover)
         instant = eps * jnp.maximum(jnp.abs(t), first_h)
         allowed = []
         for i, is_log in enumerate(self.equations.logged):

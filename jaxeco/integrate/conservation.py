@@ -57,10 +57,9 @@ def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Arra
     layout, random = equations.states, np.random.default_rng(0)
     count = 2 * layout.size + _SPARE_SAMPLES
     spread = np.where(np.arange(count) % 2, _FAR_SPREAD, _NEAR_SPREAD)[:, None]
-    states = jnp.where(live, _sizes(start) * np.exp(spread * random.uniform(-1, 1, (count, layout.size))), 0)
+    states = _sizes(start) * np.exp(spread * random.uniform(-1, 1, (count, layout.size)))
     times = random.uniform(0, 1, count) * (equations.period(params) if equations.forced else 1)
-    rates = jax.vmap(lambda t, x: layout.join(equations.rates(t, layout.split(x), params)))(times, states)
-    rates = jnp.where(live, rates, 0)
+    rates = jax.vmap(lambda t, x: equations.rates_without(~live, t, x, params))(times, states)
     finite = jnp.isfinite(rates).all(axis=1, keepdims=True)
     rates = jnp.where(finite, rates, 0)
     scale = lax.stop_gradient(jnp.abs(rates[::2]).mean(axis=0))

@@ -40,6 +40,12 @@ class Equations(Structure):
         values = lookups.run(self.graph, t, x, p, past)
         return tuple(jnp.asarray(values[node]) for node in self.graph.outputs)
 
+    def rates_without(self, absent: Array, t: ArrayLike, x: Array, p: Leaves) -> Array:
+        """The user's rates at a flat state without the `absent` entries, even if those are divided by one another."""
+        stand_in = precision.tiny() ** _DEPTH_OF_ABSENT if self.vanish_together.any() else 0
+        rates = self.states.join(self.rates(t, self.states.split(jnp.where(absent, stand_in, x)), p))
+        return jnp.where(absent | (_is_of_absent(rates) & bool(stand_in)), 0, rates)
+
     def encode(self, x: Array) -> tuple[Array, Array]:
         """Coordinates and signs of a flat state. A zero is its own sign, which keeps its derivative."""
         usable = self.is_log & (x != 0)
@@ -107,9 +113,8 @@ class Equations(Structure):
         """Where ratios are kept, an absent species has a density, and must not be all that moves a plain state."""
         if not (self.has_ratios or self.has_plain_divisors):
             return jnp.asarray(rate)
-        is_of_absent = jnp.abs(rate) < precision.tiny() ** ((_DEEPEST_PRESENT + _DEPTH_OF_ABSENT) / 2)
         is_negligible = (x == 0) | (jnp.abs(rate) < math.exp(precision.log_negligible()) * jnp.abs(x))
-        return rate - jax.lax.stop_gradient(jnp.where(is_of_absent & is_negligible, rate, 0))
+        return rate - jax.lax.stop_gradient(jnp.where(_is_of_absent(rate) & is_negligible, rate, 0))
 
     def underflowed(self, x: Array) -> Array | None:
         """The entries of a divisor, once all are so small that their ratios would be lost outside logs.
@@ -131,6 +136,11 @@ class Equations(Structure):
             gross[node] / jnp.abs(leaf) if log else self._without_share_of_absent(gross[node], leaf)
             for node, leaf, log in zip(self.graph.outputs, lifted, self.logged, strict=True)
         )
+
+
+def _is_of_absent(rate: Array) -> Array:
+    """Whether a rate is so small that only the stand-in density of an absent species can have made it."""
+    return jnp.abs(rate) < precision.tiny() ** ((_DEEPEST_PRESENT + _DEPTH_OF_ABSENT) / 2)
 
 
 def _keep_ratios(z: Array, present: Array, live: Array) -> Array:

@@ -22,6 +22,11 @@ def checked_solver(solver: "AbstractAdaptiveSolver | str") -> "AbstractAdaptiveS
             f"solver must be a diffrax solver with an error estimate, such as diffrax.Tsit5() or "
             f"diffrax.Kvaerno5(), not {solver!r:.60}"
         )
+    terms = solver.term_structure
+    if not (isinstance(terms, type) and issubclass(diffrax.ODETerm, terms)):
+        raise InputError(
+            f"{type(solver).__name__} needs more than ordinary rates; use a solver such as diffrax.Tsit5()"
+        )
     return solver
 
 

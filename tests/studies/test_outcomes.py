@@ -71,6 +71,9 @@ def _closed_with_a_ratio(t, y, p):
 def test_absent_species_whose_ratio_is_undefined_leave_a_closed_pool_at_rest():
     model = je.Model(_closed_with_a_ratio, {"R": 1.5, "N": 0.1, "P": 0.1})
     assert je.invasion_rate(model, invader="N", absent="P").rate == pytest.approx(1.5 - 0.2)
+    bystander = lambda t, y, p: (own := _closed_with_a_ratio(t, y, p)) | {"R": own["R"] + 0.1 * y.M, "M": -0.1 * y.M}
+    left = je.attractor(je.Model(bystander, {**model.states, "M": 0.25}), absent=["N", "P"])
+    assert [left.mean["R"], left.mean["M"]] == pytest.approx([1.75, 0])
 
 
 def _delayed_ratio(t, y, p, past):

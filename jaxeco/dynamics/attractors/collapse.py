@@ -21,7 +21,7 @@ def growth(stepper: Stepper, z: Float[Array, " n"]) -> Float[Array, " n"]:
 
 
 def lasting(stepper: Stepper, z: Float[Array, " n"], start: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """The entries, if there are several or they have underflowed, that lie far below their `start` and will go on falling."""
+    """The entries that lie far below their `start` and will go on falling, if several do or they have underflowed."""
     equations, negligible = stepper.equations, np.log(precision.eps())
     levels, rates = log_size(equations, z), growth(stepper, z)
     usual = jnp.log(jnp.where(start != 0, jnp.abs(start), jnp.abs(start).max()))

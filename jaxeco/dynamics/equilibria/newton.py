@@ -120,7 +120,10 @@ def solve(
         aims_at_zero = (step < _REMOVAL) | (~equations.is_log & (z == 0))
         extinct = equations.is_abundance & scales.is_below(equations, z, eps**2) & ~is_newton & aims_at_zero
         # A prey that its predator's equation pins takes no step, however far its own rate is from zero.
-        is_still = (jnp.abs(step) <= _last_step()) & is_small & (is_newton | (old.h >= time_scale / _last_step()))
+        is_late = is_newton | (old.h >= time_scale / _last_step())
+        is_still = (jnp.abs(step) <= _last_step()) & is_small & is_late
+        if equations.vanish_together.any():  # A species on its way out keeps a negligible density, and feeds pools.
+            is_still |= ~equations.is_abundance & is_late & (jnp.abs(step) <= precision.eps() * _last_step())
         settled = jnp.where(jnp.all(is_zero | extinct | is_still), old.settled + 1, 0)
 
         weight = jnp.where(equations.is_abundance, scales.weight(equations, z), 1)
