@@ -1,11 +1,15 @@
 """The manual's examples run, and imports point down."""
 
+import ast
 import doctest
+import graphlib
 import importlib
 import re
 import shlex
+from collections import Counter
 from pathlib import Path
 
+import grimp
 import pytest
 from click.testing import CliRunner
 from importlinter.cli import lint_imports
@@ -50,3 +54,15 @@ def test_the_reference_lists_every_public_name():
 def test_imports_point_down(monkeypatch):
     monkeypatch.chdir(ROOT)
     assert lint_imports(no_cache=True) == 0
+
+
+def test_no_files_import_one_another_in_a_circle():
+    graph = grimp.build_graph("jaxeco", cache_dir=None)
+    imports = {name: graph.find_modules_directly_imported_by(name) - {"jaxeco"} for name in graph.modules}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
+
+
+def test_no_class_name_means_two_things():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "jaxeco").rglob("*.py"))
+    names = Counter(node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

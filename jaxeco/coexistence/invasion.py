@@ -147,7 +147,7 @@ def _run_piece(
     return end, _log_sizes(stepper, end) - _log_sizes(stepper, start) + removed
 
 
-class _Estimate(NamedTuple):
+class _LastPiece(NamedTuple):
     """From the last piece of an orbit."""
 
     rate: Array
@@ -160,7 +160,7 @@ class _Pieces(NamedTuple):
     state: SolverState
     done: Array
     rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
-    last: _Estimate
+    last: _LastPiece
 
 
 def _along(
@@ -184,7 +184,7 @@ def _along(
         )
         row = jnp.where(on & aperiodic, old.done, averages.PIECES)  # one past the end is dropped
         recorded = old.rates.at[row].set((log_total(starts + gains) - log_total(starts)) / duration, mode="drop")
-        estimate = _Estimate(rates[commonest], change, unsettled, state.t >= until)
+        estimate = _LastPiece(rates[commonest], change, unsettled, state.t >= until)
         return _Pieces(state, old.done + on, recorded, select(on, estimate, old.last))
 
     def going(pieces: _Pieces) -> Array:
@@ -193,7 +193,7 @@ def _along(
         return active & pieces.last.arrived & jnp.where(aperiodic, pieces.done < averages.PIECES, is_unsettled)
 
     unknown = jnp.full((), jnp.inf)
-    nothing = _Estimate(jnp.zeros(()), unknown, unknown, jnp.asarray(True))
+    nothing = _LastPiece(jnp.zeros(()), unknown, unknown, jnp.asarray(True))
     return while_any(going, one_piece, _Pieces(stepper.start(initial), int32(0), jnp.zeros(averages.PIECES), nothing))
 
 

@@ -44,7 +44,7 @@ from jaxeco.numerics.nan_safe import strict_product
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
-from jaxeco.system.members import MeasureParams, apart
+from jaxeco.system.members import MeasureParams, params_and_starts
 
 QuestionArguments = ParamSpec("QuestionArguments")
 QuestionAnswer = TypeVar("QuestionAnswer")
@@ -153,7 +153,7 @@ def _completed(call: QuestionCall, tolerances: Tolerances) -> QuestionCall:
     """The call with the study's tolerances where it has none, and with the states in its `params` as `y0`."""
     if not isinstance(call.model, Model) or not all(isinstance(x, Mapping | None) for x in (call.params, call.y0)):
         call.answer()  # which says what is wrong
-    params, y0 = apart(call.model, MeasureParams(call.params or {}), call.y0)
+    params, y0 = params_and_starts(call.model, MeasureParams(call.params or {}), call.y0)
     options = call.options | {key: value for key, value in tolerances.items() if call.options.get(key) is None}
     return call._replace(params={str(key): x for key, x in (params or {}).items()}, y0=y0, options=options)
 

@@ -19,7 +19,7 @@ from jaxeco.numerics.batched import array_module, is_traced, take
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.simulation import simulate
 from jaxeco.system import Model
-from jaxeco.system.members import Member, Overrides, apart, gather
+from jaxeco.system.members import Member, Overrides, gather, params_and_starts
 from jaxeco.tables.counts import read_counts
 from jaxeco.tables.sheets import Table
 
@@ -65,7 +65,7 @@ def log_likelihood(
     noise = noise_of(design, errors, sigma)
     if noise.estimated and not noise.gaussian:
         raise InputError("negbin errors need sigma here; a fit's own is in its .sigma")
-    params, y0 = apart(model, params, y0)
+    params, y0 = params_and_starts(model, params, y0)
     rtol = tolerance(rtol, RTOL)
     members, shape = gather(model, with_treatments(params, counts), y0, rtol=rtol, atol=atol)
     batch, rows = _by_experiment(shape, len(design.experiments))

@@ -109,6 +109,11 @@ class Fit:
         save(self, path, overwrite=overwrite)
 
 
+def record_of(fit: Fit) -> records.FitRecord:
+    """How the fit was made, for the command line and the pictures."""
+    return fit._record
+
+
 def _heading(fit: Fit) -> str:
     experiments = f" in {len(fit.experiments)} experiments" if len(fit.experiments) > 1 else ""
     model = fit._record["provenance"]["model"]

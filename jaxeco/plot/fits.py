@@ -200,7 +200,9 @@ def _style(fit: "Fit", observable: str, count: int) -> dict[str, Any]:
 
 
 def _labelled(ax: Axes, fit: "Fit", label: str) -> Axes:
-    counts = fit._record["counts"]
+    from jaxeco.fitting.result import record_of
+
+    counts = record_of(fit)["counts"]
     clock = f"days since {counts['origin'].removesuffix(' 00:00:00')}" if counts["origin"] else counts["time_name"]
     ax.set_xlabel(clock, **literal(clock))
     ax.set_ylabel(label)

@@ -2,7 +2,7 @@
 
 `1 - 1 / (1 + a N)` and `log(I_in / I_out)` round to zero once N is below 1e-16, and whatever divides them by N is
 then wrong. Each is rewritten as its value at zero density plus its departure from that, which the rules of
-differencing give without a subtraction (Reps & Rall 2003, Higher-Order Symb. Comput. 16:93).
+differencing give without a subtraction.
 """
 
 import math

@@ -56,7 +56,7 @@ class MeasureParams(dict[str, Any]):
         return cls(zip(names, values, strict=True))
 
 
-def apart(model: Model, params: Overrides, y0: Overrides) -> tuple[Overrides, Overrides]:
+def params_and_starts(model: Model, params: Overrides, y0: Overrides) -> tuple[Overrides, Overrides]:
     """`params` and `y0`, with any starting values that came in `MeasureParams` moved to the second."""
     if not isinstance(params, Mapping) or not isinstance(y0, Mapping | None):
         return params, y0
@@ -97,7 +97,7 @@ def gather(
     model: Model, params: Overrides, y0: Overrides, *, rtol: object, atol: object
 ) -> tuple[Member, tuple[int, ...]]:
     """The flat batch, and the shape to which the overrides broadcast."""
-    params, y0 = apart(checked(model), params, y0)
+    params, y0 = params_and_starts(checked(model), params, y0)
     given = {**_overrides(model, params, "params"), **_overrides(model, y0, "y0")}
     shape = _broadcast({key: override.batch for key, override in given.items()})
     count = math.prod(shape)

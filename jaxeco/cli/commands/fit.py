@@ -218,8 +218,10 @@ def _write_draws(draws: "Draws", path: Path, overwrite: bool) -> None:
 
 
 def _summary(fit: "Fit") -> JsonSummary:
+    from jaxeco.fitting.result import record_of
+
     plain = "converged", "params", "y0", "stderr", "sum_of_squares", "errors", "sigma", "log_likelihood", "aic"
-    record = fit._record
+    record = record_of(fit)
     return {
         "study": "fit",
         "model": record["provenance"]["model"],

@@ -29,7 +29,7 @@ class Corrected(NamedTuple):
     converged: Array
 
 
-class _Iterate(NamedTuple):
+class _Correcting(NamedTuple):
     found: Corrected
     iterations: Array
 
@@ -58,7 +58,7 @@ def correct(
         stepper, z = _stepper_at(method, community, presence, along, point)
         return jnp.where(presence.live, stepper.steady_rates(z)[0], point[:-1]), None
 
-    def iterate(old: _Iterate, on: Array) -> _Iterate:
+    def iterate(old: _Correcting, on: Array) -> _Correcting:
         point = old.found.point
         rates, slopes, _ = directional(residual, point, jnp.diag(scale))
         row_size = jnp.abs(slopes).max(axis=0) + precision.tiny()
@@ -67,13 +67,13 @@ def correct(
         step, tangent = linear.solve(matrix, sides).T
         converged = jnp.max(jnp.abs(step)) < precision.eps() ** 0.6
         found = Corrected(point + step * scale, tangent / jnp.linalg.norm(tangent), converged)
-        return select(on, _Iterate(found, old.iterations + 1), old)
+        return select(on, _Correcting(found, old.iterations + 1), old)
 
-    def going(last: _Iterate) -> Array:
+    def going(last: _Correcting) -> Array:
         is_finite = jnp.isfinite(last.found.point).all()
         return active & ~last.found.converged & (last.iterations < _MOST_ITERATIONS) & is_finite
 
-    found = while_any(going, iterate, _Iterate(Corrected(guess, normal, jnp.asarray(False)), int32(0))).found
+    found = while_any(going, iterate, _Correcting(Corrected(guess, normal, jnp.asarray(False)), int32(0))).found
     return found._replace(point=jnp.where(jnp.append(presence.live, True), found.point, 0))
 
 

@@ -43,7 +43,7 @@ class Root(NamedTuple):
         return cls(z, jnp.zeros(z.shape, bool), jnp.asarray(False), jnp.zeros_like(z), jnp.zeros_like(z))
 
 
-class _Iterate(NamedTuple):
+class _NewtonState(NamedTuple):
     root: Root
     h: Array  # of the implicit Euler step
     settled: Array  # for how many iterations in a row
@@ -114,7 +114,7 @@ def solve(
     """Seek a zero of the rates. Unless by `newton`, no step moves a state by more than `reach` of itself."""
     equations, eps, is_newton = stepper.equations, precision.eps(), jnp.asarray(newton)
 
-    def iterate(old: _Iterate, on: Array) -> _Iterate:
+    def iterate(old: _NewtonState, on: Array) -> _NewtonState:
         z, size = old.root.z, step_sizes(stepper, scales, old.root.z)
         step, is_zero, is_small = _implicit_step(stepper, z, size, old.h, is_newton)
         aims_at_zero = (step < _REMOVAL) | (~equations.is_log & (z == 0))
@@ -134,12 +134,12 @@ def solve(
         new = _moved(stepper, z, size, step, jnp.where(is_newton | (weight > 0.5), _LEAST_COMMON, _LEAST_RARE))
         move = weight * jnp.clip(step, -1, 1)
         root = Root(new, extinct, settled >= _SETTLED_ITERATIONS, old.root.net + move, old.root.path + jnp.abs(move))
-        return select(on, _Iterate(root, h, settled, old.iterations + 1), old)
+        return select(on, _NewtonState(root, h, settled, old.iterations + 1), old)
 
-    def going(last: _Iterate) -> Array:
+    def going(last: _NewtonState) -> Array:
         return active & ~last.root.converged & (last.iterations < _MOST_ITERATIONS) & jnp.isfinite(last.root.z).all()
 
-    root = while_any(going, iterate, _Iterate(Root.unsolved(z), time_scale, int32(0), int32(0))).root
+    root = while_any(going, iterate, _NewtonState(Root.unsolved(z), time_scale, int32(0), int32(0))).root
     # Stages that have shrunk to where their rates underflow only seem to be at rest.
     total = _same_species(stepper) @ jnp.abs(root.z)
     extinct = root.extinct | ((total > 0) & (total < precision.trace() ** 2))

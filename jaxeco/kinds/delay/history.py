@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 300
 _ACCEPTABLE_CHANGE = 1e4  # in tolerances: rounding may keep the iteration from meeting the tolerance itself
 
 
-class _Estimate(NamedTuple):
+class _StartGuess(NamedTuple):
     start: Float[Array, " n"]
     change: Array  # in tolerances
     iterations: Array
@@ -48,15 +48,15 @@ def _with_integrals(
     """Give each derived state the value of its integral over the history; NaN if there is none."""
     tolerance = 100 * precision.eps()
 
-    def improve(old: _Estimate, on: Array) -> _Estimate:
+    def improve(old: _StartGuess, on: Array) -> _StartGuess:
         x = old.start
         past = lambda _, s: layout.split(jax.vmap(lambda s: at(delays, history._replace(start=x), params, s))(s))
         new = x - jnp.where(derived, delays.excess(t, layout.split(x), params, past), 0)
         new = jnp.where(derived & (new < 0), x / 4, new)  # Newton's step on a duration may overshoot
         allowed = lax.stop_gradient(tolerance * jnp.abs(new) + precision.tiny())
         change = error_ratio(new - x, new, allowed, jnp.asarray(tolerance))
-        return _Estimate(jnp.where(on, new, x), jnp.where(on, change, old.change), old.iterations + on)
+        return _StartGuess(jnp.where(on, new, x), jnp.where(on, change, old.change), old.iterations + on)
 
     going = lambda last: (last.change > 1) & (last.iterations < _MOST_ITERATIONS) & jnp.isfinite(last.start).all()
-    found = while_any(going, improve, _Estimate(history.start, jnp.full((), jnp.inf), jnp.zeros((), int)))
+    found = while_any(going, improve, _StartGuess(history.start, jnp.full((), jnp.inf), jnp.zeros((), int)))
     return history._replace(start=found.start * jnp.where(derived & ~(found.change < _ACCEPTABLE_CHANGE), jnp.nan, 1))

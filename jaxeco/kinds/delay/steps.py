@@ -86,7 +86,7 @@ class _Lookups(NamedTuple):
     status: Array
 
 
-class _Iterate(NamedTuple):
+class _StepPass(NamedTuple):
     """One pass over a step that may read itself."""
 
     trial: TrialStep
@@ -304,19 +304,19 @@ class DelaySteps(AdaptiveStepper):
         Every read of the buffer happens inside this loop. XLA would otherwise copy the buffer on each step.
         """
 
-        def iterate(old: _Iterate, on: Array) -> _Iterate:
+        def iterate(old: _StepPass, on: Array) -> _StepPass:
             assert old.trial.curve is not None
             trial, change = self._pass(state, h, old.trial.curve)
             is_converging = (change > _AGREEMENT) & (change < old.change)
             again = is_converging & (old.number < _MOST_PASSES) & (state.status == Status.OK)
-            return select(on, _Iterate(trial, change, old.number + 1, again), old)
+            return select(on, _StepPass(trial, change, old.number + 1, again), old)
 
         z, dz, unknown = ravel_pytree(state.z)[0], ravel_pytree(state.dz)[0], jnp.full((), jnp.inf)
         rise = jnp.where(h > self._slack(state), h, 1) * dz
         line = jnp.concatenate([z[None], rise[None], jnp.zeros((DEGREE - 1, z.size))])
         lookups = _Lookups(state.extra.breakpoints.lookups, int32(Status.OK))
         guess = TrialStep(h, state.z, state.dz, unknown, line, extra=lookups)
-        return while_any(lambda last: last.again, iterate, _Iterate(guess, unknown, int32(1), jnp.asarray(True))).trial
+        return while_any(lambda last: last.again, iterate, _StepPass(guess, unknown, int32(1), jnp.asarray(True))).trial
 
     def _pass(self, state: SolverState, h: Array, guess: Array) -> tuple[TrialStep, Array]:
         """A step that takes itself to follow the curve `guess`, and by how many tolerances it does not."""
