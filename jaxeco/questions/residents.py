@@ -40,8 +40,8 @@ RTOL = 1e-9
 class Totals(NamedTuple):
     """How many totals a community conserves."""
 
-    by_default: int
-    always: int
+    by_default: int  # with the default parameters
+    always: int  # with others too
 
 
 _totals: WeakKeyDictionary[Model, dict[bytes, Totals]] = WeakKeyDictionary()
@@ -52,23 +52,20 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
         return Totals(0, 0)
     known = _totals.setdefault(model, {})
     if absent.tobytes() not in known:
-        random, real = np.random.default_rng(0), precision.real()
-        start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.traced.starts.values()])).astype(
-            real
-        )
-        defaults = list(model.params.values())
-        others = [np.where(v == 0, 0.1, v) * random.uniform(0.8, 1, v.shape) for v in defaults]
-
-        def count(params: list[np.ndarray]) -> int:
-            with jax.core.eval_context():
-                rows, _ = conservation.sampled_rates(
-                    model.traced.equations, tuple(np.asarray(p, real) for p in params), start, ~absent
-                )
-            return int((~absent).sum() - conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum())
-
-        by_default = count(defaults)
-        known[absent.tobytes()] = Totals(by_default, min(by_default, count(others)))
+        random, defaults = np.random.default_rng(0), list(model.params.values())
+        nearby = [np.where(value == 0, 0.1, value) * random.uniform(0.8, 1, value.shape) for value in defaults]
+        by_default = _count_totals(model, absent, defaults)
+        known[absent.tobytes()] = Totals(by_default, min(by_default, _count_totals(model, absent, nearby)))
     return known[absent.tobytes()]
+
+
+def _count_totals(model: Model, absent: np.ndarray, params: list[np.ndarray]) -> int:
+    start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.traced.starts.values()]))
+    start, *values = (np.asarray(each, precision.real()) for each in (start, *params))
+    with jax.core.eval_context():
+        rows, _ = conservation.sampled_rates(model.traced.equations, tuple(values), start, ~absent)
+    directions = conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum()
+    return int((~absent).sum() - directions)
 
 
 def communities(
@@ -121,14 +118,15 @@ def find_attractors(method: Method, batch: Community, last_epoch: int | None = N
     read = [leaf for leaf, flag in zip(member.params, batch.reads.any(axis=0), strict=True) if flag]
     columns = [batch.absent, batch.other_start, member.valid, *read]
     start = np.where(batch.absent, 0, flat_start(member))
-    first, copies = distinct_rows(start, *(np.asarray(column) for column in columns if column.strides[0]))
+    varying = [np.asarray(column) for column in columns if column.strides[0]]  # the rest are one value, broadcast
+    first, copies = distinct_rows(start, *varying)
     return take(_search(method, take(batch, first), last_epoch), copies)
 
 
 def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
     begun = each(search.begin, method, batch)
     if last_epoch is not None:
-        begun = begun._replace(last_epoch=0 * begun.last_epoch + last_epoch)
+        begun = begun._replace(last_epoch=array_module(begun).full_like(begun.last_epoch, last_epoch))
     found = in_rounds(search.PHASES, method, batch, begun)
     if method.wide and not method.kind.is_costly and not is_traced(found) and (found.kind == Kind.CYCLE).any():
         compile_ahead(search.PHASES, method, batch, found)  # for the scan's next grid

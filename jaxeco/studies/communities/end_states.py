@@ -90,15 +90,21 @@ def verdict(
         rough, probed = roughly(members), _Runs(*map(np.copy, runs))
         run(rough, rows, probed, confirming=True)
         run(members, np.flatnonzero(decided(probed) != by_signs), runs, confirming=True)
-        rest = rest[:0] if np.array_equal(decided(runs), by_signs) else rest[~runs.made[rest]]
+        is_surprised = not np.array_equal(decided(runs), by_signs)
+        rest = rest[~runs.made[rest] & is_surprised]
     run(members, rest, runs, confirming=True)
 
     outcome, ends = decided(runs), survey.uninvadable | runs.reached
     named = np.flatnonzero(outcome <= codes.everyone)
     ends[named, outcome[named]] = True
-    status = np.where((failure == Status.OK) | (not continuous), runs.status * (outcome == codes.undecided), failure)
-    status = np.where((status == Status.OK) & (outcome == codes.undecided), failure, status)
+    status = _status(failure, runs.status, outcome == codes.undecided, continuous=continuous)
     return Verdict(outcome, status, cyclic, ends, runs.status == Status.BLOW_UP)
+
+
+def _status(of_survey: np.ndarray, of_runs: np.ndarray, undecided: np.ndarray, *, continuous: bool) -> np.ndarray:
+    """A failed run matters only in a cell that is undecided. So does a failed survey, if its signs are not trusted."""
+    first, second = (of_survey, of_runs) if continuous else (of_runs * undecided, of_survey)
+    return np.where((first == Status.OK) & undecided, second, first)
 
 
 def _sample_size(model: Model, cells: int) -> int:
@@ -148,7 +154,7 @@ def _run(
 
 
 def _last_epoch(model: Model) -> int:
-    return _CONFIRMING_EPOCHS if not kind_of(model).is_costly else _COSTLY_CONFIRMING_EPOCHS
+    return _COSTLY_CONFIRMING_EPOCHS if kind_of(model).is_costly else _CONFIRMING_EPOCHS
 
 
 def _find(last_epoch: int | None, method: Method, batch: Community) -> Search:
