@@ -7,6 +7,9 @@ from hypothesis import strategies as st
 
 import jaxeco as je
 from jaxeco.coexistence import outcomes
+from tests.examples import logistic
+from tests.zoo.comparison import build
+from tests.zoo.literature import LITERATURE
 
 
 def words(result):
@@ -60,6 +63,16 @@ def test_ratio_dependence_is_judged_from_every_direction():
     assert words(je.scan(model, {"a": [2.1, 2.3]}, params={"d": 1.2})).tolist() == ["N_wins", "alternative_states"]
     graph = je.invasion_graph(model, {"a": 2.264, "d": 0.231})
     assert (graph.outcome, graph.permanent, graph.end_states) == ("none", False, [frozenset()])
+
+
+def test_a_latent_infection_that_takes_its_host_down_leaves_no_stage_behind():
+    """The shares of S, E and I settle where deaths from the disease, alpha I / N, exceed the host's growth of 0.6."""
+    model = build(LITERATURE["latent_infection"])
+    assert words(je.scan(model, {"alpha": [2.354, 2.9]}, params={"beta": 9.14})).tolist() == ["none", "none"]
+
+
+def test_a_start_far_below_the_carrying_capacity_is_not_taken_to_grow_for_ever():
+    assert je.attractor(logistic, y0={"N": 1e-40}).mean["N"] == pytest.approx(1)
 
 
 def _closed_with_a_ratio(t, y, p):

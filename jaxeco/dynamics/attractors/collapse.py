@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxeco.dynamics.scales import log_size
+from jaxeco.dynamics.scales import Scales, log_size
 from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import precision
 
 _SAME_RATE = 1e-3  # relative: two states that fall alike to within this keep their ratio
+_FURTHER = 1e-3
 
 
 def growth(stepper: Stepper, z: Float[Array, " n"]) -> Float[Array, " n"]:
@@ -32,6 +33,20 @@ def lasting(stepper: Stepper, z: Float[Array, " n"], start: Float[Array, " n"]) 
         falling, has_ratios = falling & ~lost, has_ratios | jnp.any(deep & lost)
     is_lasting = keep_their_direction(levels, rates, falling) & jnp.all(~falling | (rates < 0))
     return deep & is_lasting & has_ratios
+
+
+def no_longer_matter(
+    stepper: Stepper, z: Float[Array, " n"], collapsing: Bool[Array, " n"], scales: Scales, time_scale: Array
+) -> Bool[Array, " n"]:
+    """For each other entry, whether it stays where it is when the `collapsing` ones fall further.
+
+    One that does not is falling with them, and seems to rest only because they are held.
+    """
+    lower = jnp.where(collapsing, jnp.where(stepper.equations.is_log, z + np.log(_FURTHER), z * _FURTHER), z)
+    change = stepper.steady_rates(lower)[0] - stepper.steady_rates(z)[0]
+    return ~collapsing.any() | (
+        jnp.abs(change) * time_scale <= precision.eps() ** 0.5 * scales.size(stepper.equations, z)
+    )
 
 
 def keep_their_direction(logs: Float[Array, " n"], rates: Float[Array, " n"], falling: Bool[Array, " n"]) -> Array:

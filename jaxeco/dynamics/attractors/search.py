@@ -156,6 +156,9 @@ def find_equilibrium(method: Method, active: Array, community: Community, search
     keeps_direction = jnp.sum(equations.vanish_together & stepper.constants.live & nears_zero) + collapsing.any() <= 1
     is_promising = root.converged & (is_direct | (distance < shooting.POINT_LIKE)) & keeps_direction
     is_promising &= stepper.can_restart(search.latest)
+    if equations.vanish_together.any():
+        stays = collapse.no_longer_matter(stepper, root.z, collapsing, scales, search.presence.time_scale)
+        is_promising &= jnp.all(stays | root.extinct)
 
     candidate = search.candidate._replace(
         z=root.z,

@@ -10,6 +10,8 @@ from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import precision
 
 _SIZES_TRIED = 64
+# Sizes beyond the one at which an entry is held, in multiples of its e-folds. A start may lie far below any limit.
+_FURTHER_SIZES = np.array([1.25, 1.5, 2, 3, 5])
 
 
 def growing_for_ever(
@@ -22,8 +24,10 @@ def growing_for_ever(
         above_peak = jnp.where(equations.is_log, scales.log_peak + e_folds, scales.typical * jnp.exp(e_folds))
         return jnp.where(entries, above_peak, z)
 
-    rates = jax.vmap(lambda by: stepper.steady_rates(raised(isolated, by))[0])(jnp.linspace(0, highest, _SIZES_TRIED))
-    grows = (stepper.steady_rates(z)[0] > 0) & jnp.all(rates > 0, axis=0)
+    e_folds = jnp.asarray(highest * np.append(np.linspace(0, 1, _SIZES_TRIED), _FURTHER_SIZES))
+    rates = jax.vmap(lambda by: stepper.steady_rates(raised(isolated, by))[0])(e_folds)
+    is_limited = jnp.any(rates[_SIZES_TRIED:] < 0, axis=0)  # so far up, a rate may have overflowed or underflowed
+    grows = (stepper.steady_rates(z)[0] > 0) & jnp.all(rates[:_SIZES_TRIED] > 0, axis=0) & ~is_limited
     endless = isolated & stepper.constants.live & ~scales.signed & grows
     return endless, equations.decode(raised(endless, highest), stepper.constants.sign)
 
