@@ -23,6 +23,8 @@ from jaxeco.system.structure import Structure
 
 # Where ratios matter, as shares of the smallest number's log. A product of two such densities is still a number.
 _DEEPEST_PRESENT, _DEPTH_OF_ABSENT = 0.39, 0.455
+# The same for states that are not stepped in logs: 1e-135, which leaves room below an invader's trace.
+_DEEPEST_PLAIN = 0.44
 
 
 def _traced_once(method: Callable[..., Leaves]) -> Callable[..., Leaves]:
@@ -117,13 +119,13 @@ class Equations(Structure):
         return rate - jax.lax.stop_gradient(jnp.where(_is_of_absent(rate) & is_negligible, rate, 0))
 
     def underflowed(self, x: Array) -> Array | None:
-        """The entries of a divisor, once all are so small that their ratios would be lost outside logs.
+        """The entries of a divisor, once all are so small that their products would soon be lost outside logs.
 
         Logs beside others that are exactly zero keep their ratios: see `densities`.
         """
         if not self.has_plain_divisors:
             return None
-        all_small = jnp.all(~self.in_divisors | (jnp.abs(x) < precision.tiny() ** 0.9))
+        all_small = jnp.all(~self.in_divisors | (jnp.abs(x) < precision.tiny() ** _DEEPEST_PLAIN))
         has_ratio = jnp.any(self.in_divisors & ~self.is_log & (x != 0))
         return self.in_divisors & all_small & (has_ratio | ~self.is_log)
 

@@ -65,6 +65,7 @@ def test_ratio_dependence_is_judged_from_every_direction():
     assert (graph.outcome, graph.permanent, graph.end_states) == ("none", False, [frozenset()])
 
 
+@pytest.mark.slow
 def test_a_latent_infection_that_takes_its_host_down_leaves_no_stage_behind():
     """The shares of S, E and I settle where deaths from the disease, alpha I / N, exceed the host's growth of 0.6."""
     model = build(LITERATURE["latent_infection"])
@@ -94,6 +95,14 @@ def _delayed_ratio(t, y, p, past):
     return {"N": y.N * (p.r - y.N) - eaten(y), "P": 0.6 * eaten(past(t - 3)) - 0.4 * y.P}
 
 
+@pytest.mark.slow
+def test_a_delay_lets_a_ratio_dependent_pair_collapse_that_would_persist_without_it():
+    """At N / P = 0.022 both fall at 0.79, since the predators are born of meals from when prey were commoner."""
+    result = je.scan(build(LITERATURE["delayed_ratio"]), {"a": [1.8325]}, params={"d": 0.91})
+    assert words(result).tolist() == ["alternative_states"]
+
+
+@pytest.mark.slow
 def test_a_prey_that_underflows_beside_its_delayed_predator_is_gone_and_keeps_its_own_rate():
     model = je.Model(_delayed_ratio, {"N": 0.6, "P": 0.2}, {"r": -0.05})
     result = je.scan(model, {"r": [-0.05]})
@@ -129,7 +138,7 @@ def test_a_parasite_that_takes_its_host_down_does_not_win():
     prevalence = np.maximum(1 - 1 / np.maximum(beta - alpha, 1e-9), 0)
     expected = np.where((prevalence > 0) & (alpha * prevalence < 0.5), "I_wins", "none")
     assert (words(je.scan(model, {"beta": beta.ravel(), "alpha": alpha})) == expected).all()
-    assert je.simulate(model, t=np.linspace(0, 2e4, 50)).y["S"][-20:].max() < 1e-250
+    assert je.simulate(model, t=np.linspace(0, 2e4, 50)).y["S"][-20:].max() < 1e-130
 
 
 @pytest.mark.slow
