@@ -136,7 +136,8 @@ def find_equilibrium(method: Method, active: Array, community: Community, search
         return _no_point(method, search)
     stepper, collapsing = stepper_of(method, community, search.presence), jnp.zeros(z.shape, bool)
     if equations.vanish_together.any():  # they are held where they are, so that their ratios stay
-        collapsing = collapse.lasting(stepper, z, search.presence.history.start)
+        usual = jnp.maximum(jnp.abs(search.presence.history.start), jnp.abs(community.own_start(method)))
+        collapsing = collapse.lasting(stepper, z, usual)
         stepper = stepper.with_constants(live=search.presence.live & ~collapsing)
     root = newton.solve(stepper, scales, z, search.presence.time_scale, active, reach=_REACH, newton=False)
     root = root._replace(extinct=root.extinct & ~collapsing, z=jnp.where(collapsing, z, root.z))
