@@ -106,6 +106,7 @@ def test_a_rate_on_the_cycle_has_derivatives_in_both_thresholds():
         assert_allclose(slope, central_difference(lambda m, name=name: rate({name: m}), 0.25, 1e-3), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_coarse_experiment_meets_the_references():
     """Here rather than in tests/experiments, since it needs the programs that this file has compiled."""
     found = runner.reproduce("bonsall_holt_2003", coarse=True).numbers

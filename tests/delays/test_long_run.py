@@ -33,6 +33,7 @@ model = je.Model(
 OTHERS = ["moth", "M"]
 
 
+@pytest.mark.slow
 def test_cycles_either_side_of_the_hopf_point_match_the_reference():
     found = je.attractor(model, {"r": [2, 1.58, 1.5707, 0.1]}, absent=OTHERS)
     assert found.kind.tolist() == [Kind.CYCLE, Kind.CYCLE, Kind.POINT, Kind.POINT]

@@ -82,6 +82,7 @@ def _closed_with_a_ratio(t, y, p):
     return {"R": -N - P, "N": N, "P": P}
 
 
+@pytest.mark.slow
 def test_absent_species_whose_ratio_is_undefined_leave_a_closed_pool_at_rest():
     model = je.Model(_closed_with_a_ratio, {"R": 1.5, "N": 0.1, "P": 0.1})
     assert je.invasion_rate(model, invader="N", absent="P").rate == pytest.approx(1.5 - 0.2)

@@ -94,6 +94,7 @@ def test_a_closed_curve_and_a_separate_one_with_a_corner_are_both_found():
     assert_allclose(je.boundary(islands, {"a": (0, 1)}, invader="M").a, [0.1, 0.7, 0.85])
 
 
+@pytest.mark.slow
 def test_a_threshold_has_derivatives_under_jit_and_vmap():
     edge = lambda b: je.invasion_threshold(islands, {"b": b}, invader="M", along={"a": (0, 0.8)})
     exact = lambda b: 0.4 - jnp.sqrt(0.09 - (b - 0.5) ** 2)
