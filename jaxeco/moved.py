@@ -1,8 +1,6 @@
 """The modules in which public names used to live. Pickles and old imports still name them."""
 
 import importlib
-import importlib.abc
-import importlib.util
 import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
@@ -35,12 +33,17 @@ MOVED = {
 }
 
 
-class _FormerModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+class _FormerModules:
+    """A finder and its loader. Their base classes in `importlib.abc` would add to every start-up."""
+
     def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
         package, _, former = name.partition(".")
         if package != "jaxeco" or former not in MOVED:
             return None
-        return importlib.util.spec_from_loader(name, self, is_package="." not in former)
+        return ModuleSpec(name, self, is_package="." not in former)  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        """Python makes an ordinary module."""
 
     def exec_module(self, module: ModuleType) -> None:
         for present in MOVED[module.__name__.partition(".")[2]]:
