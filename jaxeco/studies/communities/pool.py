@@ -27,9 +27,7 @@ def species_entries(model: Model) -> np.ndarray:
 
 def check_starts(model: Model, members: Member) -> None:
     start = flat_start(members)
-    for name, own in zip(
-        model.species, species_entries(model) & ~model.traced.states.mask(model.traced.derived), strict=True
-    ):
+    for name, own in zip(model.species, species_entries(model) & ~model.traced.equations.form.derived, strict=True):
         if model.history is None and own.any() and not start[:, own].any(axis=1).all():
             raise InputError(
                 f"the species {name!r} starts at 0, so it can never be a resident; give it a positive start with y0="

@@ -84,7 +84,7 @@ class _Continuation:
         size: np.ndarray,
     ) -> None:
         self.parameter, self.seed, self.size = parameter, seed, size
-        derived = model.traced.states.mask(model.traced.derived)
+        derived = model.traced.equations.form.derived
         units = units_of(model, gone) & ~derived
         self.present = units[(units & (seed[:-1] != 0)).any(axis=1)]  # a mask of entries for each species
         other_start = np.where(derived, np.nan, seed[:-1])[None]
