@@ -25,6 +25,7 @@ from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
 from jaxeco.execution.devices import cpu_features
+from jaxeco.execution.progress import compiling
 from jaxeco.system.equations import Equations
 
 _PACKAGE = Path(__file__).parent.parent
@@ -43,6 +44,8 @@ def _build() -> str:
         metadata.version(name)
         for name in ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy", "scipy")
     ]
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        versions.append(metadata.version("llvmlite"))
     features = cpu_features() or platform.node()
     digest.update(f"{versions}{platform.machine()}{features}{os.environ.get('XLA_FLAGS')}".encode())
     return digest.hexdigest()[:16]
@@ -84,24 +87,49 @@ def _prepare_lapack() -> None:
     jax.jit(jnp.linalg.eigvals).lower(np.eye(2, dtype=np.float32))
 
 
-def kept(key: tuple[object, ...], devices: tuple[jax.Device, ...], compile_it: Callable[[str], Compiled]) -> Compiled:
-    """The program that `compile_it(name)` gives. A damaged entry or a full disk costs only a compilation."""
-    path = _place(key, devices)
-    if path is None:
-        return compile_it("program")
-    with contextlib.suppress(Exception):  # Unpickling and XLA share no error class.
+def _read(path: Path) -> bytes | None:
+    with contextlib.suppress(OSError):
         entry = path.read_bytes()
         checksum, stored = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
         if hashlib.sha256(stored).digest() == checksum:
-            _prepare_lapack()
-            code, inputs, outputs = pickle.loads(stored)
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-    # A program that came from JAX's cache would be stored without its code. A new name ensures a miss.
-    program = compile_it(f"program_{uuid.uuid4().hex}")
-    with contextlib.suppress(Exception):
-        stored = pickle.dumps(serialize_executable.serialize(program))
+            return stored
+    return None
+
+
+def _write(path: Path, stored: bytes) -> None:
+    with contextlib.suppress(OSError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
             (whole := Path(scratch) / "program").write_bytes(hashlib.sha256(stored).digest() + stored)
             whole.replace(path)
+
+
+def kept_bytes(key: tuple[object, ...], make: Callable[[], bytes]) -> bytes:
+    """The machine code that `make()` gives. A damaged entry or a full disk costs only a compilation."""
+    path = _place(("bytes", *key), tuple(jax.devices("cpu")[:1]))
+    if path is not None and (stored := _read(path)) is not None:
+        return stored
+    with compiling():
+        made = make()
+    if path is not None:
+        _write(path, made)
+    return made
+
+
+def kept(key: tuple[object, ...], devices: tuple[jax.Device, ...], compile_it: Callable[[str], Compiled]) -> Compiled:
+    """The program that `compile_it(name)` gives. A damaged entry or a full disk costs only a compilation."""
+    path = _place(key, devices)
+    if path is None:
+        with compiling():
+            return compile_it("program")
+    if (stored := _read(path)) is not None:
+        with contextlib.suppress(Exception):  # Unpickling and XLA share no error class.
+            _prepare_lapack()
+            code, inputs, outputs = pickle.loads(stored)
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+    # A program that came from JAX's cache would be stored without its code. A new name ensures a miss.
+    with compiling():
+        program = compile_it(f"program_{uuid.uuid4().hex}")
+    with contextlib.suppress(Exception):
+        _write(path, pickle.dumps(serialize_executable.serialize(program)))
     return program
