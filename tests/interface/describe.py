@@ -1,4 +1,4 @@
-"""The public interface as plain data. Run this file on a release to record it: `python describe.py > 0.1.0.json`."""
+"""The public interface as plain data. Run this file on a release to record it: `python describe.py > RELEASE.json`."""
 
 import dataclasses
 import enum
