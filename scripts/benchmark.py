@@ -1,177 +1,50 @@
-"""Time jaxeco beside its peers: `python -m scripts.benchmark [SECTION ...] [--out FOLDER]`.
+"""Time jaxeco beside its peers and an older self: `python -m scripts.benchmark [SECTION ...] [--baseline FOLDER]`.
 
-Each contender has a process of its own, held to one core or two (Linux only), with no cache of compiled programs.
-The folder gets the table and the work-precision plots. Run nothing else meanwhile.
+Each contender has a process of its own, held to one core or two (Linux only), and starts with an empty cache of
+compiled programs. Run nothing else meanwhile.
 """
 
 import argparse
-import csv
-import os
-import subprocess
-import sys
-import tempfile
-import time
+import compileall
 from pathlib import Path
-from typing import Any
 
-import numpy as np
+from scripts import races, waits
+from scripts.table import Table
+from scripts.workspace import CHECKOUT
 
-from scripts import workloads
-from scripts.independent import outcome_by_scipy
-from scripts.timing import Timing, measure
-
-_COLUMNS = ("work", "contender", "tolerance", "seconds", "error", "compile_seconds", "megabytes")
-# In a long run, a predator counts as gone below each of these; the peer is credited with whichever errs least.
-_GONE_BELOW = 10.0 ** np.arange(-30, 3)
-_UNDECIDED = 5  # the outcome's code in a scan of two species
-
-
-class Table:
-    def __init__(self) -> None:
-        self.rows: list[tuple[Any, ...]] = []
-        self.work = ""
-
-    def begin(self, work: str) -> None:
-        self.work = work
-        print(work, flush=True)
-
-    def add(self, name: str, timing: Timing, exact: np.ndarray | None = None) -> Timing:
-        errors = np.full(len(timing.seconds), np.nan) if exact is None else timing.errors(exact)
-        for tolerance, seconds, error in zip(timing.tolerances, timing.seconds, errors, strict=True):
-            self.rows.append((self.work, name, tolerance, seconds, error, timing.setup, timing.megabytes))
-            accuracy = "" if exact is None else f"  tolerance {tolerance:.0e}  error {error:.1e}"
-            print(f"  {name:34}{seconds:8.3f} s  compile {timing.setup:5.1f} s {timing.megabytes:5.0f} MB{accuracy}")
-        return timing
-
-    def race(self, ours: Timing, peers: dict[str, Timing], exact: np.ndarray) -> None:
-        """Against the quickest of the peers, at each of our errors that lies within the range of theirs."""
-        reached = np.concatenate([self.add(name, peer, exact).errors(exact) for name, peer in peers.items()])
-        for error, seconds in zip(ours.errors(exact), ours.seconds, strict=True):
-            able = {name: peer for name, peer in peers.items() if peer.errors(exact).min() <= error <= reached.max()}
-            if times := {name: peer.seconds_at(error, exact) for name, peer in able.items()}:
-                name = min(times, key=times.__getitem__)
-                print(f"  => at error {error:.1e}: {times[name] / seconds:.2f} times as fast as {name}", flush=True)
-
-    def write(self, folder: Path) -> None:
-        from matplotlib.figure import Figure
-
-        with open(folder / "benchmark.csv", "w", newline="") as file:
-            csv.writer(file).writerows([_COLUMNS, *self.rows])
-        curves: dict[str, dict[str, list[Any]]] = {}
-        for work, name, _, seconds, error, *_ in self.rows:
-            if np.isfinite(error):
-                curves.setdefault(work, {}).setdefault(name, []).append((error, seconds))
-        figure = Figure((12, 3.4 * max(-(-len(curves) // 2), 1)), layout="constrained")
-        for i, (work, contenders) in enumerate(curves.items(), 1):
-            ax = figure.add_subplot(-(-len(curves) // 2), 2, i, xlabel="error", ylabel="seconds")
-            for name, points in contenders.items():
-                ax.loglog(*np.transpose(points), "o-", label=name, **({"color": "black"} if name == "jaxeco" else {}))
-            ax.set_title(work, fontsize="medium")
-            ax.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        figure.savefig(folder / "work-precision.png", dpi=90)
-
-
-def ensemble(table: Table) -> None:
-    table.begin("4096 three-species members")
-    exact = measure("peers.ensemble_by_heyoka", [1e-15], repeats=0, lanes=8).values[0]
-    ours = table.add("jaxeco", measure("contenders.ensemble", [1e-6, 1e-7, 1e-8, 1e-9], repeats=5), exact)
-    both = table.add("jaxeco, two cores", measure("contenders.ensemble", [1e-8], cores=2, repeats=9), exact)
-    print(f"  => two cores: {ours.seconds[2] / both.seconds[0]:.2f} times one")
-    by_heyoka = lambda lanes: measure("peers.ensemble_by_heyoka", [1e-6, 1e-8, 1e-10], repeats=3, lanes=lanes)
-    table.race(ours, {f"heyoka, {lanes} lanes": by_heyoka(lanes) for lanes in (4, 8, 16)}, exact)
-    by_diffrax = lambda **how: measure("peers.ensemble_by_diffrax", [1e-7, 1e-10], repeats=1, **how)
-    settings = [("Tsit5", 256), ("Dopri8", 256), ("Dopri8", 4096)]
-    table.race(ours, {f"diffrax {s}, {n} at once": by_diffrax(solver=s, chunk=n) for s, n in settings}, exact)
-
-
-def communities(table: Table) -> None:
-    table.begin("1024 communities of 30 species")
-    by_diffrax = lambda tolerances, **how: measure("peers.communities_by_diffrax", tolerances, repeats=1, **how)
-    exact = by_diffrax([1e-13], solver="Dopri8", chunk=32).values[0]
-    ours = table.add("jaxeco", measure("contenders.communities", [1e-4, 1e-6, 1e-8]), exact)
-    settings = [("Tsit5", 32), ("Tsit5", 1024), ("Dopri8", 32)]
-    peers = {f"diffrax {s}, {n} at once": by_diffrax([1e-5, 1e-8, 1e-11], solver=s, chunk=n) for s, n in settings}
-    table.race(ours, peers, exact)
-
-
-def gradient(table: Table) -> None:
-    table.begin("The gradient of a trajectory loss, 4096 members")
-    exact = measure("peers.gradient_by_diffrax", [1e-13], repeats=0, solver="Dopri8", chunk=256, count=256).values[0]
-    ours = table.add("jaxeco", measure("contenders.trajectory_gradient", [1e-5, 1e-6, 1e-8]), exact)
-    by_diffrax = lambda solver: measure("peers.gradient_by_diffrax", [1e-6, 1e-9], repeats=1, solver=solver, chunk=256)
-    table.race(ours, {f"diffrax {solver}, 256 at once": by_diffrax(solver) for solver in ("Tsit5", "Dopri8")}, exact)
-
-
-def delay(table: Table) -> None:
-    table.begin("4096 Mackey-Glass runs")
-    exact = measure("peers.delays_by_jitcdde", [1e-12], repeats=0, count=128).values[0]
-    ours = table.add("jaxeco", measure("contenders.delays", [1e-4, 1e-5, 1e-6, 1e-7]), exact)
-    table.race(ours, {"JiTCDDE": measure("peers.delays_by_jitcdde", [1e-5, 1e-8], repeats=1)}, exact)
-    longer = table.add("jaxeco, ten times as long", measure("contenders.delays", [1e-6], repeats=1, end=3000))
-    memory = longer.megabytes / ours.megabytes
-    print(f"  => {longer.seconds[0] / ours.seconds[2]:.1f} times the time, {memory:.2f} times the memory")
-
-
-def coexistence_map(table: Table) -> None:
-    table.begin("Panel D of Hsu, Hubbell & Waltman, 200 x 200")
-    ours = table.add("jaxeco", measure("contenders.coexistence_map", [1e-9, 1e-6], repeats=1))
-    curves = table.add("jaxeco, both boundaries instead", measure("contenders.boundaries", repeats=1))
-    print(f"  => the boundaries take {curves.seconds[0] / ours.seconds[0]:.2f} of the map's time")
-    peer = table.add("heyoka, one cell in 25", measure("peers.cells_by_heyoka", [1e-8], repeats=1, lanes=8))
-    outcomes = np.array([values[workloads.SAMPLED, workloads.SAMPLED].ravel() for values in ours.values])
-    survivors = np.array([(peer.values[0][:, 1:] > np.log(floor)) @ [1, 2] for floor in _GONE_BELOW])
-    theirs = survivors[np.argmin((survivors != outcomes[0]).sum(axis=1))]
-    cells = np.reshape(np.meshgrid(*(x[workloads.SAMPLED] for x in workloads.PANEL_D.values()), indexing="ij"), (2, -1))
-    differ = np.flatnonzero((theirs != outcomes).any(axis=0))
-    true = np.array([outcome_by_scipy(workloads.panel_d_per_capita(*cells[:, i]), 1e5)[1] for i in differ])
-    wrong = lambda outcome: int(((outcome[differ] != _UNDECIDED) & (outcome[differ] != true)).sum())
-    print(f"  => they differ on {differ.size} of {theirs.size} cells; by SciPy, heyoka is wrong on {wrong(theirs)}")
-    for rtol, seconds, values, outcome in zip(ours.tolerances, ours.seconds, ours.values, outcomes, strict=True):
-        ratio, open_cells = peer.seconds[0] * values.size / theirs.size / seconds, (values == _UNDECIDED).sum()
-        print(f"  => rtol {rtol:.0e}: {ratio:.1f} times as fast, wrong on {wrong(outcome)}; {open_cells} undecided")
-
-
-def command(table: Table) -> None:
-    table.begin("The README's map from the command line, two cores")
-    words = ["scan", "hsu_hubbell_waltman", "K=50:2500:200", "a1=10:490:200", "--plot", "map.png", "--overwrite"]
-    with tempfile.TemporaryDirectory() as folder:
-        root = str(Path(__file__).parent.parent)
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder, "PYTHONPATH": root}
-        for name in ("first run", "second run"):
-            started = time.perf_counter()
-            run = subprocess.Popen(
-                [sys.executable, "-m", "jaxeco", *words], cwd=folder, env=environment, stdout=subprocess.DEVNULL
-            )
-            _, status, usage = os.wait4(run.pid, 0)
-            assert status == 0
-            table.add(name, Timing([None], [time.perf_counter() - started], [], np.nan, usage.ru_maxrss / 1024))
-
-
-def many(table: Table) -> None:
-    for cycling in (False, True):
-        table.begin(f"64 invasion rates on a {'cycle' if cycling else 'point'}, with 100 parameters each")
-        timing = lambda gradient, c=cycling: measure("contenders.hundred_parameters", cycling=c, gradient=gradient)
-        rate, slopes = table.add("the rates", timing(False)), table.add("their gradients", timing(True))
-        print(f"  => the gradient costs {slopes.seconds[0] / rate.seconds[0]:.1f} times the rate")
-    table.begin("The invasion graph of twelve species, two cores, compiling included")
-    for name, linear in [("Lotka-Volterra", True), ("nonlinear", False)]:
-        table.add(name, measure("contenders.twelve_species", cores=2, repeats=0, linear=linear))
-
-
-SECTIONS = {"map": coexistence_map} | {f.__name__: f for f in (ensemble, communities, gradient, delay, command, many)}
+RACES = {"map": races.coexistence_map} | {
+    f.__name__: f
+    for f in (races.ensemble, races.communities, races.gradient, races.delay, races.late_import, races.many)
+}
+WAITS = {
+    f.__name__: f
+    for f in (waits.first_map, waits.first_gradient, waits.again, waits.delay_map, waits.delay_map_both, waits.command)
+}
+SECTIONS = [*RACES, *WAITS]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
+    parser.add_argument("--baseline", type=Path, help=f"another checkout, to compare with in {', '.join(WAITS)}")
     parser.add_argument("--out", type=Path, help="a folder for benchmark.csv and work-precision.png")
     arguments, results = parser.parse_args(), Table()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown benchmark {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    checkouts = {"jaxeco": CHECKOUT}
+    if arguments.baseline is not None:
+        if not (arguments.baseline / "jaxeco" / "__init__.py").is_file():
+            parser.error(f"{arguments.baseline} is not a checkout of jaxeco; make one with `git worktree add`")
+        checkouts["baseline"] = arguments.baseline.resolve()
     if arguments.out is not None:
         if any((arguments.out / name).exists() for name in ("benchmark.csv", "work-precision.png")):
             parser.error(f"{arguments.out} already holds results; name another folder")
         arguments.out.mkdir(parents=True, exist_ok=True)
+    for checkout in checkouts.values():
+        compileall.compile_dir(checkout / "jaxeco", quiet=1)  # as pip does, so that no timed import makes bytecode
     for section in arguments.sections or SECTIONS:
-        SECTIONS[section](results)
+        if section in RACES:
+            RACES[section](results)
+        else:
+            WAITS[section](results, checkouts)
     if arguments.out is not None:
         results.write(arguments.out)

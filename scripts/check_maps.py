@@ -11,15 +11,7 @@ import numpy as np
 
 import jaxeco as je
 from scripts.independent import PerCapita, outcome_by_scipy
-from scripts.workloads import PANEL_D, panel_d_per_capita
-
-
-def ivlev_rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
-    """A model that is not in the catalogue: an Ivlev consumer against a linear one."""
-    import jax.numpy as jnp
-
-    f1, f2 = (1 - jnp.exp(-p.c * y.R)) / p.c, y.R
-    return {"R": y.R * (1 - y.R) - f1 * y.A - f2 * y.B, "A": y.A * (f1 - p.d / p.c), "B": y.B * (f2 - p.e)}
+from scripts.workloads import OWN_MODELS, PANEL_D, grid, panel_d_per_capita
 
 
 def ivlev_per_capita(d: float, e: float) -> PerCapita:
@@ -54,16 +46,9 @@ def check(model: je.Model, axes: dict[str, np.ndarray], per_capita: Callable[...
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 200
-    ivlev = je.Model(
-        ivlev_rates, {"R": 0.5, "A": 0.1, "B": 0.1}, {"c": 6, "d": 0.5, "e": 0.3}, ["A", "B"], name="ivlev"
-    )
+    ivlev = OWN_MODELS["Ivlev"]
     passed = [
         check(je.models.hsu_hubbell_waltman(), PANEL_D, panel_d_per_capita, count),
-        check(
-            ivlev,
-            {"d": np.linspace(0.1, 1.05, 200), "e": np.linspace(0.01, 1.1, 200)},
-            ivlev_per_capita,
-            count,
-        ),
+        check(je.Model(*ivlev.arguments, name="ivlev"), grid(ivlev.box, 200), ivlev_per_capita, count),
     ]
     sys.exit(not all(passed))

@@ -5,14 +5,18 @@ The ordinary equations are in log abundances, with their per-capita rates writte
 
 import contextlib
 import functools
+import os
 import tempfile
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-import jaxeco  # noqa: F401  (first, so that peers built on JAX get doubles and the same compiler settings)
 from scripts import workloads
+
+# Set before JAX is imported. The peers built on it get doubles, and their stepping loops compiled as one kernel each.
+os.environ["JAX_ENABLE_X64"] = "1"
+os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=16777216"
 
 Job = Callable[[Any], Any]
 

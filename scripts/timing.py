@@ -2,17 +2,16 @@
 
 import importlib
 import json
-import os
 import pickle
-import resource
-import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from scripts.answers import Answers
+from scripts.workspace import Workspace
 
 
 class Timing(NamedTuple):
@@ -20,9 +19,13 @@ class Timing(NamedTuple):
 
     tolerances: list[float | None]
     seconds: list[float]
-    values: list[np.ndarray]
+    values: list[Any]  # arrays, or `Answers`
     setup: float  # what the first call took beyond a later one: tracing and compiling
     megabytes: float
+    process: float  # from the start of Python to its exit, less the calls after the first
+
+    def of_process(self) -> "Timing":
+        return self._replace(seconds=[self.process], setup=np.nan)
 
     def errors(self, exact: np.ndarray) -> np.ndarray:
         """The median over members of the largest error."""
@@ -36,36 +39,47 @@ class Timing(NamedTuple):
         return float(np.exp(np.interp(np.log(error), np.log(errors[order]), np.log(self.seconds)[order])))
 
 
-def measure(contender: str, tolerances: Any = (None,), *, cores: int = 1, repeats: int = 2, **options: Any) -> Timing:
+def measure(
+    contender: str,
+    tolerances: Any = (None,),
+    *,
+    cores: int = 1,
+    repeats: int = 2,
+    workspace: Workspace | None = None,
+    **options: Any,
+) -> Timing:
     """The best of `repeats` calls, after one that compiles. `contender` is `module.function` within scripts."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "timing"
-        job = json.dumps([contender, list(tolerances), cores, repeats, options, str(path)])
-        environment = {key: value for key, value in os.environ.items() if "COMPILATION_CACHE" not in key}
-        subprocess.run([sys.executable, "-m", "scripts.timing", job], check=True, env=environment)
-        return Timing(*pickle.loads(path.read_bytes()))
+    workspace = workspace or Workspace()
+    path = workspace.folder / "timing"
+    job = json.dumps([contender, list(tolerances), repeats, options, str(workspace.checkout), str(path)])
+    whole, megabytes = workspace.run("scripts.timing", job, cores=cores)
+    seconds, values, setup, repeating = pickle.loads(path.read_bytes())
+    return Timing(list(tolerances), seconds, values, setup, megabytes, whole - repeating)
 
 
-def _job(contender: str, tolerances: list[Any], cores: int, repeats: int, options: dict[str, Any], path: str) -> None:
+def _job(
+    contender: str, tolerances: list[Any], repeats: int, options: dict[str, Any], checkout: str, path: str
+) -> None:
     module, name = contender.split(".")
     make = getattr(importlib.import_module(f"scripts.{module}"), name)
 
-    def timed(tolerance: Any) -> tuple[float, np.ndarray]:
+    def timed(tolerance: Any) -> tuple[float, Any]:
         started = time.perf_counter()
-        values = np.asarray(run(tolerance))
+        values = run(tolerance)
+        values = values if isinstance(values, Answers) else np.asarray(values)
         return time.perf_counter() - started, values
 
     started = time.perf_counter()
     run = make(**options)
     once = timed(tolerances[0])
-    first = time.perf_counter() - started
+    answered = time.perf_counter()
     best = [min((timed(x) for _ in range(repeats)), key=lambda pair: pair[0], default=once) for x in tolerances]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    repeating = time.perf_counter() - answered
+    if "jaxeco" in sys.modules and not Path(checkout, "jaxeco").samefile(found := sys.modules["jaxeco"].__path__[0]):
+        sys.exit(f"jaxeco was imported from {found}, and not from {checkout}")
     seconds, values = map(list, zip(*best, strict=True))
-    Path(path).write_bytes(pickle.dumps((tolerances, seconds, values, first - seconds[0], peak)))
+    Path(path).write_bytes(pickle.dumps((seconds, values, answered - started - seconds[0], repeating)))
 
 
 if __name__ == "__main__":
-    arguments = json.loads(sys.argv[1])
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: arguments[2]])
-    _job(*arguments)
+    _job(*json.loads(sys.argv[1]))

@@ -1,10 +1,13 @@
 """The problems that the benchmark and the checks run."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from scripts.independent import PerCapita
+if TYPE_CHECKING:  # It imports SciPy, which would count towards the time of a whole process.
+    from scripts.independent import PerCapita
 
 PANEL_D = {"K": np.linspace(50, 2500, 200), "a1": np.linspace(10, 490, 200)}
 SAMPLED = slice(2, None, 5)  # the cells along each axis of that map that a peer is timed on
@@ -49,6 +52,40 @@ def ensemble_rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
     """The same, as a user of jaxeco would write it."""
     f1, f2 = y.N / (1 + p.b * y.N), y.N
     return {"N": y.N * (1 - y.N) - f1 * y.P1 - f2 * y.P2, "P1": y.P1 * (f1 - p.d1), "P2": y.P2 * (f2 - p.d2)}
+
+
+def ivlev_rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+    """A model that is in neither the catalogue nor the README: an Ivlev consumer against a linear one."""
+    import jax.numpy as jnp
+
+    f1, f2 = (1 - jnp.exp(-p.c * y.R)) / p.c, y.R
+    return {"R": y.R * (1 - y.R) - f1 * y.A - f2 * y.B, "A": y.A * (f1 - p.d / p.c), "B": y.B * (f2 - p.e)}
+
+
+class OwnModel(NamedTuple):
+    """A user's model of two consumers, of which the first cycles by itself."""
+
+    arguments: tuple[Any, ...]  # of `Model`
+    box: dict[str, tuple[float, float]]  # the ends of its map's axes
+    saturation: str  # the parameter that shapes the cycle
+
+
+OWN_MODELS = {
+    "README": OwnModel(
+        (ensemble_rates, START, {"b": 10.0, "d1": 0.04, "d2": 0.2}, ["P1", "P2"]),
+        {"d1": (0.01, 0.1), "d2": (0.01, 0.6)},
+        "b",
+    ),
+    "Ivlev": OwnModel(
+        (ivlev_rates, {"R": 0.5, "A": 0.1, "B": 0.1}, {"c": 6.0, "d": 0.5, "e": 0.3}, ["A", "B"]),
+        {"d": (0.1, 1.05), "e": (0.01, 1.1)},
+        "c",
+    ),
+}
+
+
+def grid(box: dict[str, tuple[float, float]], side: int) -> dict[str, np.ndarray]:
+    return {name: np.linspace(*ends, side) for name, ends in box.items()}
 
 
 def relative_slopes(slopes: Any, params: dict[str, np.ndarray]) -> np.ndarray:
