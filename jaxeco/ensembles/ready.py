@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxeco.execution.batches import Measured, NamedArrays, first_failure, padded, unpadded
+from jaxeco.execution.kept_programs import kept_call
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides
 
@@ -47,10 +48,13 @@ class ReadyMeasure:
 def reduce_batch(measure: ReadyMeasure, model: Model, answers: Sequence[PyTree], width: int) -> Measured:
     """From the answers for a batch. The reduction always runs on arrays of `width` members."""
     count = len(answers[0].status)
-    reduce = lambda answers: OrderedDict(measure.reduce(model, *answers))  # JAX would sort a plain dict
-    values = jax.vmap(reduce)(jax.tree.map(lambda x: padded(x, width), answers))
+    values = kept_call(_reduced, (measure, model), jax.tree.map(lambda x: padded(x, width), answers))
     status = first_failure([answer.status for answer in answers], count)
     return Measured({name: unpadded(x, count) for name, x in values.items()}, status)
+
+
+def _reduced(measure: ReadyMeasure, model: Model, answers: Sequence[PyTree]) -> NamedArrays:
+    return jax.vmap(lambda one: OrderedDict(measure.reduce(model, *one)))(answers)  # JAX would sort a plain dict
 
 
 def labels_of(measure: object, model: Model) -> Labels:

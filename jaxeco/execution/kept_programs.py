@@ -1,84 +1,83 @@
-"""Compiled programs kept on disk, beside JAX's own cache and only where that is in use.
+"""Compiled programs kept on disk, so that a script that is run again compiles nothing.
 
-JAX's cache saves compiling, but finds its entries by tracing and lowering first, which takes as long again.
-These are found by what shapes them: the package's source, the model's fingerprint, and the call's shapes.
+JAX's own cache is off unless the user turns it on, and finds its entries by tracing and lowering first, which takes as
+long as compiling. These are found by what shapes them: the package's source, the model's fingerprint, and the call's
+shapes. A damaged entry or a full disk costs only a compilation.
 """
 
 import contextlib
-import dataclasses
 import hashlib
-import os
+import math
 import pickle
-import platform
-import tempfile
-import uuid
 from collections.abc import Callable
-from functools import cache
-from importlib import metadata
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from types import FunctionType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs  # which alone can be set for just one thread
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
-from jaxeco.execution.devices import cpu_features
+from jaxeco.execution import cache_folder, program_keys
+from jaxeco.execution.devices import local
 from jaxeco.execution.progress import compiling
-from jaxeco.system.equations import Equations
+from jaxeco.numerics import precision
+from jaxeco.numerics.batched import is_traced
 
-_PACKAGE = Path(__file__).parent.parent
-_CHECKSUM_BYTES = hashlib.sha256().digest_size
-# Those of JAX's settings that change a compiled program.
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_threefry_partitionable")
-
-
-@cache
-def _build() -> str:
-    """A hash of the code that made a program, and of the processor that it was made for."""
-    digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(path.read_bytes())
-    versions = [
-        metadata.version(name)
-        for name in ("jax", "jaxlib", "diffrax", "equinox", "lineax", "optimistix", "numpy", "scipy")
-    ]
-    with contextlib.suppress(metadata.PackageNotFoundError):
-        versions.append(metadata.version("llvmlite"))
-    features = cpu_features() or platform.node()
-    digest.update(f"{versions}{platform.machine()}{features}{os.environ.get('XLA_FLAGS')}".encode())
-    return digest.hexdigest()[:16]
+Key = tuple[object, ...]
+Devices = tuple[jax.Device, ...]
+CompilerOptions = Callable[[], dict[str, Any]]  # called only if there is something to compile
+Result = TypeVar("Result")
 
 
-def _spelt(value: object) -> str:
-    """Text that is equal in every process exactly if the values are. Raises TypeError if there is none."""
-    own = lambda thing: thing.__module__.startswith("jaxeco.") and "<" not in thing.__qualname__
-    if value is None or isinstance(value, bool | int | float | str | np.dtype):
-        return repr(value)
-    if type(value) is Equations and value.transparent:
-        return value.program_key
-    if isinstance(value, tuple):
-        return f"({','.join(map(_spelt, value))})"
-    if isinstance(value, FunctionType | type) and own(value):
-        return f"{value.__module__}.{value.__qualname__}"
-    if dataclasses.is_dataclass(value) and own(type(value)):
-        return type(value).__qualname__ + _spelt(tuple(getattr(value, each.name) for each in dataclasses.fields(value)))
-    raise TypeError(value)
-
-
-def _place(key: tuple[object, ...], devices: tuple[jax.Device, ...]) -> Path | None:
-    settings = jax.config.values
-    folder = settings["jax_enable_compilation_cache"] and settings["jax_compilation_cache_dir"]
-    on_local_disk = folder and "://" not in folder
+def _place(key: Key, devices: Devices) -> Path | None:
     on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
-    if not (on_local_disk and on_one_cpu):
+    if not (on_one_cpu and jax.config.values["jax_enable_compilation_cache"] and cache_folder.root()):
         return None
     try:
-        text = _spelt((*key, devices[0].id, *(settings.get(name) for name in _SETTINGS)))
-        return Path(folder) / f"programs-{_build()}" / hashlib.sha256(text.encode()).hexdigest()
-    except (TypeError, OSError, metadata.PackageNotFoundError):
+        name = program_keys.name_for((*key, devices[0].id))
+        shelf = name and cache_folder.shelf(program_keys.build())
+    except OSError:
         return None
+    return shelf / name if name and shelf else None
+
+
+def kept_bytes(key: Key, make: Callable[[], bytes]) -> bytes:
+    """The machine code that `make()` gives."""
+    path = _place(("bytes", *key), tuple(jax.local_devices(backend="cpu")[:1]))
+    if path is not None and (stored := cache_folder.read(path)) is not None:
+        return stored
+    with compiling():
+        made = make()
+    if path is not None:
+        cache_folder.write(path, made)
+    return made
+
+
+def kept(key: Key, devices: Devices, compile_it: Callable[[str], Compiled]) -> Compiled:
+    """The program that `compile_it(name)` gives."""
+    path = _place(key, devices)
+    if path is None:
+        with compiling():
+            return compile_it("program")
+    if (stored := cache_folder.read(path)) is not None:
+        with contextlib.suppress(Exception):  # Unpickling and XLA share no error class.
+            if b"lapack_" in stored:
+                _prepare_lapack()
+            code, inputs, outputs = pickle.loads(stored)
+            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
+    # JAX's cache takes no second copy, and so never has a program of this name. One that came from there could not be
+    # stored again with its code.
+    with compiling(), persistent_cache_min_compile_time_secs(math.inf):
+        program = compile_it("kept_program")
+    with contextlib.suppress(Exception):  # as for a program that calls back into Python
+        cache_folder.write(path, pickle.dumps(serialize_executable.serialize(program)))
+    return program
 
 
 @cache
@@ -87,49 +86,59 @@ def _prepare_lapack() -> None:
     jax.jit(jnp.linalg.eigvals).lower(np.eye(2, dtype=np.float32))
 
 
-def _read(path: Path) -> bytes | None:
-    with contextlib.suppress(OSError):
-        entry = path.read_bytes()
-        checksum, stored = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
-        if hashlib.sha256(stored).digest() == checksum:
-            return stored
-    return None
+def kept_program(
+    function: Callable[..., Any], static: Key, arguments: tuple[PyTree, ...], options: CompilerOptions = dict
+) -> Compiled:
+    """`function(*static, *arguments)` compiled for arguments like these, which are all that it then takes.
+
+    If the function and the `static` values cannot be told by name, it is traced, and found by its operations.
+    """
+    leaves, treedef = jax.tree.flatten(arguments)
+    types = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
+    with jax.core.eval_context():
+        return _program(function, static, treedef, types, options, local()[:1], precision.real() == np.float64)
 
 
-def _write(path: Path, stored: bytes) -> None:
-    with contextlib.suppress(OSError):
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-            (whole := Path(scratch) / "program").write_bytes(hashlib.sha256(stored).digest() + stored)
-            whole.replace(path)
+def kept_call(function: Callable[..., Result], static: Key, *arguments: PyTree) -> Result:
+    """`function(*static, *arguments)` under `jit`, by a kept program if the arguments are plain."""
+    if is_traced(arguments):
+        return jax.jit(function, static_argnums=range(len(static)))(*static, *arguments)
+    with jax.core.eval_context():
+        return kept_program(function, static, arguments)(*arguments)
 
 
-def kept_bytes(key: tuple[object, ...], make: Callable[[], bytes]) -> bytes:
-    """The machine code that `make()` gives. A damaged entry or a full disk costs only a compilation."""
-    path = _place(("bytes", *key), tuple(jax.devices("cpu")[:1]))
-    if path is not None and (stored := _read(path)) is not None:
-        return stored
+@lru_cache(maxsize=256)
+def _program(
+    function: Callable[..., Any],
+    static: Key,
+    treedef: PyTreeDef,
+    types: tuple[tuple[tuple[int, ...], np.dtype, bool], ...],
+    options: CompilerOptions,
+    devices: Devices,
+    doubles: bool,
+) -> Compiled:
+    like = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    key = function, static, str(treedef), types, doubles
+    return kept_as(key, partial(function, *static), jax.tree.unflatten(treedef, like), options, devices)
+
+
+def kept_as(
+    key: Key | None, function: Callable[..., Any], like: tuple[PyTree, ...], options: CompilerOptions, devices: Devices
+) -> Compiled:
+    """`function` compiled for arguments `like` these. Without a key that can be spelt, its lowered text is the key."""
+
+    def lowered(name: str) -> Lowered:
+        named = lambda *arguments: function(*arguments)
+        named.__name__ = name
+        return jax.jit(named).lower(*like)
+
+    can_keep = _place((), devices) is not None
+    if not can_keep or (key is not None and program_keys.name_for(key)):
+        return kept(key or (), devices, lambda name: lowered(name).compile(options()))
     with compiling():
-        made = make()
-    if path is not None:
-        _write(path, made)
-    return made
-
-
-def kept(key: tuple[object, ...], devices: tuple[jax.Device, ...], compile_it: Callable[[str], Compiled]) -> Compiled:
-    """The program that `compile_it(name)` gives. A damaged entry or a full disk costs only a compilation."""
-    path = _place(key, devices)
-    if path is None:
-        with compiling():
-            return compile_it("program")
-    if (stored := _read(path)) is not None:
-        with contextlib.suppress(Exception):  # Unpickling and XLA share no error class.
-            _prepare_lapack()
-            code, inputs, outputs = pickle.loads(stored)
-            return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=devices)
-    # A program that came from JAX's cache would be stored without its code. A new name ensures a miss.
-    with compiling():
-        program = compile_it(f"program_{uuid.uuid4().hex}")
-    with contextlib.suppress(Exception):
-        _write(path, pickle.dumps(serialize_executable.serialize(program)))
-    return program
+        ready = lowered("kept_program")
+        text = ready.as_text()
+        if "callback" in text:  # The text does not say what is called.
+            return ready.compile(options())
+    key = hashlib.sha256(text.encode()).hexdigest(), str(ready.in_tree), str(ready.out_tree)
+    return kept(key, devices, lambda _: ready.compile(options()))

@@ -1,12 +1,11 @@
 """`per_capita_growth`: how fast each species grows in a given state. Its zeros are the isoclines."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError
+from jaxeco.execution.kept_programs import kept_call
 from jaxeco.kinds import Question, kind_of, require
 from jaxeco.mechanisms.results import Growth, by_name, flat, only_where
 from jaxeco.mechanisms.species import single_density
@@ -42,7 +41,7 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
         raise InputError(
             f"{model.name} has stages, or no species whose rate vanishes with its own density; use invasion_rate"
         )
-    rates = flat(_rates(model.traced.equations, time, members.start, members.params), members.valid.shape)
+    rates = flat(kept_call(_rates, (model.traced.equations,), time, members.start, members.params), members.valid.shape)
     rates = rates[:, np.array(list(species.values()))]
     xp = array_module((rates, members.valid))
     status = xp.where(xp.isfinite(rates).all(axis=1), Status.OK, Status.NOT_FINITE)
@@ -50,6 +49,5 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
     return Growth(shaped(status, shape), by_name(species, only_where(status == Status.OK, rates), shape))
 
 
-@partial(jax.jit, static_argnums=0)
 def _rates(equations: Equations, t: Array, x: Leaves, p: Leaves) -> Float[Array, "members n"]:
     return jax.vmap(lambda x, p: equations.states.join(equations.field(t, x, p)))(x, p)

@@ -40,6 +40,8 @@ def settings(monkeypatch):
     monkeypatch.setattr(jax.config, "update", changed.__setitem__)
     for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"):
         monkeypatch.delenv(name, raising=False)
+    monkeypatch.delenv("JAXECO_CACHE")
+    monkeypatch.setattr(jax.monitoring, "register_event_listener", lambda listener: None)
     return changed
 
 
@@ -47,7 +49,7 @@ def test_compiled_programs_go_to_the_users_cache(settings, folder, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     keep_compiled_programs()
     assert settings == {
-        "jax_compilation_cache_dir": str(folder / "jaxeco"),
+        "jax_compilation_cache_dir": str(folder / "jaxeco" / "programs-jax"),
         "jax_persistent_cache_min_compile_time_secs": 0,
     }
 
@@ -55,6 +57,12 @@ def test_compiled_programs_go_to_the_users_cache(settings, folder, monkeypatch):
 def test_the_users_own_jax_settings_stand(settings, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", "elsewhere")
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "5")
+    keep_compiled_programs()
+    assert settings == {}
+
+
+def test_one_switch_turns_all_keeping_off(settings, monkeypatch):
+    monkeypatch.setenv("JAXECO_CACHE", "off")
     keep_compiled_programs()
     assert settings == {}
 

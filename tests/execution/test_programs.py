@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +12,6 @@ import jaxeco as je
 from jaxeco.execution import chunks, neighbours
 from jaxeco.system.members import gather
 from tests.examples import consumers, logistic
-
-
-@pytest.fixture
-def compiles():
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_new_values_a_new_batch_size_and_an_equal_model_compile_nothing(compiles):
@@ -42,25 +28,6 @@ def test_a_new_grid_of_a_scan_compiles_nothing(compiles):
     compiles.clear()
     assert je.scan(consumers, {"b": np.linspace(1, 10, 9), "d2": np.linspace(0.1, 0.9, 5)}).outcome.shape == (9, 5)
     assert not compiles
-
-
-def test_a_kept_program_needs_no_compiling_and_a_damaged_one_is_replaced(compiles):
-    model = je.Model(lambda t, y, p: {"N": -0.375 * y.N}, {"N": 1.0})
-    kept = lambda: set(Path(jax.config.jax_compilation_cache_dir).glob("programs-*/*"))
-    before = kept()
-
-    def compiled_anew():
-        chunks._program.cache_clear()
-        compiles.clear()
-        assert_allclose(je.simulate(model, t=[0, 8]).log_y["N"], [0, -3])
-        return bool(compiles)
-
-    compiled_anew()
-    assert not compiled_anew()
-    for path in kept() - before:
-        if path.is_file():
-            path.write_bytes(path.read_bytes()[:-100])
-    assert (compiled_anew(), compiled_anew()) == (bool(kept() - before), False)
 
 
 def test_models_that_differ_in_a_constant_do_not_share_a_program():

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import optax
+from jaxtyping import Array
 
+from jaxeco.execution.kept_programs import kept_call
 from jaxeco.fitting.problem.cost import Problem, QuadraticCost, Smoothing, of_guesses, put_guesses
 from jaxeco.status import Status
 
@@ -22,7 +24,6 @@ _STALLED_FALL = 1e-2
 _FAILURE_MEMORY = 5
 _DAMPING_ITERATIONS = 5  # a step need only come near the edge of its region
 _ADAM = optax.adam(0.25, b1=0.7, b2=0.9)  # short memories, since the slope changes by orders of magnitude
-_adam_update = jax.jit(_ADAM.update)
 
 
 class Minima(NamedTuple):
@@ -105,15 +106,19 @@ def _next_radius(radius: np.ndarray, length: np.ndarray, fall: np.ndarray, promi
     return np.where(is_poor, shrunk, np.minimum(grown, _LARGEST_RADIUS))
 
 
+def _adam_update(gradient: Array, state: optax.OptState) -> tuple[optax.Updates, optax.OptState]:
+    return _ADAM.update(gradient, state)
+
+
 def adam(problem: Problem, u: np.ndarray, smoothing: Smoothing, steps: int) -> np.ndarray:
     """The lowest points on a few steps of Adam, which moves every unknown alike, however small its effect so far."""
-    state = _ADAM.init(u)
+    state = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), jax.eval_shape(_ADAM.init, u))
     best, lowest = u, np.full(len(u), np.inf)
     for _ in range(steps):
         here = problem.quadratic(u, smoothing)
         best = np.where((here.cost < lowest)[:, None], u, best)
         lowest = np.minimum(here.cost, lowest)
-        change, state = _adam_update(here.gradient, state)
+        change, state = kept_call(_adam_update, (), here.gradient, state)
         moved = np.where(np.isfinite(here.cost)[:, None], u + np.asarray(change), best)
         u = problem.unknowns.coordinates.inside(moved)
     return best

@@ -4,8 +4,7 @@ A fit calls it hundreds of times on a few dozen short runs. `execution.chunks` w
 every member of a much larger call, which takes longer than the runs, so here they are passed once.
 """
 
-from collections.abc import Callable, Sequence
-from functools import cache, partial
+from collections.abc import Sequence
 from types import ModuleType
 from typing import NamedTuple
 
@@ -17,9 +16,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxeco.dynamics.trajectories.stepping import Run, trajectory
 from jaxeco.execution import chunks
+from jaxeco.execution.kept_programs import kept_program
 from jaxeco.fitting.problem.nudging import Nudge, NudgingTarget
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.integrate.stepper import Method
+from jaxeco.numerics import precision
 from jaxeco.numerics.batched import directional, take
 
 # Enough that Python's share of the time is small, and few enough to keep the cores busy.
@@ -77,25 +78,22 @@ def predict_batch(
     """`guesses` and the result have leading axes of guesses and experiments."""
     count = len(guesses.gain)
     series = _zeros(np, observables, guesses)
-    program = partial(_program(), method, observables)
+    like = setups[0], np.int32(0), take(guesses, (np.zeros(_RUNS_PER_CALL, int), 0))
+    program = kept_program(_predict_first, (method, observables), like, chunks.compiler_options)
+    doubles = precision.real() == np.float64
 
     def call(part: tuple[int, int]) -> None:
         experiment, first = part
         size = min(_RUNS_PER_CALL, count - first)
         padded_rows = np.minimum(first + np.arange(_RUNS_PER_CALL), count - 1)
-        results = program(setups[experiment], np.int32(size), take(guesses, (padded_rows, experiment)))
+        with jax.enable_x64(doubles):  # A new thread has the process's setting.
+            results = program(setups[experiment], np.int32(size), take(guesses, (padded_rows, experiment)))
         for whole, new in zip(series, results, strict=True):
             whole[first : first + size, experiment] = np.asarray(new)[:size]
 
     parts = [(experiment, first) for experiment in range(len(setups)) for first in range(0, count, _RUNS_PER_CALL)]
-    call(parts[0])  # by itself, in case it compiles
-    chunks.on_threads(call, parts[1:], chunks.cores())
+    chunks.on_threads(call, parts, chunks.cores())
     return series
-
-
-@cache
-def _program() -> Callable[..., PredictedSeries]:
-    return jax.jit(_predict_first, static_argnums=(0, 1), compiler_options=chunks.compiler_options())
 
 
 def _predict_first(

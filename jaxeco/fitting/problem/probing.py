@@ -1,11 +1,10 @@
 """What the rates show when they are tried at random points: which states change sign, and the parameters' units."""
 
-from functools import partial
-
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxeco.execution.kept_programs import kept_call
 from jaxeco.system.equations import Equations
 
 _POINTS = 64
@@ -16,8 +15,11 @@ _LOG_STEP = 1e-4  # of central differences
 _NO_RESPONSE = 1e-5
 
 
-@partial(jax.jit, static_argnums=0)
-def _rates(equations: Equations, t: float, values: Array) -> Array:
+def _rates(equations: Equations, t: float, values: np.ndarray) -> np.ndarray:
+    return np.asarray(kept_call(_rates_by_row, (equations,), t, values))
+
+
+def _rates_by_row(equations: Equations, t: Array, values: Array) -> Array:
     def one(row: Array) -> Array:
         x, p = equations.states.split(row[equations.params.size :]), equations.params.split(row)
         return equations.states.join(equations.rates(t, x, p))
@@ -43,7 +45,7 @@ def signed_states(equations: Equations, t: float, values: np.ndarray) -> np.ndar
         )
         for entry in np.flatnonzero(~equations.is_abundance & ~signed):
             emptied = np.where(np.arange(values.size) == first_state + entry, 0, points)
-            signed[entry] = (np.asarray(_rates(equations, t, emptied))[:, entry] < 0).any()
+            signed[entry] = (_rates(equations, t, emptied)[:, entry] < 0).any()
     return signed
 
 
@@ -54,7 +56,7 @@ def change_of_units(equations: Equations, t: float, values: np.ndarray, logs: np
     the least-squares one; where many do, the smallest.
     """
     first_state, points = equations.params.size, _around(values, _NARROW)
-    at = lambda i, step: np.asarray(_rates(equations, t, points * np.exp(step * (np.arange(values.size) == i))))
+    at = lambda i, step: _rates(equations, t, points * np.exp(step * (np.arange(values.size) == i)))
     response = np.stack([at(i, _LOG_STEP) - at(i, -_LOG_STEP) for i in range(values.size)], axis=-1) / (2 * _LOG_STEP)
     response[..., first_state:] -= at(0, 0)[..., None] * np.eye(logs.size)
     rows = response.reshape(-1, values.size)
