@@ -77,7 +77,7 @@ def sensitivity(
         >>> (found.elasticity.values.round(9) + 0).tolist()
         [1.0, 0.0]
     """
-    members, shape = gather(model, params, y0, rtol=LOOSEST_RTOL, atol=None)
+    members, shape = gather(model, params, y0, rtol=LOOSEST_RTOL if rtol is None else rtol, atol=atol)
     if is_traced(members):
         raise InputError("sensitivity cannot be put under jit, vmap or grad; apply jax.hessian to the measure itself")
     if not callable(measure):
@@ -146,24 +146,28 @@ def _derivatives(bound: BoundMeasure, values: dict[str, np.ndarray], entries: li
     """Members are independent, so one change shared by all gives each its own derivative."""
     layout, count = _layout(values), member_count(values)
     masks = layout.split(np.array([layout.mask([entry]) for entry in entries], precision.real()))
-    names = list[str]()
+    directions = {
+        name: np.broadcast_to(mask[:, None], (len(entries), *x.shape))
+        for (name, x), mask in zip(values.items(), masks, strict=True)
+        if mask.any()
+    }
+    moving, names = {name: values[name] for name in directions}, list[str]()
 
-    def changed(change: Array) -> tuple[Array, tuple[Array, np.ndarray]]:
-        pairs = zip(values.items(), masks, strict=True)
-        moved = {name: x + jnp.tensordot(change, mask, 1) if mask.any() else x for (name, x), mask in pairs}
-        results, status = bound.differentiable(moved)
+    def changed(moved: NamedArrays) -> tuple[Array, np.ndarray]:
+        results, status = bound.differentiable(values | moved)
         names[:], table = _columns(results, count)
         size = table.size * len(entries)
         require_memory(_BYTES_PER_DERIVATIVE * size, f"{size:,} derivatives")
-        return table, (table, np.zeros(count, int) if status is None else status)
+        return table, np.zeros(count, int) if status is None else status
 
+    along = lambda direction: jax.jvp(changed, (moving,), (direction,), has_aux=True)
     try:
-        derivative, (value, status) = jax.jacfwd(changed, has_aux=True)(np.zeros(len(entries), precision.real()))
+        value, derivative, status = jax.vmap(along, out_axes=(None, 0, None))(directions)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             "the measure passes a value to NumPy, math or float(), which cannot carry a derivative; use jax.numpy"
         ) from error
-    return _MeasureDerivatives(names, np.asarray(value), np.asarray(derivative), np.asarray(status))
+    return _MeasureDerivatives(names, np.asarray(value), np.moveaxis(np.asarray(derivative), 0, -1), np.asarray(status))
 
 
 def _columns(values: NamedArrays, count: int) -> tuple[list[str], Array]:
