@@ -15,6 +15,7 @@ from jaxeco.ensembles import labelling
 from jaxeco.ensembles.measuring import BoundMeasure, Pilot, bind
 from jaxeco.ensembles.member_tables import DrawSource, Members, members_of
 from jaxeco.ensembles.plain import Measure
+from jaxeco.ensembles.ready import ReadyMeasure
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, devices
 from jaxeco.execution.arithmetic import in_precision, precision_name
@@ -118,6 +119,7 @@ def _planned(
         raise InputError(f"chunk_size must be a whole number from 1 up, not {chunk_size!r}")
     members, measures = members_of(model, draws), listed(measure)
     fixed = _fixed(model, members, params, y0, tolerances)
+    _check_measures(model, measures)
     inputs = lambda part: {key: values[part] for key, values in members.values.items()}
     with chunks.part_of(members.size):
         pilots = [bind(model, one, fixed, tolerances).pilot(inputs(slice(1))) for one in measures]
@@ -142,6 +144,16 @@ def _planned(
     like = {name: x[:0] for name, x in arrays.items()}
     task = _MeasureChunk([pilot.bound for pilot in pilots], like, members.size, width)
     return Study(result, arrays, task, inputs, int(chunk_size or width), asked, "members")
+
+
+def _check_measures(model: Model, measures: Sequence[Measure]) -> None:
+    """Refuse what can be seen to be wrong with a later measure before an earlier one is compiled."""
+    for one in measures:
+        if isinstance(one, ReadyMeasure):
+            one.questions(model)
+    names = [name for one in measures if isinstance(one, ReadyMeasure) for name in one.labels(model).dims]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"two of the measures return {twice[0]!r}; drop or rename one")
 
 
 def _failures_in(status: np.ndarray) -> str | None:

@@ -43,6 +43,8 @@ def results_of(task: Callable[[Any], Any], jobs: Jobs, client: ClientChoice) -> 
 
 
 def check_client(client: object) -> None:
+    if isinstance(client, str) and not client.strip():  # Dask would start a cluster of its own.
+        raise InputError("the scheduler's address is empty; give one such as tcp://127.0.0.1:8786")
     if client is not None and not isinstance(client, str | _distributed().Client):
         raise InputError(
             f"client must be a dask.distributed.Client or a scheduler's address, not {type(client).__name__}; "
@@ -59,8 +61,6 @@ def _distributed() -> ModuleType:
 
 
 def _connect(address: str) -> "Client":
-    if not address.strip():  # Dask would start a cluster of its own.
-        raise InputError("the scheduler's address is empty; give one such as tcp://127.0.0.1:8786")
     try:
         return _distributed().Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except InputError:

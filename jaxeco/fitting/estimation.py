@@ -18,7 +18,6 @@ from jaxeco.fitting.problem.settings import AbsentSpecies, BoundsByName, FitSett
 from jaxeco.fitting.result import Fit
 from jaxeco.fitting.tabulation import fit_of
 from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
-from jaxeco.fitting.uncertainty.posterior import noise_priors
 from jaxeco.system import Model
 from jaxeco.system.domains import checked_seed, listed, whole_number
 from jaxeco.system.members import Overrides, checked
@@ -116,7 +115,6 @@ def fit(
         sheet=sheet,
     )
     problem = problem_of(model, known, counts, settings)
-    noise_priors(problem, priors)  # only the posterior uses them, but a wrong one is refused now
 
     estimate, optima = _solve(problem, starts, seed, progress)
     if pressed := _pressed_against_zero(estimate):

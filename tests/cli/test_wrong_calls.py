@@ -1,5 +1,6 @@
 import os
 import re
+import sys
 import time
 
 import pytest
@@ -49,10 +50,56 @@ HSU = "hsu_hubbell_waltman"
         ("plot nothing.nc", "there is no file"),
     ],
 )
-def test_a_wrong_call_exits_2_with_its_cause_and_writes_nothing(jaxeco, line, message):
+def test_a_wrong_call_exits_2_with_its_cause_and_compiles_and_writes_nothing(jaxeco, compiles, line, message):
     result = jaxeco(line, status=2)
     assert re.search(message, result.stderr, re.DOTALL), result.stderr
-    assert (result.stdout, os.listdir()) == ("", [])
+    assert (result.stdout, os.listdir(), compiles) == ("", [], [])
+
+
+# No other test has compiled these rates. A fit must try them, to see whether S changes sign.
+UNCOMPILED = """\
+import jaxeco as je
+
+def rates(t, y, p):
+    return {"S": 1.0625 - p.a * y.P - p.b * y.Q, "P": y.P * (y.S - 1), "Q": y.Q * (y.S - y.Q)}
+
+model = je.Model(rates, {"S": 1.0, "P": 1.0, "Q": 1.0}, {"a": 1.0, "b": 1.0})
+
+def of_three(model, params, more):
+    return 1.0
+"""
+COUNTS = "t,P,Q\n0,1,2\n1,2,2\n2,3,1\n3,2,1\n"
+TABLES = {"good": COUNTS, "word": COUNTS + "4,many,2\n", "short": COUNTS[:18], "other": COUNTS.replace("P,Q", "u,v")}
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit new.py word.csv", "many"),
+        ("fit new.py short.csv", "4 values cannot determine 5"),
+        ("fit new.py other.csv", "column"),
+        ("fit new.py good.csv --bounds a=2:1", "'?a'?"),
+        ("fit new.py good.csv --bounds a=2:3 --prior a=uniform(0,1)", "no room"),
+        ("fit new.py good.csv --prior a=bell(1)", "bell"),
+        ("fit new.py good.csv --prior sigma=bell(1)", "bell"),
+        ("fit new.py good.csv --draws d.csv --draws-from posterior", "need BlackJAX"),
+        ("sensitivity new.py --absent R", "unknown species 'R'"),
+        ("sensitivity new.py --rtol 5", "rtol is 5"),
+        ("ensemble new.py a=1:2 --measure final --measure attractor --absent R", "unknown species 'R'"),
+        ("ensemble new.py a=1:2 --measure final --measure invasion_rates --invader R", "unknown species 'R'"),
+        ("ensemble new.py a=1:2 --measure outcome --measure invasion_rates", "two of the measures return"),
+        ("ensemble new.py a=1:2 --measure final --measure new.py:of_three", r"arguments \(model, params\)"),
+        ("ensemble new.py a=1:2 --indices screening", "no derivative"),
+        ("ensemble new.py a=1:2 --scheduler ' '", "address is empty"),
+    ],
+)
+def test_a_wrong_call_on_a_new_model_compiles_nothing(jaxeco, folder, compiles, monkeypatch, line, message):
+    monkeypatch.setitem(sys.modules, "blackjax", None)
+    (folder / "new.py").write_text(UNCOMPILED)
+    for name, text in TABLES.items():
+        (folder / f"{name}.csv").write_text(text)
+    assert re.search(message, jaxeco(line, status=2).stderr)
+    assert compiles == []
 
 
 @pytest.mark.parametrize("command", ["scan", "simulate"])

@@ -3,7 +3,7 @@
 import json
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -93,7 +93,8 @@ def command(
     cache.keep_compiled_programs()
     with redirect_stdout(sys.stderr), _plain_warnings():  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
-        measures = measures_for(wanted, measure_options)
+        measures = measures_for(chosen.model, wanted, measure_options)
+        _check_derivatives(indices, measures)
         params, y0, axes = chosen.overrides
         options |= {"params": params, "y0": y0}
         if indices is None:
@@ -126,6 +127,11 @@ def _check_indices(indices: str | None, runs: Path | None, out: Path | None, onl
         raise InputError("--indices draws its own members from ranges such as K=50:2500; drop any axis or --sample")
     if runs is not None and out is not None and runs.resolve() == out.resolve():
         raise InputError(f"--runs and --out are both {out}; give each its own name")
+
+
+def _check_derivatives(indices: str | None, measures: list[Callable[..., object]]) -> None:
+    if indices == "screening" and any(repr(measure).startswith("outcome(") for measure in measures):
+        raise InputError("an outcome has no derivative to screen by; use --measure invasion_rates, or --indices sobol")
 
 
 @contextmanager

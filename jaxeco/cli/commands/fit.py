@@ -98,6 +98,10 @@ def command(
     data = Path(words[0]).expanduser()
     arguments = _arguments(options)
     _check_files(data, out, picture, draws, overwrite)
+    if draws is not None and draws_from == "posterior":
+        from jaxeco.fitting.uncertainty.posterior import imported_blackjax
+
+        imported_blackjax()
     cache.keep_compiled_programs()
     # A model's own prints must not end up in the summary.
     with redirect_stdout(sys.stderr), warnings.catch_warnings(record=True) as caught:

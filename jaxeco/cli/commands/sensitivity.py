@@ -127,6 +127,9 @@ class _Quantity(NamedTuple):
 
 def _quantities(model: "Model", wanted: list[str], absent: tuple[str, ...]) -> list[_Quantity]:
     """A word without a name stands for every species, or entry, that is not absent."""
+    from jaxeco.system.members import entries_of
+
+    entries_of(model, absent, "absent")
     present = [name for name in model.species if name not in absent]
     absent_entries = {entry for name in absent for entry in model.species.get(name, (name,))}
     quantities = []

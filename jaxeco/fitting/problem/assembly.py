@@ -28,6 +28,6 @@ def problem_of(model: Model, known: Mapping[str, Observable], counts: Counts, se
         check_series(model, times)
     noise = noise_of(design, settings.errors, settings.sigma)
     treated = settings._replace(params=with_treatments(settings.params, counts))
-    unknowns = unknowns_of(model, design, treated, list(treatments_of(counts)), noise.logged)
+    unknowns = unknowns_of(model, design, treated, list(treatments_of(counts)), noise)
     steps = _STEPS + _STEPS_PER_TIME * design.times.shape[1]
     return Problem(model, design, unknowns, noise, method, float(members.rtol[0]), float(members.atol[0]), steps)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from jaxeco.errors import InputError
 from jaxeco.fitting.problem.coordinates import PlainOrTraced
 from jaxeco.numerics.batched import array_module
+from jaxeco.symbolic.layout import Layout
 from jaxeco.system.domains import POSITIVE, Domain
 
 
@@ -66,3 +67,13 @@ class Penalty(NamedTuple):
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Of the term that each residual subtracts."""
         return self.weight / np.where(self.logged, values, 1)
+
+
+def noise_priors(estimated: Sequence[str], layout: Layout, priors: Mapping[str, str] | None) -> list[Prior | None]:
+    """A prior for each `estimated` sigma. That named `sigma` serves any without its own. `layout` is the model's."""
+    own = {name: text for name, text in (priors or {}).items() if not layout.positions(str(name))}
+    usable = {*estimated, "sigma"} if estimated else set()
+    if spare := [name for name in own if name not in usable]:
+        raise InputError(f"{spare[0]} has a prior, but this fit estimates {', '.join(estimated) or 'no sigma'}")
+    texts = {name: own.get(name, own.get("sigma")) for name in estimated}
+    return [None if text is None else parse_prior(name, text) for name, text in texts.items()]

@@ -9,8 +9,9 @@ import numpy as np
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.problem.coordinates import Coordinates, PlainOrTraced, coordinates_of
 from jaxeco.fitting.problem.design import Design
-from jaxeco.fitting.problem.guesses import Guess, Guesser
-from jaxeco.fitting.problem.priors import Prior, parse_prior
+from jaxeco.fitting.problem.guesses import Guesser
+from jaxeco.fitting.problem.noise import Noise
+from jaxeco.fitting.problem.priors import Prior, noise_priors, parse_prior
 from jaxeco.fitting.problem.settings import FitSettings, NameOrNames
 from jaxeco.numerics.batched import array_module
 from jaxeco.symbolic.layout import Layout
@@ -137,13 +138,13 @@ def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarr
 
 
 def unknowns_of(
-    model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], logged: bool
+    model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], noise: Noise
 ) -> Unknowns:
-    """`treatments` names the parameters that the table gives, and `logged` says whether the loss takes logs."""
+    """`treatments` names the parameters that the table gives. All is checked before the guesses, which may compile."""
     layout, first_state = layout_of(model), model.traced.params.size
     base, in_y0 = base_values(model, design, settings.params, settings.y0)
     free = _free(model, settings, base, in_y0, _mask(model, treatments, "the table"))
-    guesser = Guesser(model, layout, design, base, logged, settings.signed)
+    guesser = Guesser(model, layout, design, base, noise.logged, settings.signed)
     left_out = guesser.left_out()
     if (stuck := guesser.is_log & (base == 0) & ~free & ~left_out).any():
         name = layout.entries[np.argwhere(stuck)[0, 1]]
@@ -152,10 +153,11 @@ def unknowns_of(
     per_experiment &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
     bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
     priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
+    noise_priors(noise.estimated, layout, settings.priors)  # Only the posterior uses them.
 
     slots = np.flatnonzero(free & ~left_out.all(axis=0))
     index = np.full((len(base), slots.size), -1)
-    names, entries, guesses = list[str](), list[int](), list[Guess]()
+    names, entries, experiments = list[str](), list[int](), list[int]()
     for slot, entry in enumerate(slots.tolist()):
         present = np.flatnonzero(~left_out[:, entry])
         for sharing in present[:, None] if per_experiment[entry] else [present]:
@@ -163,8 +165,10 @@ def unknowns_of(
             suffix = f"@{design.experiments[sharing[0]]}" if per_experiment[entry] else ""
             names.append(layout.entries[entry] + suffix)
             entries.append(entry)
-            guesses.append(guesser.guess(sharing[0], entry, bounds.get(entry), priors.get(entry)))
+            experiments.append(sharing[0])
+            guesser.room(entry, bounds.get(entry), priors.get(entry))
     _check_count(len(names), design)
+    guesses = [guesser.guess(e, i, bounds.get(i), priors.get(i)) for e, i in zip(experiments, entries, strict=True)]
     values, domains, sizes, first_counts, sign_assumed = zip(*guesses, strict=True)
     box = coordinates_of(np.array(values), list(domains), np.array(sizes))
     return Unknowns(

@@ -13,10 +13,10 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxeco.errors import InputError
-from jaxeco.execution import chunks
+from jaxeco.execution import chunks, devices
+from jaxeco.execution.kept_programs import kept_as
 from jaxeco.execution.progress import progress_bar
-from jaxeco.fitting.problem.cost import Problem
-from jaxeco.fitting.problem.priors import Prior, parse_prior
+from jaxeco.fitting.problem.priors import noise_priors
 from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.fitting.uncertainty.density import PosteriorDensity
 from jaxeco.fitting.uncertainty.draws import Draws
@@ -35,15 +35,12 @@ _MOST_CHAINS = 64
 _IMPOSSIBLE = -1e10
 
 
-def noise_priors(problem: Problem, priors: Mapping[str, str] | None) -> list[Prior | None]:
-    """A prior for each estimated sigma. That named `sigma` serves any without its own."""
-    estimated = problem.noise.estimated
-    own = {name: text for name, text in (priors or {}).items() if not problem.unknowns.layout.positions(str(name))}
-    usable = {*estimated, "sigma"} if estimated else set()
-    if spare := [name for name in own if name not in usable]:
-        raise InputError(f"{spare[0]} has a prior, but this fit estimates {', '.join(estimated) or 'no sigma'}")
-    texts = {name: own.get(name, own.get("sigma")) for name in estimated}
-    return [None if text is None else parse_prior(name, text) for name, text in texts.items()]
+def imported_blackjax() -> ModuleType:
+    try:
+        import blackjax
+    except ImportError:
+        raise InputError('posterior draws need BlackJAX; install it with pip install "jaxeco[bayes]"') from None
+    return blackjax
 
 
 class _ChainState(NamedTuple):
@@ -79,7 +76,7 @@ class _Sampler:
             return lax.scan(step, first, jax.random.split(key, _BLOCK))
 
         like = self._start(np.zeros(self.size)), jax.random.key(0), np.eye(self.size), np.True_
-        self.block = jax.jit(block).lower(*like).compile(chunks.compiler_options())
+        self.block = kept_as(None, block, like, chunks.compiler_options, devices.local()[:1])
 
     def _start(self, position: np.ndarray | Array) -> _ChainState:
         hmc = self._hmc_state(position, _IMPOSSIBLE, np.zeros(self.size))
@@ -130,11 +127,9 @@ def sample_posterior(
     warmup_blocks = math.ceil(whole_number(warmup, "warmup", 1, MOST_DRAWS) / _BLOCK)
     kept_blocks = math.ceil(count / _BLOCK)
     keys = jax.random.split(jax.random.key(checked_seed(seed)), chains)
-    try:
-        import blackjax
-    except ImportError:
-        raise InputError('posterior draws need BlackJAX; install it with pip install "jaxeco[bayes]"') from None
-    sampler = _Sampler(blackjax, PosteriorDensity(estimate, noise_priors(estimate.problem, priors)))
+    sigma_priors = noise_priors(estimate.problem.noise.estimated, estimate.problem.unknowns.layout, priors)
+    blackjax = imported_blackjax()
+    sampler = _Sampler(blackjax, PosteriorDensity(estimate, sigma_priors))
     runs: dict[int, _ChainSteps] = {}
     with progress_bar(chains * (warmup_blocks + kept_blocks) * _BLOCK, "steps", progress) as tick:
 
