@@ -12,6 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxeco.integrate import coefficients
 from jaxeco.symbolic.layout import Leaves
 
 Rate = Callable[[Array, Leaves], Leaves]
@@ -34,34 +35,30 @@ class Tableau:
     order: int = 8
 
 
+def _table(text: str, width: int) -> np.ndarray:
+    rows = [np.array(row.split(), float) for row in text.split(";")[:-1]]
+    return np.array([np.pad(row, (0, width - len(row))) for row in rows])
+
+
 @cache
 def dopri8() -> Tableau:
     """Prince & Dormand's 8(7) pair: the quickest here where no values between steps are needed."""
-    import diffrax  # half a second, which a program kept on disk does without
-
-    source = diffrax.Dopri8.tableau
-    a = np.zeros((source.num_stages,) * 2)
-    for i, row in enumerate(source.a_lower, 1):
-        a[i, :i] = row
-    return Tableau(a, np.append(0, source.c), len(a) - 1, source.b_error[None], None)
+    a, c = _table("0;" + coefficients.DOPRI8_STAGES, 14), _table(coefficients.DOPRI8_TIMES, 14)[0]
+    return Tableau(a, c, len(a) - 1, _table(coefficients.DOPRI8_ERROR, 14), None)
 
 
 @cache
 def dop853() -> Tableau:
     """Hairer's 8(5,3) pair, whose interpolant has order 7; that of diffrax's Dopri8 has order 5."""
-    from scipy.integrate import DOP853 as source  # half a second to import, and seldom needed
-
-    a = np.zeros((16, 16))
-    a[:12, :12], a[12, :12], a[13:] = source.A, source.B, source.A_EXTRA
+    a, c = _table("0;" + coefficients.DOP853_STAGES, 16), _table(coefficients.DOP853_TIMES, 16)[0]
     first, last = np.eye(16)[[0, 12]]
     # The interpolant is nested: x (F0 + (1 - x) (F1 + x (F2 + ...))), with each F a sum over the stages.
-    nested = [a[12], first - a[12], 2 * a[12] - first - last, *source.D]
+    nested = [a[12], first - a[12], 2 * a[12] - first - last, *_table(coefficients.DOP853_INTERPOLANT, 16)]
     factor, curve = np.polynomial.Polynomial([1]), np.zeros((8, 16))
     for i, weights in enumerate(nested):
         factor = factor * np.polynomial.Polynomial([1, -1] if i % 2 else [0, 1])
         curve[: i + 2] += np.outer(np.asarray(factor.coef, float), weights)
-    errors = np.pad([source.E5, source.E3], ((0, 0), (0, 3)))
-    return Tableau(a, np.concatenate([source.C, [1], source.C_EXTRA]), 12, errors, curve[1:])
+    return Tableau(a, c, 12, _table(coefficients.DOP853_ERRORS, 16), curve[1:])
 
 
 @jax.jit
@@ -79,10 +76,11 @@ def unrolled_step(tableau: Tableau, rate: Rate, t: Array, z: Leaves, dz: Leaves 
         terms = lambda *ks: h * sum(float(w) * k for w, k in zip(weights, ks, strict=False) if w)
         return jax.tree.map(terms, *stages)
 
+    stage = jax.jit(lambda t, z: jax.tree.map(_stored, rate(t, z)))  # so that it is traced only once
     stages = [rate(t, z) if dz is None else dz]
     for i in range(1, tableau.last + 1):
         point = jax.tree.map(jnp.add, z, combine(tableau.a[i], stages))
-        stages.append(jax.tree.map(_stored, rate(t + float(tableau.c[i]) * h, point)))
+        stages.append(stage(t + float(tableau.c[i]) * h, point))
     return Step(point, stages[-1], tuple(combine(weights, stages) for weights in tableau.errors), None)
 
 

@@ -45,6 +45,7 @@ def _error_ratio_with_derivative(primals: PyTree, tangents: PyTree) -> tuple[Arr
 
 
 def step_factor(ratio: Array, order: int) -> Array:
-    """The usual I-controller. Single precision is plenty, and its log is much quicker."""
-    factor = _SAFETY * jnp.exp(jnp.log(lax.stop_gradient(ratio).astype(jnp.float32) + 1e-30) * (-1 / order))
-    return jnp.clip(factor, _MOST_SHRINKING, _MOST_GROWTH).astype(precision.real())
+    """The usual I-controller. Single precision is plenty, and square roots are much quicker than a log."""
+    ratio = lax.stop_gradient(ratio).astype(jnp.float32) + 1e-30
+    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else jnp.exp(jnp.log(ratio) / order)
+    return jnp.clip(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH).astype(precision.real())

@@ -17,9 +17,14 @@ _PADE_COEFFICIENTS = [math.comb(6, k) / math.perm(12, k) for k in range(7)]
 _MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023  # of a double
 
 
-@jax.custom_jvp
+@jax.jit  # so that it is traced only once
 def bounded_exp(x: Array) -> Array:
     """`exp(x)` to within three units in the last place, for |x| below 700."""
+    return _exp(x)
+
+
+@jax.custom_jvp
+def _exp(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.exp(x)
     doublings = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
@@ -34,7 +39,7 @@ def bounded_exp(x: Array) -> Array:
     return lax.bitcast_convert_type(bits, x.dtype) * (even + odd) / (even - odd)
 
 
-@bounded_exp.defjvp
+@_exp.defjvp
 def _slope(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = bounded_exp(*primals)
     return value, value * tangents[0]
