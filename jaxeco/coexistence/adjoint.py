@@ -21,7 +21,7 @@ from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import SolverState
 from jaxeco.integrate.stepper import Method, Shortcut, Stepper
 from jaxeco.numerics import linear
-from jaxeco.numerics.batched import directional, int32, select, while_any
+from jaxeco.numerics.batched import as_stepping_loop, directional, int32, select, while_any
 from jaxeco.status import Kind
 from jaxeco.symbolic.layout import Leaves
 
@@ -58,7 +58,7 @@ def _lap(stepper: Stepper, search: Search, z: Array, active: Array) -> tuple[Arr
 
     going = lambda run: active & running(run.state, 8 * _TAPE) & (run.state.t < until) & (run.filled < _TAPE)
     start = _Taped(stepper.start(search.latest._replace(rows=z[None])), jnp.zeros((_TAPE + 1, z.size + 2)), int32(0))
-    end = while_any(going, step, start)
+    end = as_stepping_loop(lambda: while_any(going, step, start))
     return stepper.flat(end.state.z), end
 
 

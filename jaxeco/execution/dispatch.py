@@ -5,7 +5,8 @@ Traced values get one program that holds every kernel, and skips those that no m
 """
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextvars import Context, copy_context
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxeco.execution import chunks
 from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.interception import vmap_length
 from jaxeco.integrate.stepper import Method
+from jaxeco.numerics import precision
 from jaxeco.numerics.batched import is_traced
 
 Cases = Sequence[tuple[int, Kernel]]  # each kernel with the code of the members that need it
@@ -40,6 +42,8 @@ def dispatch(
     if is_traced((codes, arguments, default)):
         return _dispatch_traced(tuple(cases), _widened(method, arguments), codes, arguments, default)
     results = jax.tree.map(np.array, default)
+    if method.kind.is_costly and len(needed := [kernel for code, kernel in cases if code in np.asarray(codes)]) > 1:
+        compile_ahead(needed, method, arguments, results)
     for code, kernel in cases:
         if (members := np.flatnonzero(np.asarray(codes) == code)).size:
             chunks.run(kernel, method, arguments, members, results)
@@ -58,11 +62,18 @@ def in_rounds(phases: Mapping[Any, Kernel], method: Method, inputs: PyTree, stat
     return state
 
 
-def compile_ahead(phases: Mapping[Any, Kernel], method: Method, inputs: PyTree, state: PyTree) -> None:
-    """Compile the kernel of every phase that `in_rounds` might need for a plain batch like this, and run none."""
-    nobody = np.zeros(0, int)
-    for kernel in phases.values():
-        chunks.run(kernel, method, (inputs, state), nobody, state)
+def compile_ahead(kernels: Iterable[Kernel], method: Method, arguments: tuple[PyTree, ...], results: PyTree) -> None:
+    """Compile these kernels for a plain batch like this, and run none.
+
+    Tracing needs Python's lock and compiling does not, so one kernel is compiled while the next is traced.
+    """
+    doubles, device = precision.real() == np.float64, jax.config.values["jax_default_device"]
+
+    def compile_one(job: tuple[Context, Kernel]) -> None:
+        with jax.enable_x64(doubles), jax.default_device(device):  # A new thread has the process's settings.
+            job[0].run(chunks.run, job[1], method, arguments, np.zeros(0, int), results)
+
+    chunks.on_threads(compile_one, [(copy_context(), kernel) for kernel in kernels], min(chunks.cores(), 2))
 
 
 def _widened(method: Method, tree: PyTree) -> Method:

@@ -4,7 +4,6 @@ Each makes the Jacobian singular and every equilibrium or cycle one of a family.
 directions that the rates never point in, over states sampled widely around the start.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -51,7 +50,6 @@ def _sizes(start: Array) -> Array:
     return lax.stop_gradient(jnp.where(start != 0, jnp.abs(start), jnp.where(largest > 0, largest, 1)))
 
 
-@partial(jax.jit, static_argnums=0)
 def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Array) -> tuple[Array, Array]:
     """Rates at scattered states, a row each, scaled to be of order 1; and each column's scale."""
     layout, random = equations.states, np.random.default_rng(0)
@@ -70,6 +68,9 @@ def sampled_rates(equations: Equations, params: Leaves, start: Array, live: Arra
     return jnp.where(finite.sum() > layout.size + 2, rows, jnp.eye(count, layout.size) * live), scale
 
 
+_sampled_rates = jax.jit(sampled_rates, static_argnums=0)  # traced once, though kernels call it many times
+
+
 def spanned(singular_values: np.ndarray | Array) -> np.ndarray | Array:
     """Which directions the sampled rates point in by more than rounding."""
     return singular_values > 1e4 * precision.eps() * singular_values[0]
@@ -77,12 +78,12 @@ def spanned(singular_values: np.ndarray | Array) -> np.ndarray | Array:
 
 def laws(equations: Equations, params: Leaves, start: Array, live: Bool[Array, " n"]) -> tuple[Array, Array]:
     """A projector P and scales S such that P S^-1 x is conserved."""
-    rows, scale = sampled_rates(equations, params, start, live)
+    rows, scale = _sampled_rates(equations, params, start, live)
     left, values, _ = jnp.linalg.svd(lax.stop_gradient(rows), full_matrices=False)
     keep = spanned(values)
     # With the combinations of samples held fixed, the projector is a smooth function of the parameters.
     basis = rows.T @ (left * jnp.where(keep, 1 / jnp.where(keep, values, 1), 0))
-    onto = basis @ jnp.linalg.solve(basis.T @ basis + jnp.diag(~keep), basis.T)
+    onto = basis @ linear.solve(basis.T @ basis + jnp.diag(~keep), basis.T)
     projector = (jnp.eye(len(start)) - onto) * (live[:, None] & live)
     # Left in, rounding would act as a tiny rate, and so make a root where a rate only tends to zero.
     return projector - lax.stop_gradient(jnp.where(jnp.abs(projector) < 1e3 * precision.eps(), projector, 0)), scale

@@ -39,7 +39,7 @@ class _BeforeEvents(NamedTuple):
 @cache
 def with_events(kind: type[Stepper]) -> type[Stepper]:
     """The same kind of model, interrupted by the events of its equations."""
-    return type(f"{kind.__name__}WithEvents", (WithEvents, kind), {"__module__": __name__})
+    return type(f"{kind.__name__}WithEvents", (WithEvents, kind), {"__module__": __name__, "is_composed": True})
 
 
 class WithEvents(Stepper):

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike
 from jaxeco.integrate.records import SolverState
 from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import polynomial
-from jaxeco.numerics.batched import int32, select, while_any
+from jaxeco.numerics.batched import as_stepping_loop, int32, select, while_any
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
 
@@ -31,7 +31,7 @@ def running(state: SolverState, most_steps: ArrayLike) -> Array:
 
 def run_until(stepper: Stepper, state: SolverState, until: Array, most_steps: ArrayLike, active: Array) -> SolverState:
     going = lambda state: active & running(state, most_steps) & (state.t < until)
-    return while_any(going, lambda state, on: stepper.advance(state, on, until)[0], state)
+    return as_stepping_loop(lambda: while_any(going, lambda state, on: stepper.advance(state, on, until)[0], state))
 
 
 class Passage(NamedTuple):
@@ -59,7 +59,8 @@ def passage_until(stepper: Stepper, state: SolverState, until: Array, most_steps
         return Passage(state, jnp.where(lower, lowest, old.low), jnp.where(higher, highest, old.high), old.arrived)
 
     going = lambda passage: active & running(passage.state, most_steps) & (passage.state.t < until)
-    end = while_any(going, step, Passage(state, stepper.flat(state.z), stepper.flat(state.z), jnp.asarray(False)))
+    start = Passage(state, stepper.flat(state.z), stepper.flat(state.z), jnp.asarray(False))
+    end = as_stepping_loop(lambda: while_any(going, step, start))
     return end._replace(arrived=end.state.t >= until)
 
 
@@ -142,5 +143,6 @@ def passage_to_section(
         return active & running(approach.state, jnp.where(is_due, most_steps, idle_steps)) & ~approach.arrived
 
     zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(state.z)
-    end = while_any(going, step, _Approach(state, z, z, no, zero, no, _Landing(int32(0), *[zero] * 7)))
+    start = _Approach(state, z, z, no, zero, no, _Landing(int32(0), *[zero] * 7))
+    end = as_stepping_loop(lambda: while_any(going, step, start))
     return Passage(end.state, stepper.flat(end.low), stepper.flat(end.high), end.arrived)

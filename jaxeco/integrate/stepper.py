@@ -131,10 +131,12 @@ class Stepper(ABC):
     """
 
     description: ClassVar[str]  # of a model of this kind, for messages
+    is_composed: ClassVar[bool] = False  # made from its bases alone, as by `with_events`
     answers: ClassVar[frozenset[Question]] = frozenset()
     shortcuts: ClassVar[frozenset[Shortcut]] = frozenset()
     is_costly: ClassVar[bool] = True  # a long-run question takes a second, and not a millisecond
     interpolates: ClassVar[bool] = False  # `z_at` takes any time within the last step
+    starting_steps: ClassVar[int] = 0  # that a run may spend before it gets going, on the breakpoints of its history
     shooting: ClassVar[Shooting] = Shooting()
     # The history may fix a conserved quantity that the steady rates do not show, and so pick one of many equilibria.
     history_may_matter: ClassVar[bool] = True
@@ -333,6 +335,10 @@ class Stepper(ABC):
         """For displacements of the live entries. The first `differentiated` of them carry derivatives."""
         raise NotImplementedError
 
+    def rough_exponents(self, z: Array, size: Array) -> Spectrum:
+        """By a method that is quicker to compile and to run. Its `scale` is NaN unless it is sure of their signs."""
+        return self.exponents(z, size)
+
     def exponents_status(self, z: Array, size: Array, spectrum: Spectrum) -> Array | Status:
         """`OK` if it is certain that the `spectrum` holds the rightmost exponent."""
         return Status.OK
@@ -356,3 +362,7 @@ class Stepper(ABC):
     def first_directions(self, initial: InitialCondition) -> Float[Array, "m rows n"]:
         """The displacements of an initial condition that Newton's method on the return map starts with."""
         return (jnp.eye(self.layout.size) * self.constants.live)[:, None, :]
+
+    def any_direction(self, initial: InitialCondition) -> Float[Array, "rows n"]:
+        """A smooth displacement with a part along every slow mode."""
+        return self.first_directions(initial).sum(axis=0)

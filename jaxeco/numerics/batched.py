@@ -19,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The name of the `vmap` axis over the directions of a forward derivative.
 DIRECTIONS = "jaxeco_directions"
+STEPPING_LOOP = "jaxeco_stepping_loop"
 
 
 def in_lanes(kernel: Function) -> Function:
@@ -33,6 +34,13 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree, Array], Tree
     Under `vmap`, a plain `while_loop` would copy the whole carry, buffers included, on every pass.
     """
     return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
+
+
+def as_stepping_loop(loop: Callable[[], Tree]) -> Tree:
+    """`loop()`, marked as the loop over steps, on which it pays to spend compile time."""
+    marked = lambda: loop()
+    marked.__name__ = STEPPING_LOOP
+    return jax.jit(marked)()
 
 
 def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:

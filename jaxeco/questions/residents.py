@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxeco.dynamics.attractors import search
-from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.records import Phase, Search
 from jaxeco.dynamics.community import Community, other_start_with_totals
 from jaxeco.dynamics.equilibria import finding
-from jaxeco.execution import compile_ahead, each, in_rounds
+from jaxeco.execution import chunks, compile_ahead, each, in_rounds
+from jaxeco.execution.kept_programs import kept_call
 from jaxeco.integrate import conservation
 from jaxeco.integrate.stepper import Method, Shortcut
 from jaxeco.kinds import Question, kind_of
@@ -29,7 +30,7 @@ from jaxeco.numerics.batched import (
 )
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.questions.escalation import first_method
-from jaxeco.status import Kind
+from jaxeco.status import Kind, Status
 from jaxeco.system import Model
 from jaxeco.system.dependence import counters, dependence
 from jaxeco.system.members import Member, flat_start
@@ -62,8 +63,7 @@ def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
 def _count_totals(model: Model, absent: np.ndarray, params: list[np.ndarray]) -> int:
     start = np.where(absent, 0, np.concatenate([value.ravel() for value in model.traced.starts.values()]))
     start, *values = (np.asarray(each, precision.real()) for each in (start, *params))
-    with jax.core.eval_context():
-        rows, _ = conservation.sampled_rates(model.traced.equations, tuple(values), start, ~absent)
+    rows, _ = kept_call(conservation.sampled_rates, (model.traced.equations,), tuple(values), start, ~absent)
     directions = conservation.spanned(np.linalg.svd(np.asarray(rows), compute_uv=False)).sum()
     return int((~absent).sum() - directions)
 
@@ -127,10 +127,17 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
     begun = each(search.begin, method, batch)
     if last_epoch is not None:
         begun = begun._replace(last_epoch=array_module(begun).full_like(begun.last_epoch, last_epoch))
-    found = in_rounds(search.PHASES, method, batch, begun)
-    if method.wide and not method.kind.is_costly and not is_traced(found) and (found.kind == Kind.CYCLE).any():
-        compile_ahead(search.PHASES, method, batch, found)  # for the scan's next grid
-    return found
+    if is_traced(batch):
+        return in_rounds(search.PHASES, method, batch, begun)
+    phases = search.PHASES if method.kind.shooting.is_complete else search.ROUGH_PHASES
+    if len(batch.absent) > chunks.FEW:  # Shooting takes longest to compile, and many models have no cycles.
+        likely = [kernel for phase, kernel in phases.items() if phase != Phase.SHOOTING or method.kind.is_costly]
+        compile_ahead(likely, method, (batch, begun), begun)
+    # A search that is cut short only confirms, and is not worth compiling the exact methods for.
+    found = in_rounds(phases | (search.EXACT_PHASES if last_epoch is None else {}), method, batch, begun)
+    if method.wide and (found.kind == Kind.CYCLE).any():
+        compile_ahead([phases[Phase.SHOOTING]], method, (batch, found), found)  # for the scan's next grid
+    return found._replace(status=np.where(found.phase == Phase.DONE, found.status, np.int32(Status.NOT_CONVERGED)))
 
 
 def find_equilibria(method: Method, batch: Community) -> Search:

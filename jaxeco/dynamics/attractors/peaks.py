@@ -13,7 +13,7 @@ from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import SolverState
 from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import polynomial
-from jaxeco.numerics.batched import select, while_any
+from jaxeco.numerics.batched import as_stepping_loop, select, while_any
 from jaxeco.status import Kind
 
 PEAKS = 64
@@ -52,7 +52,8 @@ def of_orbit(method: Method, active: Array, community: Community, search: Search
 
     nothing = Extremes(z, z, jnp.full((PEAKS, z.size), jnp.nan))
     going = lambda last: active & running(last.state, MOST_STEPS) & (last.state.t < until)
-    end = while_any(going, step, _PeakCount(stepper.start(search.latest), nothing, jnp.zeros(z.size, int)))
+    start = _PeakCount(stepper.start(search.latest), nothing, jnp.zeros(z.size, int))
+    end = as_stepping_loop(lambda: while_any(going, step, start))
     low, high, peaks = (method.equations.decode(values, constants.sign) for values in end.seen)
     extremes = Extremes(jnp.minimum(low, high), jnp.maximum(low, high), peaks)
     return extremes, failure(stepper, end.state, end.state.t >= until)

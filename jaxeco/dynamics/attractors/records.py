@@ -21,7 +21,9 @@ class Phase(IntEnum):
     EQUILIBRIUM = 1  # look for one nearby
     STABILITY = 2  # find whether it attracts
     SHOOTING = 3  # Newton's method on the return map
-    DONE = 4
+    EXACT_STABILITY = 4  # the same two again, if their rough methods were tried and could not tell
+    EXACT_SHOOTING = 5
+    DONE = 6
 
 
 class Recurrence(NamedTuple):

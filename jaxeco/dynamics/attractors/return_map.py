@@ -90,6 +90,12 @@ class Lap(NamedTuple):
     restart_lost: Array  # see `RestartCheck`
     restart_error: Array
 
+    @classmethod
+    def at(cls, z: Array) -> "Lap":
+        """One that has only just begun."""
+        zero, no = jnp.zeros(()), jnp.asarray(False)
+        return cls(zero, zero, z, z, no, no, zero)
+
 
 class _Lapping(NamedTuple):
     state: SolverState
@@ -118,7 +124,7 @@ def lap(
         return _Lapping(passage.state, select(on, so_far, old.so_far), on & passage.arrived & ~closed)
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
-    begun = _Lapping(stepper.start(initial), Lap(zero, zero, start, start, no, no, zero), active)
+    begun = _Lapping(stepper.start(initial), Lap.at(start), active)
     state, result, _ = while_any(lambda lapping: lapping.going, one_leg, begun)
     end = stepper.restart(state, like=initial)
     check = stepper.check_restart(state, end, lambda z: scales.size(stepper.equations, z))

@@ -5,6 +5,8 @@ tried, then a cycle; if neither fits, another epoch twice as long follows. Motio
 within the same bounds over long epochs is aperiodic.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,15 +14,16 @@ from jaxtyping import Array
 from jaxeco.dynamics.attractors import collapse, shooting, unbounded
 from jaxeco.dynamics.attractors.records import Candidate, Epoch, Phase, Recurrence, Search
 from jaxeco.dynamics.attractors.shooting import Ending
+from jaxeco.dynamics.attractors.slopes import NeighbouringLaps, Tangents
 from jaxeco.dynamics.attractors.transient import run_transient
 from jaxeco.dynamics.community import Community, initial_condition, presence_at_start, stepper_of
 from jaxeco.dynamics.equilibria import newton
 from jaxeco.dynamics.equilibria.finding import SteadyState
 from jaxeco.dynamics.equilibria.newton import Root
-from jaxeco.dynamics.equilibria.stability import spectrum
+from jaxeco.dynamics.equilibria.stability import rough_spectrum, spectrum
 from jaxeco.dynamics.scales import Scales, log_size
 from jaxeco.dynamics.time_dependence import repeats
-from jaxeco.integrate.stepper import Method, Stepper
+from jaxeco.integrate.stepper import Method, Spectrum, Stepper
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import int32, select
 from jaxeco.numerics.linear import irregular
@@ -37,6 +40,7 @@ _REACH = 0.2  # of an implicit Euler step: short, so that it stays in the orbit'
 _VANISHING = 15  # e-folds by which those steps may shrink a species that has no root above zero
 _WEIGHT_OF_DYING = 0.1  # in the distance to an equilibrium, of a species that is common now and extinct there
 _DETOUR, _DETOUR_SLACK = 1.5, 0.02  # a path that is no longer than this factor and this much more is monotone
+_WITHIN_SHRUNK_ORBIT = 3  # amplitudes: the distance adds the path to the root and the range of the past
 _ARRIVED = 100  # tolerances
 _ON_TOP = 1e-6  # a scaled distance from something unstable that only an exact start or a symmetry explains
 _NUDGE = 1e-3
@@ -155,7 +159,8 @@ def find_equilibrium(method: Method, active: Array, community: Community, search
     # Implicit Euler steps do not keep the direction in which several states near zero.
     nears_zero = root.extinct | vanished | (~equations.is_log & (root.z == 0) & (z != 0))
     keeps_direction = jnp.sum(equations.vanish_together & stepper.constants.live & nears_zero) + collapsing.any() <= 1
-    is_promising = root.converged & (is_direct | (distance < shooting.POINT_LIKE)) & keeps_direction
+    is_near = distance < shooting.POINT_LIKE * jnp.where(search.candidate.from_cycle, _WITHIN_SHRUNK_ORBIT, 1)
+    is_promising = root.converged & (is_direct | is_near) & keeps_direction
     is_promising &= stepper.can_restart(search.latest)
     if equations.vanish_together.any():
         stays = collapse.no_longer_matter(stepper, root.z, collapsing, scales, search.presence.time_scale)
@@ -172,13 +177,26 @@ def find_equilibrium(method: Method, active: Array, community: Community, search
 
 
 def check_stability(method: Method, active: Array, community: Community, search: Search) -> Search:
+    return _after_spectrum(method, community, search, spectrum)[0]
+
+
+def check_stability_roughly(method: Method, active: Array, community: Community, search: Search) -> Search:
+    """The point's exponent is left unknown."""
+    checked, roots = _after_spectrum(method, community, search, rough_spectrum)
+    checked = checked._replace(exponent=jnp.where(checked.kind == Kind.POINT, jnp.nan, checked.exponent))
+    return select(jnp.isnan(roots.scale), search.next(Phase.EXACT_STABILITY), checked)
+
+
+def _after_spectrum(
+    method: Method, community: Community, search: Search, spectrum_of: Callable[..., Spectrum]
+) -> tuple[Search, Spectrum]:
     candidate, rtol = search.candidate, community.member.rtol
     there = search.at_point(candidate.z).with_extinct(method.equations, candidate.extinct)
     stepper = stepper_of(method, community, there.presence)
     with_ratios = stepper.with_constants(
         sign=jnp.where(candidate.collapsing, search.presence.sign, there.presence.sign)
     )
-    roots = spectrum(with_ratios, search.scales, candidate.z, search.presence.live & ~candidate.collapsing)
+    roots = spectrum_of(with_ratios, search.scales, candidate.z, search.presence.live & ~candidate.collapsing)
     exponent = roots.leading
     if method.equations.vanish_together.any():
         rates = collapse.growth(with_ratios.with_constants(live=search.presence.live), candidate.z)
@@ -197,11 +215,27 @@ def check_stability(method: Method, active: Array, community: Community, search:
     found = there._replace(error_bound=jnp.fmin(error, size), exponent=exponent).found(method.equations, Kind.POINT)
     repels = roots.leading > jnp.where(on_a_line, resolution, roots.rounding)
     search = search._replace(candidate=candidate._replace(repels=repels))
-    return select(attracts, found, _no_point(method, _nudged(method, search, repels & (candidate.distance < _ON_TOP))))
+    onward = _no_point(method, _nudged(method, search, repels & (candidate.distance < _ON_TOP)))
+    return select(attracts, found, onward), roots
 
 
 def find_cycle(method: Method, active: Array, community: Community, search: Search) -> Search:
-    shot, no = shooting.shoot(method, community, search, active), jnp.asarray(False)
+    return _after_shooting(method, community, search, shooting.shoot(method, community, search, active, Tangents))
+
+
+def find_cycle_roughly(method: Method, active: Array, community: Community, search: Search) -> Search:
+    """A verdict that hangs on a multiplier near the unit circle, or on a species' slow decline, is left to tangents."""
+    shot = shooting.shoot(method, community, search, active, NeighbouringLaps)
+    error = jnp.maximum(NeighbouringLaps.error(community.member.rtol), 3 * shot.neutral_margin)
+    is_unclear = jnp.any(jnp.abs(jnp.abs(shot.multipliers) - 1) < error) & (shot.ending != Ending.SHRUNK)
+    closer = select(
+        shot.ending == Ending.CONVERGED, search._replace(latest=shot.initial, recurrence=shot.recurrence), search
+    )
+    return select(is_unclear, closer.next(Phase.EXACT_SHOOTING), _after_shooting(method, community, search, shot))
+
+
+def _after_shooting(method: Method, community: Community, search: Search, shot: shooting.Shot) -> Search:
+    no = jnp.asarray(False)
     largest, converged = jnp.max(jnp.abs(shot.multipliers)), shot.ending == Ending.CONVERGED
     stable = largest <= 1 + jnp.maximum(shot.neutral_margin, shooting.MULTIPLIER_ERROR * community.member.rtol)
     there = search._replace(latest=shot.initial, recurrence=shot.recurrence, epoch=search.epoch._replace(recurred=no))
@@ -221,9 +255,8 @@ def find_cycle(method: Method, active: Array, community: Community, search: Sear
     return select(converged & stable, cycle.found(method.equations, Kind.CYCLE), onward)
 
 
-PHASES = {
-    Phase.TRANSIENT: run_transient,
-    Phase.EQUILIBRIUM: find_equilibrium,
-    Phase.STABILITY: check_stability,
-    Phase.SHOOTING: find_cycle,
-}
+_FIRST_PHASES = {Phase.TRANSIENT: run_transient, Phase.EQUILIBRIUM: find_equilibrium}
+PHASES = _FIRST_PHASES | {Phase.STABILITY: check_stability, Phase.SHOOTING: find_cycle}
+# Where the exact methods are costly, rough ones come first. They pass on what they cannot decide for sure.
+ROUGH_PHASES = _FIRST_PHASES | {Phase.STABILITY: check_stability_roughly, Phase.SHOOTING: find_cycle_roughly}
+EXACT_PHASES = {Phase.EXACT_STABILITY: check_stability, Phase.EXACT_SHOOTING: find_cycle}

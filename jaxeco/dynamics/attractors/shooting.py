@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxeco.dynamics.attractors import collapse
 from jaxeco.dynamics.attractors.records import Recurrence, Search
 from jaxeco.dynamics.attractors.return_map import Lap, amplitude_of, closure, cycle_constants, lap
+from jaxeco.dynamics.attractors.slopes import SlopeRule, Slopes, Tangents
 from jaxeco.dynamics.community import Community, initial_condition
 from jaxeco.dynamics.equilibria import newton
 from jaxeco.dynamics.scales import Scales, log_size
@@ -18,7 +19,7 @@ from jaxeco.integrate.records import InitialCondition
 from jaxeco.integrate.step_control import error_ratio
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import eigen, linear
-from jaxeco.numerics.batched import directional, int32, nan_unless, select, while_any
+from jaxeco.numerics.batched import int32, nan_unless, select, while_any
 
 _MOST_LAPS = 60
 # An orbit whose scaled amplitude has shrunk below this is taken to be closing in on an equilibrium. Round one that
@@ -37,6 +38,11 @@ _STALLING = 0.3  # of the distance one lap before
 # In closures: the residual and the distance at which stalling counts as converging; and the most by which a restart
 # may err, or the entries of a constant orbit range.
 _STALLED_RESIDUAL, _STALLED_DISTANCE, _NEGLIGIBLE_CLOSURES = 5, 1e3, 50
+# Slopes from differences are taken afresh after this many laps, if one leaves this share of the distance.
+_FEWEST_LAPS_ON_SLOPES, _SLOW = 3, 0.7
+# Far from any cycle, and with a larger multiplier than this, each lap renews them. Plain laps then do more for less.
+_CLEARLY_REPELLING, _MOST_LAPS_ADRIFT = 1.05, 8
+_STEEPEST_MULTIPLIER = 10  # the most by which one is taken to change as the orbit moves by its amplitude
 _CHORD_LAPS = 3  # each makes one more order of derivative exact
 _SAME_PERIOD = 1e-3  # relative
 _MOST_STEPS_FROM_START = 1 << 22
@@ -51,18 +57,16 @@ class Ending(IntEnum):
 
 
 class _Linearised(NamedTuple):
-    """The return map near a point, scaled by `size` and within the span of `basis`."""
+    """The return map near a point, scaled by `size` and within the span of the slopes' basis."""
 
+    start: Float[Array, "rows n"]
     end: InitialCondition
     lap: Lap
     size: Float[Array, "rows n"]
-    basis: Float[Array, "m rows n"]
-    image: Float[Array, "m rows n"]
+    slopes: Slopes
     residual: Float[Array, "rows n"]
+    projected: Float[Array, " m"]  # the residual along the basis
     matrix: Float[Array, "m m"]  # the identity less the map's Jacobian
-
-    def project(self, rows: Array) -> Array:
-        return jnp.tensordot(self.basis, rows, 2)
 
 
 class Shot(NamedTuple):
@@ -76,7 +80,8 @@ class Shot(NamedTuple):
     multipliers: Complex[Array, " m"]
     dying: Bool[Array, " n"]
     laps: Array
-    basis: Float[Array, "m rows n"]
+    slopes: Slopes
+    renew: Array  # the next lap needs fresh slopes
     neutral_margin: Array
 
 
@@ -86,33 +91,34 @@ def _same_crossing(stepper: Stepper, recurrence: Recurrence) -> Array:
 
 
 def _linearise(
-    stepper: Stepper, search: Search, initial: InitialCondition, basis: Array, recurrence: Recurrence, active: Array
+    stepper: Stepper,
+    search: Search,
+    initial: InitialCondition,
+    known: Slopes,
+    recurrence: Recurrence,
+    active: Array,
+    rule: type[SlopeRule] = Tangents,
+    renew: Array | bool = True,
+    left_out: Array | None = None,
 ) -> _Linearised:
-    size = search.scales.size(stepper.equations, initial.rows)
-    live = stepper.constants.live
-    small = stepper.shooting.direction_size
-    earliest, same = recurrence.period - recurrence.last_leg / 2, _same_crossing(stepper, recurrence)
+    """The entries that are `left_out` get no directions, and so are moved only by the laps."""
+    directed = stepper if left_out is None else stepper.with_constants(live=stepper.constants.live & ~left_out)
+    size, same = search.scales.size(stepper.equations, initial.rows), _same_crossing(stepper, recurrence)
     most_steps = 16 * recurrence.steps + 1024  # the displacements' error shortens the steps
 
-    def return_map(rows: Array) -> tuple[Array, tuple[InitialCondition, Lap]]:
-        end, result = lap(
-            stepper, search.section_scales, initial._replace(rows=rows), earliest, same, most_steps, active
-        )
-        return end.rows, (end, result)
+    def return_map(rows: Array, like: Recurrence) -> tuple[InitialCondition, Lap]:
+        earliest = like.period - like.last_leg / 2
+        return lap(stepper, search.section_scales, initial._replace(rows=rows), earliest, same, most_steps, active)
 
-    _, image, (end, result) = directional(return_map, initial.rows, basis * size * live * small)
-    image, residual = image / small / size * live, (end.rows - initial.rows) / size
+    start, end, result, slopes = rule.lap(directed, return_map, initial, size, recurrence, known, renew)
+    residual = (end.rows - start) / size
     # A log that falls is treated in plain density, where the step that removes a dying species is finite.
     fall = jnp.where(stepper.equations.is_log, -jnp.expm1(jnp.minimum(residual, 0)), 0)
-    matrix = jnp.eye(len(basis)) - jnp.tensordot(basis, image - fall * basis, ((1, 2), (1, 2)))
-    return _Linearised(end, result, size, basis, image, jnp.where(fall > 0, -fall, residual), matrix)
-
-
-def _next_basis(stepper: Stepper, linearised: _Linearised) -> Array:
-    """The images, with a hint of the old basis to stand in for any that the map has wiped out."""
-    if stepper.shooting.is_complete:
-        return linearised.basis
-    return linear.orthonormal(linearised.image + 1e-12 * linearised.basis)
+    residual, (basis, image, some_fall) = jnp.where(fall > 0, -fall, residual), map(rule.compared, (*slopes[:2], fall))
+    matrix = jnp.eye(len(basis)) - jnp.tensordot(basis, image - some_fall * basis, ((1, 2), (1, 2)))
+    return _Linearised(
+        start, end, result, size, slopes, residual, jnp.tensordot(basis, rule.compared(residual), 2), matrix
+    )
 
 
 def _neutral_margin(stepper: Stepper, search: Search) -> Array:
@@ -141,10 +147,10 @@ def _corrected(
     """
     equations, end = stepper.equations, linearised.end.rows
     damping = 2 * jnp.maximum(jnp.max(multipliers.real) - 1, 0) * jnp.eye(len(multipliers))
-    step, is_neutral = _solve(margin, linearised.matrix + damping, linearised.project(linearised.residual))
+    step, is_neutral = _solve(margin, linearised.matrix + damping, linearised.projected)
     # A step would slide along a family of cycles, and lose the one that belongs to the start.
     is_in_family, size = is_neutral | (margin == _NEUTRAL_IF_CONSERVING), scales.size(equations, end)
-    move = jnp.where(is_in_family, 0, jnp.tensordot(step, linearised.image, 1)) * linearised.size / size
+    move = jnp.where(is_in_family, 0, jnp.tensordot(step, linearised.slopes.image, 1)) * linearised.size / size
     weight = jnp.where(move < 0, scales.weight(equations, linearised.lap.high), 1)
     move /= jnp.maximum(jnp.max(jnp.abs(move) * weight) / jnp.minimum(_LONGEST_MOVE * amplitude, 1), 1)
     move = jnp.where(scales.signed, move, jnp.maximum(move, _DEEPEST_FALL))
@@ -152,7 +158,7 @@ def _corrected(
     return linearised.end._replace(rows=end + jnp.where(equations.is_log, in_logs, move * size))
 
 
-def _dying(stepper: Stepper, scales: Scales, start: Array, linearised: _Linearised, to_cycle: Array) -> Array:
+def _dying(stepper: Stepper, scales: Scales, linearised: _Linearised, to_cycle: Array) -> Array:
     """The species that are rare, and that Newton's method would remove."""
     equations = stepper.equations
     dying = ~scales.signed & scales.is_below(equations, linearised.lap.high, _NEGLIGIBLE) & (to_cycle < _REMOVAL)
@@ -160,10 +166,14 @@ def _dying(stepper: Stepper, scales: Scales, start: Array, linearised: _Linearis
         return dying
     # Those whose ratios set their rates may fall for a long time and still come back, once the ratios have changed.
     together, logs = dying & equations.vanish_together, log_size(equations, linearised.end.z)
-    return dying & (~together | collapse.keep_their_direction(logs, logs - log_size(equations, start), together))
+    return dying & (
+        ~together | collapse.keep_their_direction(logs, logs - log_size(equations, linearised.start[-1]), together)
+    )
 
 
-def _ending(stepper: Stepper, search: Search, old: Shot, new: Shot, result: Lap, is_neutral: Array) -> Array:
+def _ending(
+    stepper: Stepper, search: Search, old: Shot, new: Shot, result: Lap, is_neutral: Array, is_trusted: Array | bool
+) -> Array:
     tolerance = closure(stepper)
     largest = jnp.max(jnp.abs(new.multipliers))
     aligning_laps = stepper.shooting.aligning_laps
@@ -171,7 +181,7 @@ def _ending(stepper: Stepper, search: Search, old: Shot, new: Shot, result: Lap,
         new.recurrence.residual <= _STALLED_RESIDUAL * tolerance
     )
     has_stalled = is_near & (new.distance > _STALLING * old.distance)
-    converged = result.closed & (old.laps >= aligning_laps) & ((new.distance <= tolerance) | has_stalled)
+    converged = result.closed & is_trusted & ((new.distance <= tolerance) | has_stalled)
 
     # Each correction leaves breakpoints that spoil the next restart, so its error is judged only at the end.
     is_stuck = (old.laps >= _MOST_LAPS // 2) & (new.distance < 100 * result.restart_error) & (largest < 1)
@@ -188,16 +198,21 @@ def _ending(stepper: Stepper, search: Search, old: Shot, new: Shot, result: Lap,
     return int32(jnp.select([shrunk, too_coarse, converged, failed], endings, Ending.GOING))
 
 
-def _next_shot(method: Method, community: Community, search: Search, old: Shot, active: Array) -> Shot:
+def _next_shot(
+    method: Method, community: Community, search: Search, old: Shot, active: Array, rule: type[SlopeRule]
+) -> Shot:
     stepper = method.stepper(cycle_constants(method, community, search, old.recurrence.amplitude))
     equations, scales, margin = stepper.equations, search.scales, old.neutral_margin
-    linearised = _linearise(stepper, search, old.initial, old.basis, old.recurrence, active)
-    result, multipliers = linearised.lap, eigen.eigenvalues(jnp.eye(len(old.basis)) - linearised.matrix)
+    # A dying species always misses by much. Through the errors of rough slopes, that would keep the rest from settling.
+    left_out = None if rule.is_exact else old.dying
+    linearised = _linearise(stepper, search, old.initial, old.slopes, old.recurrence, active, rule, old.renew, left_out)
+    result, multipliers = linearised.lap, eigen.eigenvalues(jnp.eye(len(linearised.matrix)) - linearised.matrix)
     extent = amplitude_of(stepper, scales, result.low, result.high)
 
-    step, is_neutral = _solve(margin, linearised.matrix, linearised.project(linearised.residual))
-    to_cycle = jnp.tensordot(step, linearised.basis, 1)
-    dying = _dying(stepper, scales, old.initial.z, linearised, to_cycle[-1])
+    step, is_neutral = _solve(margin, linearised.matrix, linearised.projected)
+    to_cycle = jnp.tensordot(step, linearised.slopes.basis, 1)
+    keeps_falling = False if left_out is None else left_out & (linearised.residual[-1] < 0)
+    dying = _dying(stepper, scales, linearised, jnp.where(keeps_falling, -1, to_cycle[-1]))
     ignored = dying | ~stepper.free
     residual = jnp.max(jnp.where(ignored, 0, jnp.abs(linearised.residual)))
     distance = jnp.maximum(jnp.max(jnp.where(ignored, 0, jnp.abs(to_cycle))), residual)
@@ -208,8 +223,9 @@ def _next_shot(method: Method, community: Community, search: Search, old: Shot, 
 
     corrected = _corrected(stepper, scales, linearised, multipliers, extent, margin)
     amplitude, steps = jnp.minimum(extent, 1), old.recurrence.steps
+    is_aligned = old.laps >= stepper.shooting.aligning_laps if rule.is_exact else True
     new = old._replace(
-        initial=select(old.laps >= stepper.shooting.aligning_laps, corrected, linearised.end),
+        initial=select(is_aligned, corrected, linearised.end),
         recurrence=Recurrence(
             result.period, result.last_leg, residual, amplitude, steps, jnp.all(ignored | is_constant)
         ),
@@ -218,27 +234,46 @@ def _next_shot(method: Method, community: Community, search: Search, old: Shot, 
         multipliers=multipliers,
         dying=dying,
         laps=old.laps + 1,
-        basis=_next_basis(stepper, linearised),
+        slopes=linearised.slopes,
     )
-    return new._replace(ending=_ending(stepper, search, old, new, result, is_neutral))
+    if rule.is_exact:
+        return new._replace(ending=_ending(stepper, search, old, new, result, is_neutral, is_aligned))
+    new, is_trusted = _with_aged_slopes(stepper, old, new)
+    ending = _ending(stepper, search, old, new, result, is_neutral, is_trusted)
+    is_adrift = (distance > _LONGEST_MOVE * amplitude) & (jnp.abs(multipliers).max() > _CLEARLY_REPELLING)
+    gives_up = (ending == Ending.GOING) & (old.laps >= _MOST_LAPS_ADRIFT) & is_adrift
+    return new._replace(ending=int32(jnp.where(gives_up, Ending.FAILED, ending)))
 
 
-def shoot(method: Method, community: Community, search: Search, active: Array) -> Shot:
+def _with_aged_slopes(stepper: Stepper, old: Shot, new: Shot) -> tuple[Shot, Array]:
+    """Whether slopes that are kept from lap to lap must be renewed, and whether their multipliers still hold."""
+    distance, multipliers = new.distance, new.multipliers
+    slopes = new.slopes._replace(age=new.slopes.age + 1, moved=new.slopes.moved + distance / new.recurrence.amplitude)
+    # How far the multipliers may have changed since the slopes were taken, against how far they are from mattering.
+    doubt = _STEEPEST_MULTIPLIER * new.slopes.moved / jnp.abs(1 - jnp.max(jnp.abs(multipliers)))
+    is_slow = (distance > _SLOW * old.distance) & (slopes.age > _FEWEST_LAPS_ON_SLOPES)
+    is_nearly_there, has_changed = distance < _STALLED_DISTANCE * closure(stepper), jnp.any(new.dying != old.dying)
+    renew = is_slow | (slopes.moved > _LONGEST_MOVE) | (is_nearly_there & ~(doubt < 1)) | has_changed
+    return new._replace(slopes=slopes, renew=renew), ((doubt < 1) | old.renew) & ~has_changed
+
+
+def shoot(method: Method, community: Community, search: Search, active: Array, rule: type[SlopeRule]) -> Shot:
     stepper = method.stepper(cycle_constants(method, community, search, search.recurrence.amplitude))
-    basis, unknown = stepper.first_directions(search.latest), jnp.asarray(jnp.inf)
+    slopes, unknown = rule.first(stepper, search.latest), jnp.asarray(jnp.inf)
     start = Shot(
         ending=int32(Ending.GOING),
         initial=search.latest,
         recurrence=search.recurrence,
         distance=unknown,
         error_bound=unknown,
-        multipliers=jnp.zeros(len(basis)) + 0j,
+        multipliers=jnp.zeros(len(slopes.basis)) + 0j,
         dying=jnp.zeros_like(search.unbounded),
         laps=int32(0),
-        basis=basis,
+        slopes=slopes,
+        renew=jnp.asarray(True),
         neutral_margin=_neutral_margin(stepper, search),
     )
-    one_lap = lambda old, on: select(on, _next_shot(method, community, search, old, on), old)
+    one_lap = lambda old, on: select(on, _next_shot(method, community, search, old, on, rule), old)
     return while_any(lambda shot: active & (shot.ending == Ending.GOING), one_lap, start)
 
 
@@ -252,12 +287,12 @@ class _Chord(NamedTuple):
 def _aligned(plain: Stepper, search: Search, active: Array) -> _Linearised:
     """The return map at the cycle that the search has found."""
 
-    def align(basis: Array, _: None) -> tuple[Array, _Linearised]:
-        linearised = _linearise(plain, search, search.latest, basis, search.recurrence, active)
-        return _next_basis(plain, linearised), linearised
+    def align(known: Slopes, _: None) -> tuple[Slopes, _Linearised]:
+        linearised = _linearise(plain, search, search.latest, known, search.recurrence, active)
+        return linearised.slopes, linearised
 
     laps = max(2 * plain.shooting.aligning_laps, 1)
-    _, tries = lax.scan(align, plain.first_directions(search.latest), length=laps)
+    _, tries = lax.scan(align, Tangents.first(plain, search.latest), length=laps)
     return jax.tree.map(lambda each: each[-1], tries)
 
 
@@ -284,8 +319,8 @@ def cycle_with_derivatives(
         same = jnp.where(from_start, 0, _same_crossing(plain, cycle))
         most_steps = jnp.where(from_start, _MOST_STEPS_FROM_START, 64 * cycle.steps + 4096)
         end, result = lap(stepper, search.section_scales, initial, earliest, same, most_steps, on)
-        step = jnp.where(is_neutral, 0, inverse @ linearised.project((end.rows - initial.rows) / size))
-        rows = end.rows + size * jnp.tensordot(step, linearised.image, 1)
+        step = inverse @ jnp.tensordot(linearised.slopes.basis, (end.rows - initial.rows) / size, 2)
+        rows = end.rows + size * jnp.tensordot(jnp.where(is_neutral, 0, step), linearised.slopes.image, 1)
         moved = jnp.where(stepper.free & ~is_neutral, (rows - initial.rows) / size, 0)
         change = error_ratio(moved, rows / size, 1e3 * rtol, 1e2 * rtol)
         return select(on, _Chord(end._replace(rows=rows), result, change, old.laps + 1), old)

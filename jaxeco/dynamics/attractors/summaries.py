@@ -64,7 +64,12 @@ def _measure(
 
 def of_point(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
     y = method.equations.decode(search.latest.z, search.presence.sign)
-    return Summary(jnp.full((), jnp.nan), y, y, y, search.exponent), int32(Status.OK)
+    exponent = search.exponent
+    if not method.kind.shooting.is_complete:  # the search may have been a rough one
+        stepper = stepper_of(method, community, search.presence)
+        exact = spectrum(stepper, search.scales, search.latest.z, search.started_live).leading
+        exponent = jnp.where(jnp.isnan(exponent), exact, exponent)
+    return Summary(jnp.full((), jnp.nan), y, y, y, exponent), int32(Status.OK)
 
 
 def of_point_with_derivatives(method: Method, active: Array, community: Community, search: Search) -> Summary:

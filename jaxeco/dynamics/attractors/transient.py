@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.dynamics.attractors.records import Epoch, Phase, Recurrence, Search
 from jaxeco.dynamics.attractors.return_map import amplitude_of, closure, leg, miss, whole_periods
+from jaxeco.dynamics.attractors.shooting import POINT_LIKE
 from jaxeco.dynamics.community import Community, run_constants
 from jaxeco.dynamics.scales import log_size
 from jaxeco.integrate.loops import Passage
@@ -26,8 +27,9 @@ _TIME_SCALE_RANGE = 100.0  # by how much the search's time scale may be shorter 
 _EAGER_EPOCHS = 3
 _WORTHWHILE_CONTRACTION = 0.6  # of the miss from lap to lap: while it shrinks faster, plain laps are the cheaper
 _NEARLY_CLOSED = 1e-3  # a miss, in amplitudes, from which shooting converges at once
-# Where a lap of shooting costs some fifteen plain ones, it waits until the miss is this share of the steps' error.
-_CLOSED_FOR_COSTLY_SHOOTING = 0.2
+# Where shooting costs dozens of plain laps, it waits for a miss of this many amplitudes; while laps pay, the second.
+_CLOSE_FOR_COSTLY_SHOOTING, _CLOSER_FOR_COSTLY_SHOOTING = 1e-2, 1e-5
+_NEARLY_AT_REST = POINT_LIKE / 3  # the amplitude of a leg at which an equilibrium is worth trying
 _CLEAR_AMPLITUDE = 0.01  # a smaller orbit may be a slow spiral
 _AT_REST = 5  # closures: a smaller range is the error of the steps
 
@@ -69,10 +71,15 @@ class _Progress(NamedTuple):
     watch: _Watch
 
 
+def _budget(stepper: Stepper, epoch: Array) -> Array:
+    """How many steps the epoch of this number may take."""
+    return (_FIRST_STEPS << epoch) + stepper.starting_steps
+
+
 def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage, began: Array) -> _Watch:
     """Take in one leg, which `began` at that time, and decide whether the epoch goes on."""
     state, reference, epoch, scales = passage.state, watch.reference, watch.epoch, search.scales
-    z, budget, live = stepper.flat(state.z), _FIRST_STEPS << epoch.number, stepper.constants.live
+    z, budget, live = stepper.flat(state.z), _budget(stepper, epoch.number), stepper.constants.live
     low, high = jnp.minimum(reference.low, passage.low), jnp.maximum(reference.high, passage.high)
     extent, residual = amplitude_of(stepper, scales, low, high), miss(stepper, scales, reference.z, z, high)
     amplitude = jnp.minimum(extent, 1)
@@ -93,13 +100,17 @@ def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage
         is_ready = ~laps_pay | (~is_planar & (residual < _NEARLY_CLOSED * amplitude))
         is_worth_shooting = returned
     else:
-        is_ready = residual < _CLOSED_FOR_COSTLY_SHOOTING * noise
-        is_worth_shooting = returned & (is_ready | ~is_eager)
+        is_ready = residual < jnp.where(laps_pay, _CLOSER_FOR_COSTLY_SHOOTING, _CLOSE_FOR_COSTLY_SHOOTING) * amplitude
+        # Irregular motion comes back by chance, if it is given long enough. A long cycle comes back ever closer.
+        is_closing = (state.steps - reference.steps < _FIRST_STEPS) | laps_pay | (residual < _PERIODIC_MISS * amplitude)
+        is_worth_shooting = returned & jnp.where(is_eager, is_ready, (returns > 1) & is_closing)
     hands_over = returned & ((is_ready & is_eager) | (state.steps > _LATE * budget))
     at_rest = extent < _AT_REST * closure(stepper)
-    going = passage.arrived & ~closed & ~hands_over & ~at_rest & (state.steps < budget)
+    swing = amplitude_of(stepper, scales, passage.low, passage.high)
+    is_settling = is_eager & ~search.candidate.repels & (epoch.oscillations > 1) & (swing < _NEARLY_AT_REST)
+    going = passage.arrived & ~closed & ~hands_over & ~at_rest & ~is_settling & (state.steps < budget)
 
-    oscillated = passage.arrived & (amplitude_of(stepper, scales, passage.low, passage.high) > _LEAST_OSCILLATION)
+    oscillated = passage.arrived & (swing > _LEAST_OSCILLATION)
     epoch = epoch._replace(
         low=jnp.minimum(epoch.low, passage.low),
         high=jnp.maximum(epoch.high, passage.high),
@@ -137,11 +148,12 @@ def _compared_with_last(stepper: Stepper, search: Search, epoch: Epoch) -> Epoch
 
 
 def _run_epoch(stepper: Stepper, search: Search, number: Array, active: Array) -> _Progress:
-    budget, z = _FIRST_STEPS << number, search.latest.z
+    budget, z = _budget(stepper, number), search.latest.z
 
     def one_leg(old: _Progress, on: Array) -> _Progress:
         steps = old.state.steps
-        passage = leg(stepper, search.scales, old.state, steps + budget, steps + budget // _IDLE_PART, on)
+        idle = jnp.maximum(steps + budget // _IDLE_PART, jnp.where(number == 0, stepper.starting_steps, 0))
+        passage = leg(stepper, search.scales, old.state, steps + budget, idle, on)
         watch = _after_leg(stepper, search, old.watch, passage, old.state.t)
         return _Progress(passage.state, select(on, watch, old.watch))
 

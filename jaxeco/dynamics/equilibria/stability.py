@@ -14,6 +14,12 @@ def spectrum(stepper: Stepper, scales: Scales, z: Array, counted: Array, *, diff
     return stepper.exponents(z, step_sizes(stepper, scales, z), differentiated)
 
 
+def rough_spectrum(stepper: Stepper, scales: Scales, z: Array, counted: Array) -> Spectrum:
+    """The same by `Stepper.rough_exponents`."""
+    stepper = stepper.with_constants(live=counted)
+    return stepper.rough_exponents(z, step_sizes(stepper, scales, z))
+
+
 def spectrum_status(stepper: Stepper, scales: Scales, z: Array, counted: Array, found: Spectrum) -> Array | Status:
     """`OK` if it is certain that no exponent lies right of those `found`."""
     stepper = stepper.with_constants(live=counted)

@@ -13,7 +13,7 @@ from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import AddedRates, InitialCondition, RunConstants, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import in_lanes, int32, nan_unless, while_any
+from jaxeco.numerics.batched import as_stepping_loop, in_lanes, int32, nan_unless, while_any
 from jaxeco.status import Status
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member
@@ -117,11 +117,9 @@ def _to_next_output(stepper: Stepper, times: Array, limit: Array, old: _Recordin
     stop = times[-1] if stepper.interpolates and not stepper.equations.pulsed else until
     is_short = lambda state: active & running(state, limit) & (state.t < until)
     is_there = lambda state: active & (state.t >= until) & (state.status == Status.OK)
-    state = lax.while_loop(
-        lambda state: eqxi.unvmap_any(is_short(state)) & ~eqxi.unvmap_any(is_there(state)),
-        lambda state: stepper.advance(state, is_short(state), stop)[0],
-        old.state,
-    )
+    going = lambda state: eqxi.unvmap_any(is_short(state)) & ~eqxi.unvmap_any(is_there(state))
+    step = lambda state: stepper.advance(state, is_short(state), stop)[0]
+    state = as_stepping_loop(lambda: lax.while_loop(going, step, old.state))
     row = jnp.where(is_there(state), old.stored, times.size)
     z = lax.dynamic_update_index_in_dim(old.z, stepper.z_at(state, until), row, 0)
     return _Recording(state, old.stored + is_there(state), z)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.numerics import precision
 
-_CAPACITY = 64
+_CAPACITY = 64  # a power of two
 # A look-up whose pace is not that of the clock is approached in a few ever shorter steps, each this much of
 # the predicted way, because overshooting costs a whole step.
 _APPROACH = 0.98
@@ -24,6 +24,10 @@ _LARGEST_NOISE = 1e-6  # in a pace, from rounding: a shorter step does not show 
 def _generations(lookups: int) -> int:
     """They multiply with each generation, so only as many are kept as fit. Error control finds the rest."""
     return {1: 6, 2: 5, 3: 3, 4: 3}.get(lookups, 2 if lookups <= 9 else 0)
+
+
+def _read(ring: Array, numbers: Array) -> Array:
+    return ring.at[numbers & (_CAPACITY - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Breakpoints(NamedTuple):
@@ -42,7 +46,7 @@ class Breakpoints(NamedTuple):
 
     def _ahead(self, lookups: Array) -> Array:
         """How far each look-up is from its next breakpoint."""
-        return jnp.where(self.passed < self.known, self.times[self.passed % _CAPACITY] - lookups, jnp.inf)
+        return jnp.where(self.passed < self.known, _read(self.times, self.passed) - lookups, jnp.inf)
 
     def next(self, usual_h: Array, slack: Array) -> tuple[Array, Array]:
         """The look-up that is first to meet a breakpoint, and the step that takes it there."""
@@ -70,7 +74,7 @@ class Breakpoints(NamedTuple):
         pace = jnp.where(usable & (noise < _LARGEST_NOISE), jnp.where(jnp.abs(chord - 1) <= noise, 1, chord), self.pace)
 
         met = take & (self._ahead(lookups)[first] <= slack)
-        generation = self.generations[self.passed[first] % _CAPACITY] + 1
+        generation = _read(self.generations, self.passed[first]) + 1
         return self.with_one_at(t, generation, slack, met)._replace(
             passed=self.passed + (met & (jnp.arange(len(lookups)) == first)),
             lookups=jnp.where(take, lookups, self.lookups),
@@ -79,14 +83,15 @@ class Breakpoints(NamedTuple):
 
     def with_one_at(self, t: Array, generation: Array, slack: Array, on: Array) -> "Breakpoints":
         """With a breakpoint at `t`, if it is sharp enough and there is room. A jump is of generation 0."""
-        last, slots = jnp.maximum(self.known - 1, 0) % _CAPACITY, jnp.arange(_CAPACITY)
-        again = jnp.abs(t - self.times[last]) <= 4 * slack
+        last = jnp.maximum(self.known - 1, 0)
+        again = jnp.abs(t - _read(self.times, last)) <= 4 * slack
         room = self.known - self.passed.min() < _CAPACITY
         new = on & ~again & (generation <= _generations(len(self.lookups))) & room
-        sharpest = jnp.where(on & again & (slots == last), jnp.minimum(self.generations, generation), self.generations)
-        here = new & (slots == self.known % _CAPACITY)
+        number, old_generation = jnp.where(new, self.known, last), _read(self.generations, last)
+        sharpest = jnp.where(on & again, jnp.minimum(old_generation, generation), old_generation)
+        write = lambda ring, value: lax.dynamic_update_index_in_dim(ring, value, number & (_CAPACITY - 1), 0)
         return self._replace(
-            times=jnp.where(here, t, self.times),
-            generations=jnp.where(here, generation, sharpest),
+            times=write(self.times, jnp.where(new, t, _read(self.times, last))),
+            generations=write(self.generations, jnp.where(new, generation, sharpest)),
             known=self.known + new,
         )

@@ -7,8 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.numerics import polynomial
-
-_LATEST = 16  # pieces; a power of two
+from jaxeco.numerics.batched import int32, select
 
 
 class Piece(NamedTuple):
@@ -56,20 +55,24 @@ class Buffer(NamedTuple):
         """The time before which steps have been overwritten."""
         return jnp.where(self._first > 0, self.oldest, -jnp.inf)
 
-    def find(self, s: Array) -> Piece:
-        """The piece that holds `s`, by bisection: of the latest pieces if it is among them, as it mostly is."""
+    def number_at(self, s: Array, near: Array | None = None) -> Array:
+        """That of the piece which holds `s`: by bisection, unless it is the one `near` or soon after it."""
 
         def narrow(old: _Bisection) -> _Bisection:
             number, stride = old
-            holds = (number + stride < self.written) & (self._read(self.pieces.start, number + stride) <= s)
-            return _Bisection(jnp.where(holds, number + stride, number), stride >> 1)
+            return _Bisection(jnp.where(self._starts_by(number + stride, s), number + stride, number), stride >> 1)
 
-        latest = jnp.maximum(self.written - _LATEST, self._first)
-        among = self._read(self.pieces.start, latest) <= s
-        stride = jnp.where(among, _LATEST // 2, self._size // 2).astype(latest.dtype)
-        number, _ = lax.while_loop(
-            lambda found: found.stride > 0, narrow, _Bisection(jnp.where(among, latest, self._first), stride)
-        )
+        search = _Bisection(self._first, int32(self._size // 2))
+        if near is not None:
+            number = narrow(narrow(_Bisection(jnp.maximum(near, self._first), int32(2)))).number
+            is_found = (self._starts_by(number, s) | (number == self._first)) & ~self._starts_by(number + 1, s)
+            search = select(is_found, _Bisection(number, int32(0)), search)
+        return lax.while_loop(lambda found: found.stride > 0, narrow, search).number
+
+    def _starts_by(self, number: Array, s: Array) -> Array:
+        return (number < self.written) & (self._read(self.pieces.start, number) <= s)
+
+    def piece(self, number: Array) -> Piece:
         return Piece(*(self._read(values, number) for values in self.pieces))
 
     def add(self, piece: Piece, keep: Array) -> "Buffer":

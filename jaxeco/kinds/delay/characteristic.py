@@ -4,6 +4,7 @@ Chebyshev collocation of the past turns the problem into a matrix eigenproblem (
 whose eigenvalues Newton's method then refines on the characteristic equation itself.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,6 +21,8 @@ from jaxeco.numerics.batched import while_any
 ROOTS = 6  # that are reported
 _SEEDS = 14  # eigenvalues of the collocation that are refined; some belong to it alone
 _MOST_ITERATIONS = 40
+_RESOLVED = 1e-9  # over the longest lag: a root whose error is sure to be less is known even if it is zero
+_STEEPEST = 300  # the collocation's own entries over the problem's scale: their rounding must not hide a zero root
 # Each pair is relative to the root and to the problem's scale: when Newton's method stops, and when two roots are one.
 _CONVERGED, _SAME_ROOT = (1e-9, 1e-13), (1e-7, 1e-11)
 _REAL = 1e-12  # an imaginary part below this share of a root is rounding
@@ -98,17 +101,25 @@ def _seeds(problem: Linearisation) -> tuple[Array, Array, Array]:
     count, lag, k = problem.stepper.options.nodes, problem.lag, len(problem.entries)
     slopes, to_series = _chebyshev(count)
 
-    def response(series: Array) -> Array:
+    def response(degree: Array) -> Array:
         angle = lambda age: jnp.arccos(jnp.clip(1 - 2 * lax.stop_gradient(age) / lag, -1, 1))
-        return problem.response(lambda age: series @ jnp.cos(np.arange(count + 1) * angle(age)))
+        return problem.response(lambda age: jnp.cos(degree * angle(age)))
 
-    blocks = jax.vmap(response)(jnp.asarray(to_series.T, lag.dtype))
+    # The responses to each Chebyshev polynomial, and from them those to a displacement at each node.
+    blocks = jnp.tensordot(to_series.T.astype(lag.dtype), jax.vmap(response)(jnp.arange(count + 1, dtype=lag.dtype)), 1)
     scale = jnp.abs(blocks).sum(axis=(0, 2)).max()
-    held = jnp.diag(~problem.live) * (4 * scale + count**2 / lag)  # which puts their roots left of all others
+    far_left = 4 * scale + count**2 / lag  # of all true roots that the collocation can find
+    held = jnp.diag(~problem.live) * far_left
     kept = np.flatnonzero(problem.stepper.delays.remembered[problem.entries])
     present = jnp.concatenate([blocks[0] - held, *blocks[1:, :, kept]], axis=1)
     ageing = np.hstack([np.kron(slopes[1:, :1], np.eye(k)[kept]), np.kron(slopes[1:, 1:], np.eye(len(kept)))])
-    collocated = eigen.eigenvalues(jnp.concatenate([present, -ageing / lag]))[:_SEEDS]
+    # A past that has no effect, as that of an absent species, would only add roots of the collocation. Its rows and
+    # columns are emptied, and the QR algorithm then spends no time on them.
+    is_read = jnp.abs(blocks[1:, :, kept]).max(axis=(0, 1)) > 1e3 * precision.eps() * scale
+    counted = jnp.concatenate([jnp.ones(k, bool), jnp.tile(is_read, count)])
+    matrix = jnp.where(counted[:, None] & counted, jnp.concatenate([present, -ageing / lag]), 0)
+    collocated = eigen.eigenvalues(matrix - jnp.diag(~counted) * far_left)[:_SEEDS]
+    collocated = jnp.where(collocated.real > -far_left, collocated, jnp.nan)
     return collocated, eigen.eigenvalues(blocks.sum(axis=0) - held)[:ROOTS], scale
 
 
@@ -144,11 +155,34 @@ def rightmost(problem: Linearisation) -> tuple[Complex[Array, " roots"], Array]:
     index = jnp.arange(len(roots))
     comes_before = index < jnp.where(index < len(collocated), 0, index)[:, None]
     is_same = jnp.abs(roots[:, None] - roots) <= _SAME_ROOT[0] * jnp.abs(roots) + _SAME_ROOT[1] * scale
+    roots = _reported(problem, jnp.where(jnp.any(comes_before & is_same, axis=1), jnp.nan, roots))
+    return lax.stop_gradient((roots, scale + precision.trace()))
+
+
+def _reported(problem: Linearisation, roots: Array) -> Complex[Array, " roots"]:
     is_stabilised = jnp.any(problem.stepper.delays.derived[problem.entries] & problem.live)
     is_artificial = is_stabilised & (roots.real * problem.lag < -0.9 * STABILISATION)
-    roots = eigen.rightmost_first(jnp.where(jnp.any(comes_before & is_same, axis=1) | is_artificial, jnp.nan, roots))
-    roots = jnp.append(roots, jnp.full(ROOTS, jnp.nan))[:ROOTS]
-    return lax.stop_gradient((roots, scale + precision.trace()))
+    roots = eigen.rightmost_first(jnp.where(is_artificial, jnp.nan, roots))
+    return jnp.append(roots, jnp.full(ROOTS, jnp.nan))[:ROOTS]
+
+
+def by_collocation(problem: Linearisation) -> tuple[Complex[Array, " roots"], Array]:
+    """Like `rightmost`, with roots that are not refined. The scale is NaN unless the sign of the rightmost is sure."""
+    (collocated, undelayed, scale), lag, nodes = _seeds(problem), problem.lag, problem.stepper.options.nodes
+
+    def error(seeds: Array, further: float = 0) -> Array:
+        """A hundred times that of interpolating a root's wave. Refining would never move one by more than 1 / lag."""
+        log_share = (nodes + 1) * jnp.log((jnp.abs(seeds) * lag + further) / 4) - math.lgamma(nodes + 2)
+        return jnp.minimum(200 * jnp.exp(log_share), 1) / lag
+
+    errors, roots = error(collocated), _reported(problem, collocated)
+    is_growing = jnp.any((errors < 1 / lag) & (collocated.real > errors))
+    is_open = jnp.any((errors * lag > _RESOLVED) & (collocated.real > -errors))
+    # A root that the collocation would show needs no other seed.
+    is_open |= jnp.any((error(undelayed, further=1) >= 1 / lag) & (undelayed.real > -1 / lag))
+    is_precise = nodes**2 / lag < _STEEPEST * scale
+    is_sure = ((is_growing | ~is_open) & is_precise & ~jnp.isnan(roots[0])) | ~problem.live.any()
+    return lax.stop_gradient((roots, jnp.where(is_sure, scale + precision.trace(), jnp.nan)))
 
 
 class _Contour(NamedTuple):

@@ -26,6 +26,7 @@ class Delayed(SteadyDelays):
     answers = frozenset(Question)
     is_costly = True
     interpolates = True
+    starting_steps = 1024
     # The fastest of the modes followed are rough and matter little: kept small, they do not shorten the steps.
     shooting = Shooting(aligning_laps=2, direction_size=1e-3)
     history_may_matter = True
@@ -47,12 +48,17 @@ class Delayed(SteadyDelays):
         return life_stages.growing(equations, species)
 
     def first_directions(self, initial: InitialCondition) -> Float[Array, "m rows n"]:
-        """Ever shorter waves along the past, each in an arbitrary mix of the states."""
+        return linear.orthonormal(self._waves(initial) * self.constants.live)
+
+    def any_direction(self, initial: InitialCondition) -> Float[Array, "rows n"]:
+        return np.tensordot(1 / np.arange(1, _MODES + 1), self._waves(initial), 1) * self.constants.live
+
+    def _waves(self, initial: InitialCondition) -> np.ndarray:
+        """Ever shorter ones along the past, each in an arbitrary mix of the states."""
         rows, entries = initial.rows.shape
         ages = np.arange(rows) // DEGREE + polynomial.NODES[np.arange(rows) % DEGREE]
         waves = np.cos(np.arange(_MODES)[:, None] * np.pi * ages / ages[-1])
-        mixes = np.random.default_rng(0).normal(size=(_MODES, 1, entries))
-        return linear.orthonormal(waves[:, :, None] * mixes * self.constants.live)
+        return waves[:, :, None] * np.random.default_rng(0).normal(size=(_MODES, 1, entries))
 
     # Characteristic roots
 
@@ -66,6 +72,9 @@ class Delayed(SteadyDelays):
         found = ~jnp.isnan(roots[0]) | ~self.constants.live.any()
         roots = eigen.first_with_derivatives(problem.matrix, roots, differentiated, scale)
         return Spectrum(roots, jnp.where(found, scale, jnp.nan))
+
+    def rough_exponents(self, z: Array, size: Array) -> Spectrum:
+        return Spectrum(*characteristic.by_collocation(Linearisation.of(self, z, size, np.arange(z.size))))
 
     def exponents_status(self, z: Array, size: Array, spectrum: Spectrum) -> Array:
         problem = Linearisation.of(self, z, size, np.arange(z.size))

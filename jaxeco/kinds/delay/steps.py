@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxeco.integrate import runge_kutta
 from jaxeco.integrate.adaptive import AdaptiveStepper
@@ -21,7 +21,7 @@ from jaxeco.kinds.delay import history
 from jaxeco.kinds.delay.breakpoints import Breakpoints
 from jaxeco.kinds.delay.buffer import Buffer, Piece
 from jaxeco.numerics import polynomial, precision
-from jaxeco.numerics.batched import int32, select, while_any
+from jaxeco.numerics.batched import int32, select, take, while_any
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.numerics.polynomial import DEGREE
 from jaxeco.status import Status
@@ -42,7 +42,8 @@ _REJECTED = 1.01  # an error ratio that refuses a step and hardly shortens the n
 # The interpolant's error is judged by how far its slope is from the rates at this point of the step. A
 # defect that swings through several zeros integrates to well under this share of its size.
 _DEFECT_POINT, _DEFECT_SHARE = 0.62, 0.2
-# In longest delays so far: how much of the past a restart takes, since delays may grow, and the least it needs.
+_FIRST_STRETCH = 256  # steps
+# In longest recent delays: how much of the past a restart takes, since delays may grow, and the least it needs.
 _WANTED_SPAN, _LEAST_SPAN = 1.25, 1.001
 
 
@@ -77,12 +78,17 @@ class _Memory(NamedTuple):
     breakpoints: Breakpoints
     origin: Array  # before this time lies the history; minus infinity for a run from a sampled past
     longest_delay: Array  # so far
+    # The longest in the stretch of steps before the present one, and in this. Each is as long as all before it, so
+    # that a start's own delays, which may be huge, do not make every later restart coarse.
+    recent_delays: Float[Array, " 2"]
+    pieces: Int[Array, " lookups"]  # the numbers of those that were looked up last, from which a search starts
 
 
 class _Lookups(NamedTuple):
     """The `extra` of a trial step."""
 
     times: Float[Array, " lookups"]  # looked up at its end
+    pieces: Int[Array, " lookups"]
     status: Array
 
 
@@ -93,6 +99,13 @@ class _StepPass(NamedTuple):
     change: Array  # from the pass before, as a share of the tolerance
     number: Array
     again: Array
+
+
+def _for_each(function: Callable[..., Array], *lookups: Array | None) -> Array:
+    """`vmap`, except for a single look-up, for which that would turn slices into slower gathers."""
+    if len(jax.tree.leaves(lookups)[0]) > 1:
+        return jax.vmap(function)(*lookups)
+    return function(*take(lookups, 0))[None]
 
 
 class DelaySteps(AdaptiveStepper):
@@ -126,14 +139,20 @@ class DelaySteps(AdaptiveStepper):
         rounding = 32 * precision.eps() * (jnp.abs(state.t) + state.extra.longest_delay)
         return lax.stop_gradient(rounding + 0.01 * self.constants.rtol * state.h)
 
-    def _recall(self, state: SolverState, s: Array, side: ArrayLike, current: Piece | None = None) -> Array:
-        """The remembered coordinates at a time after the origin; NaN if it is forgotten.
+    def _stored(self, state: SolverState, s: Array, side: ArrayLike, near: Array | None = None) -> Array:
+        """The remembered coordinates at a time that the buffer holds.
 
         On the boundary of two pieces, the sign of the very short time `side` picks one.
         """
         buffer = state.extra.buffer
-        z = buffer.find(s + side).at(jnp.maximum(s, buffer.oldest - 2 * jnp.abs(side)))
-        z = jnp.where(s + jnp.abs(side) < buffer.forgotten, jnp.nan, z)
+        return buffer.piece(buffer.number_at(s + side, near)).at(jnp.maximum(s, buffer.oldest - 2 * jnp.abs(side)))
+
+    def _recall(
+        self, state: SolverState, stored: Array, s: Array, side: ArrayLike, current: Piece | None = None
+    ) -> Array:
+        """The same at any time after the origin, given what is `stored` for it; NaN if it is forgotten."""
+        buffer = state.extra.buffer
+        z = jnp.where(s + jnp.abs(side) < buffer.forgotten, jnp.nan, stored)
         if current is None:
             return jnp.where(buffer.written == 0, self._remembered(self.flat(state.z)), z)
         within_step = current.at(jnp.clip(s, current.start - current.length, current.start + 2 * current.length))
@@ -155,23 +174,31 @@ class DelaySteps(AdaptiveStepper):
         memory, slack = state.extra, self._slack(state)
         side = 0.0 if current is None else slack * jnp.where(t - state.t <= current.length / 2, 1, -1)
 
-        def at(s: Array, before_origin: Array) -> Array:
-            recalled = self._recall(state, s, side, current)
+        densities = lambda recalled: self._past_densities(self._with_others(recalled, self.flat(z)), z)
+
+        def at_any_time(stored: Array, s: Array, before_origin: Array) -> Array:
+            recalled = self._recall(state, stored, s, side, current)
             if current is not None:  # no delay at all must give the stage's own state, not the interpolant's
                 recalled += jnp.where(s >= t - slack, self._remembered(self.flat(z)) - current.at(t), 0)
-            x = self._past_densities(self._with_others(recalled, self.flat(z)), z)
             clamped = jnp.where(s < memory.origin, s, memory.breakpoints.times[0])
             assert self.constants.history is not None
             early = history.at(self.delays, self.constants.history, self.constants.params, clamped)
-            return jnp.where(before_origin | (s < memory.origin - 2 * slack), early, x)
+            return jnp.where(before_origin | (s < memory.origin - 2 * slack), early, densities(recalled))
 
         def past(position: int, s: Array) -> Leaves:
-            before_origin = s <= memory.origin
-            if current is not None:
-                passed = memory.breakpoints.passed[position : position + s.size]
-                before_origin = (passed == 0) & (memory.breakpoints.known > 0)
-            x = jax.vmap(at)(s, before_origin) if s.size > 1 else at(s[0], before_origin[0])[None]
-            return self.layout.split(x)
+            own = slice(position, position + s.size)
+            near = memory.pieces[own] if own.stop <= self.delays.count else None
+            stored = _for_each(lambda s, near: self._stored(state, s, side, near), s, near)
+            if current is None:
+                return self.layout.split(_for_each(at_any_time, stored, s, s <= memory.origin))
+            before_origin = (memory.breakpoints.passed[own] == 0) & (memory.breakpoints.known > 0)
+            earliest = jnp.maximum(memory.origin, memory.buffer.forgotten + slack)
+            is_stored = ~before_origin & (s >= earliest) & (s < state.t - 2 * slack) & (memory.buffer.written > 0)
+            usual, general = (
+                lambda: _for_each(densities, stored),
+                lambda: _for_each(at_any_time, stored, s, before_origin),
+            )
+            return self.layout.split(lax.cond(is_stored.all(), usual, general))
 
         return past
 
@@ -224,12 +251,13 @@ class DelaySteps(AdaptiveStepper):
             Breakpoints.starting(t, jnp.zeros(self.delays.count), reads_history),
             origin=jnp.where(reads_history, t, -jnp.inf),
             longest_delay=jnp.zeros(()),
+            recent_delays=jnp.zeros(2),
+            pieces=jnp.zeros(self.delays.count, jnp.int32),
         )
         lookups = self.lookup_times(t, state.z, self.past_at(state._replace(extra=memory), state.z))
-        memory = memory._replace(
-            breakpoints=memory.breakpoints._replace(lookups=lookups),
-            longest_delay=lax.stop_gradient(jnp.maximum(jnp.max(t - lookups), 0)),
-        )
+        longest = lax.stop_gradient(jnp.maximum(jnp.max(t - lookups), 0))
+        breakpoints = memory.breakpoints._replace(lookups=lookups)
+        memory = memory._replace(breakpoints=breakpoints, longest_delay=longest, recent_delays=jnp.full(2, longest))
         is_forgotten = ~reads_history & jnp.isnan(initial.rows).any()
         return state._replace(extra=memory, status=int32(jnp.where(is_forgotten, Status.HISTORY_EXCEEDED, Status.OK)))
 
@@ -237,10 +265,10 @@ class DelaySteps(AdaptiveStepper):
         """The remembered coordinates at these fractions of each of the segments that make up `span`."""
         segments = self.options.segments
         ages = span * (1 - (np.arange(segments)[:, None] + fractions).ravel() / segments)
-        return jax.vmap(lambda age: self._recall(state, state.t - age, 0.0))(ages)
+        return jax.vmap(lambda s: self._recall(state, self._stored(state, s, 0.0), s, 0.0))(state.t - ages)
 
     def _span_to_sample(self, state: SolverState) -> Array:
-        longest_delay, held = state.extra.longest_delay, (1 - 1e-9) * (state.t - state.extra.buffer.oldest)
+        longest_delay, held = state.extra.recent_delays.max(), (1 - 1e-9) * (state.t - state.extra.buffer.oldest)
         wanted = jnp.maximum(_WANTED_SPAN * longest_delay, 1e-3 * state.first_h)  # a delay may be zero
         return lax.stop_gradient(jnp.clip(held, jnp.minimum(_LEAST_SPAN * longest_delay, wanted), wanted))
 
@@ -314,7 +342,7 @@ class DelaySteps(AdaptiveStepper):
         z, dz, unknown = ravel_pytree(state.z)[0], ravel_pytree(state.dz)[0], jnp.full((), jnp.inf)
         rise = jnp.where(h > self._slack(state), h, 1) * dz
         line = jnp.concatenate([z[None], rise[None], jnp.zeros((DEGREE - 1, z.size))])
-        lookups = _Lookups(state.extra.breakpoints.lookups, int32(Status.OK))
+        lookups = _Lookups(state.extra.breakpoints.lookups, state.extra.pieces, int32(Status.OK))
         guess = TrialStep(h, state.z, state.dz, unknown, line, extra=lookups)
         return while_any(lambda last: last.again, iterate, _StepPass(guess, unknown, int32(1), jnp.asarray(True))).trial
 
@@ -346,7 +374,8 @@ class DelaySteps(AdaptiveStepper):
         status = self._lookup_status(state, h, lookups, ratio)
         is_refused = state.extra.breakpoints.overshot(lookups, slack) | (status != Status.OK)
         ratio = jnp.where(is_refused, jnp.maximum(ratio, _REJECTED), ratio)
-        return TrialStep(h, step.z, step.dz, ratio, step.curve, extra=_Lookups(lookups, status)), change
+        pieces = _for_each(state.extra.buffer.number_at, lookups - slack, state.extra.pieces)
+        return TrialStep(h, step.z, step.dz, ratio, step.curve, extra=_Lookups(lookups, pieces, status)), change
 
     def _lookup_status(self, state: SolverState, h: Array, at_end: Array, ratio: Array) -> Array:
         """Whether a step read a time that has not come, or one that the buffer no longer holds."""
@@ -362,17 +391,21 @@ class DelaySteps(AdaptiveStepper):
     ) -> SolverState:
         moved, old, slack = super().commit(state, trial, take, active, until), state.extra, self._slack(state)
         assert trial.curve is not None
-        lookups, lookup_status = trial.extra
+        lookups, pieces, lookup_status = trial.extra
         piece, keep = Piece(state.t, trial.h, trial.curve[:, : self.layout.size]), take & (trial.h > slack)
         first, _ = old.breakpoints.next(state.h, slack)
         is_usable = active & (trial.error_ratio < _USABLE_ERROR)
-        longest_delay = jnp.where(take, jnp.maximum(old.longest_delay, jnp.max(moved.t - lookups)), old.longest_delay)
+        delay = lax.stop_gradient(jnp.max(moved.t - jnp.where(take, lookups, old.breakpoints.lookups)))
+        is_new_stretch = active & (moved.steps >= _FIRST_STRETCH) & (moved.steps & (moved.steps - 1) == 0)
+        recent = jnp.where(is_new_stretch, jnp.stack([old.recent_delays[1], delay]), old.recent_delays)
         memory = _Memory(
             old.buffer.add(piece._replace(curve=self._remembered(piece.curve)), keep),
             select(keep, piece, old.last),
             old.breakpoints.after(state.t + trial.h, trial.h, lookups, first, slack, is_usable, take),
             old.origin,
-            lax.stop_gradient(longest_delay),
+            jnp.where(take, jnp.maximum(old.longest_delay, delay), old.longest_delay),
+            jnp.where(active, jnp.maximum(recent, delay), recent),
+            jnp.where(take, pieces, old.pieces),
         )
         status = jnp.where(active & (lookup_status != Status.OK), lookup_status, moved.status)
         return moved._replace(extra=memory, status=status)
