@@ -23,7 +23,8 @@ from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
-from jaxeco.execution import devices, neighbours
+from jaxeco import runtime
+from jaxeco.execution import devices, neighbours, small_models
 from jaxeco.execution.kept_programs import kept
 from jaxeco.integrate.stepper import Method
 from jaxeco.numerics import precision
@@ -32,7 +33,7 @@ Kernel = Callable[..., Any]  # (method, active, *arguments) -> results, all for 
 WorkItem = TypeVar("WorkItem")
 
 # Members per call: enough that Python's share is small, few enough that all cores stay busy to the end.
-_CALL_MEMBERS, _FEWEST_IN_CALL = 256, 16
+_CALL_MEMBERS, _NATIVE_CALL_MEMBERS, _FEWEST_IN_CALL = 256, 1024, 16
 # The most that the members of one call may hold, on a device that does not tell its memory.
 _CALL_BYTES = 1 << 24
 # Several calls for each thread even out the load.
@@ -165,14 +166,39 @@ def _fitting_program(
 
 def run(kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], members: np.ndarray, into: PyTree) -> PyTree:
     """Results for the members at the given indices, written into the NumPy tree `into` (made if None)."""
-    arguments = jax.tree.map(np.asarray, arguments)
+    arguments = jax.tree.map(_canonical, arguments)
+    total = len(jax.tree.leaves(arguments)[0])
+    width = lanes(kernel, method, _whole_size.get() or total)
+    if members.size > width > 1 and gains_from_lanes(kernel):
+        members = neighbours.in_order(arguments, members)
+    if (native := small_models.compiled(kernel, method, arguments, in_lanes=width > 1)) is None:
+        return _run_by_xla(kernel, method, arguments, members, into)
+    into = native.blank_results(total) if into is None else into
+    width, threads = native.code.signature.lanes, cores()
+    size = _members_per_call(members.size, _CallShape(devices.local(), _NATIVE_CALL_MEMBERS // width, width), threads)
+    size = 1 if method.kind.is_costly and members.size <= _FEWEST_IN_CALL * threads else size
+    with native.own_threads():
+        call = native.code.on(jax.tree.leaves(arguments), jax.tree.leaves(into))
+        on_threads(call, [members[i : i + size] for i in range(0, members.size, size)], threads)
+    return into
+
+
+def _canonical(leaf: Any) -> np.ndarray:
+    """In the type that JAX would give it."""
+    leaf = np.asarray(leaf)
+    return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+
+
+def _run_by_xla(
+    kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], members: np.ndarray, into: PyTree
+) -> PyTree:
     total, doubles = len(jax.tree.leaves(arguments)[0]), precision.real() == np.float64
+    if members.size > FEW and devices.on_cpu():
+        runtime.warn_if_imported_late()
     program, shape = _fitting_program(kernel, method, (np.ones(1, bool), *arguments), into, _whole_size.get() or total)
     shards, depth, width = len(shape.devices), shape.depth, shape.width
     if into is None:
         into = jax.tree.map(lambda x: np.empty((total, *x.shape[2:]), x.dtype), program.out_info)
-    if members.size > width > 1 and gains_from_lanes(kernel):
-        members = neighbours.in_order(arguments, members)
     # Chunks are dealt to the devices in turn, like cards.
     slots = np.arange(depth * shards * width).reshape(depth, shards, width).swapaxes(0, 1).reshape(-1, width)
 

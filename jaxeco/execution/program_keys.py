@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxeco.execution.devices import cpu_features
+from jaxeco.integrate.stepper import Stepper
 from jaxeco.system.equations import Equations
 
 _PACKAGE = Path(__file__).parent.parent
@@ -40,9 +41,9 @@ _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 def build() -> str:
     """A hash of the code that makes a program, and of the processor that it is made for."""
     digest = hashlib.sha256()
-    for path in sorted(_PACKAGE.rglob("*.py")):
+    for path in sorted([*_PACKAGE.rglob("*.py"), *_PACKAGE.rglob("*.ll")]):
         digest.update(path.read_bytes())
-    machine = platform.machine(), cpu_features() or platform.node()
+    machine = platform.machine(), cpu_features() or platform.node(), sys.platform == "linux" and platform.libc_ver()
     variables = [os.environ.get(name) for name in _VARIABLES]
     digest.update(repr((sys.version, [_release(name) for name in _LIBRARIES], machine, variables)).encode())
     return digest.hexdigest()[:16]
@@ -87,6 +88,8 @@ def _spelt(value: object) -> str:
         return f"({','.join(map(_spelt, value))})"
     if type(value) is dict:
         return "dict" + _spelt(tuple(value.items()))
+    if isinstance(value, type) and issubclass(value, Stepper) and vars(value).get("is_composed"):
+        return _spelt(value.__bases__)  # a kind with something put in front of it, which has no code of its own
     if isinstance(value, FunctionType | type):
         return _known_name(value)
     if isinstance(value, enum.Enum):

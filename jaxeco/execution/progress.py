@@ -1,5 +1,6 @@
 """A progress bar on standard error, which says so while a program is being compiled."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -19,12 +20,19 @@ _compilations = _Compilations()
 
 @contextmanager
 def compiling() -> Iterator[None]:
-    """Meanwhile, any bar that is shown says that it waits for the compiler."""
+    """Meanwhile, any bar that is shown says that it waits for the compiler.
+
+    The collector of garbage waits too. Tracing makes millions of objects, and it would go through them again and again.
+    """
     _compilations.under_way.add(this := object())
+    was_collecting = gc.isenabled()
+    gc.disable()
     try:
         yield
     finally:
         _compilations.under_way.remove(this)
+        if was_collecting:
+            gc.enable()
 
 
 @contextmanager

@@ -45,7 +45,9 @@ assert max(used) == 1
     ids=["ensemble", "scan"],
 )
 def test_three_devices_give_the_bits_that_one_gives(study):
-    done = subprocess.run([sys.executable, "-c", SCRIPT.format(study=study)], env=ENVIRONMENT, capture_output=True)
+    """With XLA, since jaxeco's own compiler takes no notice of how many devices a CPU has been made into."""
+    environment = ENVIRONMENT | {"JAXECO_COMPILER": "xla"}
+    done = subprocess.run([sys.executable, "-c", SCRIPT.format(study=study)], env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr.decode()
 
 

@@ -55,12 +55,15 @@ def rates(t, y, p):
 
 model = je.Model(rates, {"N": 1.0}, {"d": 1.0})
 stiff = je.Model(lambda t, y, p: {"A": -1e6 * (y.A - y.B), "B": 1 - y.B}, {"A": 1.0, "B": 2.0})
+halved = je.Pulse(lambda t, y, p: {"N": y.N / 2}, every=1.0)
+pulsed = je.Model(lambda t, y, p: {"N": 0 * y.N}, {"N": 1.0}, pulses=[halved])
 compiled.clear()  # Making a model evaluates any unusual operation of its rates through JAX.
 answers = [
     je.simulate(model, t=[0, 2]).log_y["N"].item(1),
     je.simulate(stiff, t=[0, 1000]).y["A"].item(1),
     je.ensemble(model, {"d": [1.0, 3.0]}, je.measures.final(2)).log_final_N.values[1],
     je.fit(model, {"day": [0, 1, 2, 3], "N": [80, 40, 20, 10]}, starts=2).params["d"],
+    je.simulate(pulsed, t=[0.5, 2.5]).y["N"].item(1),
 ]
 plainly = list(compiled)
 answers.append(jax.grad(lambda d: je.simulate(model, {"d": d}, t=[0, 2]).log_y["N"][-1])(1.0))
@@ -74,7 +77,7 @@ def test_a_script_that_is_run_again_with_nothing_configured_compiles_nothing(tmp
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(Path(je.__file__).parents[1])}
     run = lambda: json.loads(subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment))
     (answers, _, kept, _), again = run(), run()
-    np.testing.assert_allclose(answers, [-2, 1, -6, np.log(2), -2], rtol=1e-6)
+    np.testing.assert_allclose(answers, [-2, 1, -6, np.log(2), 0.25, -2], rtol=1e-6)
     assert kept == len(files_in(tmp_path / "jaxeco")) > 0
     # Under `grad`, JAX still compiles the single operations around the question.
     assert again == [answers, [], 0, []]
