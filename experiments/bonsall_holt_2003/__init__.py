@@ -1,6 +1,6 @@
 """Bonsall & Holt (2003): enrichment and apparent competition between consumers with stages."""
 
-from experiments.bonsall_holt_2003 import attractors, by_scipy, invasion
+from experiments.bonsall_holt_2003 import attractors, by_scipy, coexistence, invasion
 from experiments.report import Report
 
 
@@ -11,3 +11,4 @@ def run(report: Report, coarse: bool) -> None:
     attractors.along_the_supply(report, coarse)
     if not coarse:
         by_scipy.run(report, *limits)
+        coexistence.run(report)
