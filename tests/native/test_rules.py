@@ -126,7 +126,8 @@ def test_branches_scans_and_loops_under_vmap(n):
         branches = lax.cond(x[0] > 0, jnp.sin, lambda x: x.at[0].set(3), x), lax.switch(x.argmax(), [abs, jnp.exp], x)
         scanned = [lax.scan(lambda c, a: (c / 2 + a, c * x[:2]), 1.0, x, reverse=back) for back in (False, True)]
         doubled = jax.vmap(lambda a: lax.while_loop(lambda a: a < 5, lambda a: 2 * a + 0.1, abs(a)))(x)
-        return branches, scanned, doubled, jax.jacfwd(lambda x: jnp.tanh(x[:3] * x.sum()))(x)
+        slope = jax.grad(lambda a: lax.cond(a > 0, jnp.sin, lambda a: 2 * a, a))(x[0])
+        return branches, slope, scanned, doubled, jax.jacfwd(lambda x: jnp.tanh(x[:3] * x.sum()))(x)
 
     assert_same(every, normal(n), atol=1e-13)
 

@@ -18,6 +18,7 @@ from jaxeco.native.tensors import (
     Target,
     Tensor,
     clipped,
+    constant_element,
     flat_position,
     moved,
     where,
@@ -145,6 +146,12 @@ def _iota(target: Target, *, dtype: np.dtype, shape: Sequence[int], dimension: i
     return target.of(lambda indices: target.builder.position(indices[dimension]).to(target.dtype), 0)
 
 
+def _unset(target: Target, **parameters: object) -> Tensor:
+    """What JAX has a branch give for a value that only another branch makes."""
+    zero = constant_element(target.builder, 0, target.dtype)
+    return target.of(lambda _: zero, 0)
+
+
 RULES: dict[str, Callable[..., Any]] = {
     "reshape": _reshape,
     "squeeze": reshaped,
@@ -160,4 +167,6 @@ RULES: dict[str, Callable[..., Any]] = {
     "tile": _tile,
     "pad": _pad,
     "iota": _iota,
+    "empty": _unset,
+    "empty2": _unset,
 }
