@@ -22,6 +22,8 @@ class Status(IntEnum):
     HISTORY_EXCEEDED = 11
     NO_CROSSING = 12
     NO_DERIVATIVE = 13
+    UNCLEAR_SWITCH = 14
+    EVENTS_PILE_UP = 15
 
     @property
     def meaning(self) -> str:
@@ -35,7 +37,7 @@ _MEANINGS = {
     Status.MAX_STEPS: "ran out of steps; raise max_steps, shorten the run or loosen rtol",
     Status.STIFF: "too stiff for the explicit solver; call outside jit, or pass an implicit solver",
     Status.NOT_FINITE: "the rates became NaN or infinite; look for 0/0, or the log or root of a negative number",
-    Status.STEP_TOO_SMALL: "the step shrank to nothing; look for a singularity or a switch that chatters",
+    Status.STEP_TOO_SMALL: "the step shrank to nothing; look for a singularity, or two switches that chatter at once",
     Status.NOT_CONVERGED: "did not settle; try starting values nearer the answer",
     Status.INVALID_INPUT: "a parameter or starting value is NaN or outside its domain",
     Status.TIME_DEPENDENT: "the rates or pulses change with time, and not with the declared period; check period=",
@@ -44,6 +46,8 @@ _MEANINGS = {
     Status.HISTORY_EXCEEDED: "the delay spans more detail than could be held; call outside jit, or loosen rtol",
     Status.NO_CROSSING: "the invasion rate has one sign over the whole range; widen along=",
     Status.NO_DERIVATIVE: "a fold, a kink or chaos leaves no derivative here; compare values instead",
+    Status.UNCLEAR_SWITCH: "a condition on the time stays too near its threshold to tell when it holds; simplify it",
+    Status.EVENTS_PILE_UP: "a pulse was set off ever more often, without end; make it move the state off its threshold",
 }
 
 

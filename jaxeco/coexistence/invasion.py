@@ -113,7 +113,8 @@ def on_point_with_derivatives(
     stepper = _with_invader(method, constants, invader)
     if method.invader_stages:
         return stepper.rare_growth_with_derivatives(z, search.latest.z)
-    return _per_capita_rate(stepper, z, invader)
+    # The invader may see the residents only through a comparison, which hides a NaN.
+    return _per_capita_rate(stepper, z, invader) * nan_unless(~jnp.isnan(z).any())
 
 
 # On a cycle or an aperiodic orbit

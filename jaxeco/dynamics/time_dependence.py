@@ -17,8 +17,10 @@ def scattered_times(stepper: Stepper) -> Array:
     """Over the forcing period, or over many scales if there is none; just one if the rates never read the time."""
     equations = stepper.equations
     if equations.forced:
-        return equations.period(stepper.constants.params) * jnp.asarray(_SHARES_OF_PERIOD)
-    return jnp.asarray(_TIMES_OF_ANY_SCALE if equations.reads_time else np.zeros(1))
+        times = equations.period(stepper.constants.params) * jnp.asarray(_SHARES_OF_PERIOD)
+    else:
+        times = jnp.asarray(_TIMES_OF_ANY_SCALE if equations.reads_time else np.zeros(1))
+    return jnp.concatenate([times, stepper.telling_times()]) if equations.reads_time else times
 
 
 def rates_over_time(stepper: Stepper, z: Array, shift: ArrayLike = 0.0) -> tuple[Array, Array]:

@@ -30,6 +30,8 @@ _POWER_ITERATIONS = 12
 
 
 class AdaptiveStepper(Stepper):
+    sides: Array | None = None  # on which the comparisons of the states are held; see `Surfaces`
+
     def __init__(self, method: Method, constants: RunConstants, *, integral_sizes: Array | None = None) -> None:
         super().__init__(method, constants, integral_sizes=integral_sizes)
         self.tableau = runge_kutta.dopri8() if integral_sizes is None else runge_kutta.dop853()
@@ -46,7 +48,7 @@ class AdaptiveStepper(Stepper):
         """The rates of the coordinates. Without `past`, the state has always been what it is now."""
         equations, constants, layout, x = self.equations, self.constants, self.layout, self.densities(z)
         shortfalls = equations.shortfalls(self.states_of(z), self.sign)
-        rates = equations.field(t, x, constants.params, past, shortfalls=shortfalls)
+        rates = equations.field(t, x, constants.params, past, shortfalls=shortfalls, sides=self.sides)
         if constants.added_rates is not None:
             rates = tuple(map(jnp.add, rates, layout.split(constants.added_rates(jnp.asarray(t), x, constants.params))))
         if constants.stabilisation is not None:

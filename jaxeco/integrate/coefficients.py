@@ -3,7 +3,7 @@
 diffrax and SciPy have the same numbers, as a test checks, but each takes half a second to import.
 """
 
-# Prince & Dormand (1981), J. Comput. Appl. Math. 7: 67-75. The rows that make each stage after the first; the stages'
+# Prince and Dormand's 8(7) pair, as diffrax lists it. The rows that make each stage after the first; the stages'
 # times; and the weights of the error.
 DOPRI8_STAGES = """
 0.05555555555555555;
@@ -35,7 +35,7 @@ DOPRI8_ERROR = """
   -0.7829855527544889 0.07877188662899604 -0.28255398319730723 0.25;
 """
 
-# Hairer, Nørsett & Wanner (1993), Solving ordinary differential equations I. The same, with a cruder error as well,
+# Hairer's DOP853, as SciPy lists it. The same, with a cruder error as well,
 # and the weights of the interpolant's four highest terms.
 DOP853_STAGES = """
 0.05260015195876773;

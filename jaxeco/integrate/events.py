@@ -5,7 +5,6 @@ event's time, so derivatives with respect to when it happens are right.
 """
 
 import copy
-from functools import cache
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -34,12 +33,6 @@ class _BeforeEvents(NamedTuple):
     z: Float[Array, " n"]
     dz: Float[Array, " n"]
     dead: Bool[Array, " species"]  # after them
-
-
-@cache
-def with_events(kind: type[Stepper]) -> type[Stepper]:
-    """The same kind of model, interrupted by the events of its equations."""
-    return type(f"{kind.__name__}WithEvents", (WithEvents, kind), {"__module__": __name__, "is_composed": True})
 
 
 class WithEvents(Stepper):
@@ -87,7 +80,7 @@ class WithEvents(Stepper):
         return self._after_events(moved._replace(h=h), times, take), trial, take
 
     def changed_by_pulses(self, z: Array) -> Bool[Array, " n"]:
-        changed = [self._after_pulse(effect, jnp.zeros(()), z) != z for effect in self.events.effects]
+        changed = [after_pulse(self, effect, jnp.zeros(()), z) != z for effect in self.events.effects]
         return ~self.equations.is_log & jnp.array([jnp.zeros(z.shape, bool), *changed]).any(axis=0)
 
     def repeats(self, z: Array, period: ArrayLike | None) -> Array | bool:
@@ -124,9 +117,9 @@ class WithEvents(Stepper):
             z, dead = select(state.steps > 0, mortality.set_extinct(before, dz, dead, falling=True), (before, dead))
         if (used_up := self._used_up(z)) is not None:
             z, jumped = jnp.where(used_up, 0, z), used_up.any()
-        for effect, time in zip(self.events.effects, times, strict=False):
+        for effect, time in zip(self.events.timed_effects, times, strict=False):
             is_due = time <= t + 2 * slack(t)
-            z, jumped = jnp.where(is_due, self._after_pulse(effect, t, z), z), jumped | is_due
+            z, jumped = jnp.where(is_due, after_pulse(self, effect, t, z), z), jumped | is_due
         if mortality is not None:  # A pulse may take a species below its threshold, or bring one back.
             afresh = mortality.set_extinct(z, dz, jnp.zeros_like(was_dead), falling=False)
             z, dead = select(jumped | (state.steps == 0), afresh, (z, dead))
@@ -157,14 +150,16 @@ class WithEvents(Stepper):
             least = jnp.fmax(jnp.where(equations.is_depleted, negligible, 0), least)
         return falling & (z != 0) & (jnp.abs(z) < least)
 
-    def _after_pulse(self, effect: Graph, t: Array, z: Array) -> Float[Array, " n"]:
-        """A log is only ever scaled, by a factor that is found at a density held off zero."""
-        equations, params = self.equations, self.constants.params
-        lifted = equations.lifted(self.densities(self.layout.split(z)))
-        factor = self.events.after(effect, t, lifted, params) / jnp.where(equations.is_log, self.flat(lifted), 1)
-        scaled = jnp.where(factor <= 0, DEAD, z + jnp.log(jnp.where(factor <= 0, 1, factor)))
-        new = self.events.after(effect, t, self.layout.split(equations.decode(z, self.constants.sign)), params)
-        is_abundance = equations.is_abundance | self.layout.spread(equations.keeps_sign)
-        overdrawn = is_abundance & (z >= 0) & (new < 0)
-        new = jnp.where(equations.is_log, scaled, jnp.where(overdrawn, 0, new))
-        return jnp.where(self.constants.live, new, z)
+
+def after_pulse(stepper: Stepper, effect: Graph, t: Array, z: Array) -> Float[Array, " n"]:
+    """A log is only ever scaled, by a factor that is found at a density held off zero."""
+    equations, params, events = stepper.equations, stepper.constants.params, stepper.equations.events
+    assert events is not None
+    lifted = equations.lifted(stepper.densities(stepper.layout.split(z)))
+    factor = events.after(effect, t, lifted, params) / jnp.where(equations.is_log, stepper.flat(lifted), 1)
+    scaled = jnp.where(factor <= 0, DEAD, z + jnp.log(jnp.where(factor <= 0, 1, factor)))
+    new = events.after(effect, t, stepper.layout.split(equations.decode(z, stepper.constants.sign)), params)
+    is_abundance = equations.is_abundance | stepper.layout.spread(equations.keeps_sign)
+    overdrawn = is_abundance & (z >= 0) & (new < 0)
+    new = jnp.where(equations.is_log, scaled, jnp.where(overdrawn, 0, new))
+    return jnp.where(stepper.constants.live, new, z)

@@ -1,32 +1,19 @@
 """How near species are to their extinction thresholds, and how to make a step end where one gets there."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
+from jaxeco.integrate.crossings import Margin, share_to_take
 from jaxeco.integrate.records import RunConstants
 from jaxeco.numerics import precision
 from jaxeco.system.equations import Equations
 
 # The log of a species that has died. No growth moves it, and its density is exactly zero.
 DEAD = -1e30
-_SHARES = np.linspace(0, 1, 9)  # of a step, at which the margin is looked at
-# The cubic through a step's ends may misjudge the depth of a trough by up to this share of it.
-_TROUGH_ERROR = 0.1
 # An aimed step must be clearly shorter, or it would be stretched to the same output time again.
 _LONGEST_AIM = 0.98
-_SHORTEST_AIM = 0.01  # of the way between two of the shares, so that a step never has no length
-
-
-class Margin(NamedTuple):
-    """The log of each species' abundance over its threshold, and the rate at which that changes."""
-
-    level: Float[Array, " species"]
-    slope: Float[Array, " species"]
 
 
 class Mortality:
@@ -42,6 +29,7 @@ class Mortality:
         return (species[:, None] & self._stages).any(axis=0)
 
     def margin(self, z: Array, dz: Array) -> Margin:
+        """The log of each species' abundance over its threshold."""
         size = jnp.where(self._is_log, 1, jnp.maximum(z, precision.tiny()))
         logs = jnp.where(self._is_log, jnp.where(self._sign == 0, DEAD, z), jnp.log(size))
         logs = jnp.where(self._stages, logs, 2 * DEAD)
@@ -52,18 +40,7 @@ class Mortality:
 
     def share_to_take(self, before: Margin, after: Margin, h: Array, alive: Array) -> Array:
         """1 if a step passes no threshold by more than the tolerance; else the share of it to try instead."""
-        s, rise = _SHARES[:, None].astype(h.dtype), after.level - before.level
-        bend = (1 - s) * (h * before.slope - rise) - s * (h * after.slope - rise)
-        levels = before.level + s * rise + s * (1 - s) * bend
-        first_below = jnp.maximum(jnp.argmax(levels < -self._tolerance, axis=0), 1)[None]
-        above, below = (jnp.take_along_axis(levels, index, axis=0)[0] for index in (first_below - 1, first_below))
-        crossing = (first_below[0] - 1 + jnp.clip(above / (above - below), _SHORTEST_AIM, 1)) / (len(_SHARES) - 1)
-
-        lowest, swing = levels.min(axis=0), h * (after.slope - before.slope)
-        has_trough = (before.slope < 0) & (after.slope > 0) & (swing > self._tolerance)
-        may_graze = has_trough & (lowest < _TROUGH_ERROR * swing)
-        share = jnp.where(lowest < -self._tolerance, jnp.minimum(crossing, _LONGEST_AIM), jnp.where(may_graze, 0.5, 1))
-        return jnp.min(jnp.where(alive, share, 1))
+        return jnp.min(jnp.where(alive, share_to_take(before, after, h, self._tolerance, _LONGEST_AIM), 1))
 
     def with_crossing_derivatives(self, t: Array, z: Array, dz: Array, dead: Array) -> tuple[Array, Array]:
         """The same time and state, but with the derivatives of the moment at which a threshold is crossed."""

@@ -22,6 +22,7 @@ _FEWEST_TRIES, _MOST_TRIES = 3, 24
 _LANDING_ERROR = 0.01  # of the tolerance
 # In shares of the step that crossed: the least base for a secant, and by how much a guess may leave the bracket.
 _SHORTEST_SECANT, _BRACKET_SLACK = 1e-7, 1e-6
+_AFTER_JUMP = 1e-3  # of the time before it
 _CLEARLY_RISING = 1e-3  # the section's value times the step, above which a crossing is sure to come
 
 
@@ -106,6 +107,7 @@ class _Approach(NamedTuple):
     value: Array  # of the section
     was_negative: Array
     landing: _Landing
+    end: Array | None  # the time at which it arrives, once a jump has decided that
 
 
 def passage_to_section(
@@ -114,19 +116,31 @@ def passage_to_section(
     """Run until `section(z, dz)`, having been negative and then positive, falls to zero.
 
     After `idle_steps` the run goes on only while the section stands well above zero, so that a crossing is due.
+
+    A jump that the state sets off counts as a crossing. The run then ends a little after it, so that whether a
+    stretch of one period from there holds the next jump does not hang on rounding.
     """
+    began, jumps = state.t, stepper.jumps_made(state)
 
     def step(old: _Approach, on: Array) -> _Approach:
-        is_landing = old.landing.tries > 0
-        trial = stepper.attempt(old.state, jnp.where(is_landing, old.landing.h, stepper.next_h(old.state)))
+        is_landing, until = old.landing.tries > 0, jnp.inf if old.end is None else old.end
+        trial = stepper.attempt(old.state, jnp.where(is_landing, old.landing.h, stepper.next_h(old.state, until)))
         value = section(trial.z, trial.dz)
         landing = _next_try(old.landing, trial.h, value, old.value)
         is_exact = jnp.abs(landing.h - trial.h) <= _LANDING_ERROR * stepper.constants.rtol * landing.crossing_h
         is_enough = (is_exact & (old.landing.tries >= _FEWEST_TRIES)) | (old.landing.tries >= _MOST_TRIES)
         landed = on & is_landing & is_enough
-        is_landing |= trial.is_accurate & old.was_negative & (old.value > 0) & (value <= 0)
+        is_landing |= trial.is_accurate & old.was_negative & (old.value > 0) & (value <= 0) & (until == jnp.inf)
         take = landed | (on & trial.is_accurate & ~is_landing)
-        state = stepper.commit(old.state, trial, take, on)
+        state, end = stepper.commit(old.state, trial, take, on, until), old.end
+        if end is not None:
+            has_jumped = (end == jnp.inf) & (stepper.jumps_made(state) != jumps)
+            landed = jnp.where(has_jumped, False, landed | (take & (state.t >= end)))
+            landing, is_landing = (
+                landing._replace(tries=jnp.where(has_jumped, 0, landing.tries)),
+                is_landing | has_jumped,
+            )
+            end = jnp.where(has_jumped, state.t + _AFTER_JUMP * (state.t - began), end)
         z = lax.stop_gradient(state.z)
         return _Approach(
             state._replace(h=jnp.where(is_landing, old.state.h, state.h)),
@@ -136,6 +150,7 @@ def passage_to_section(
             jnp.where(take, value, old.value),
             old.was_negative | (take & (value < 0)),
             select(on & is_landing, landing, old.landing),
+            end,
         )
 
     def going(approach: _Approach) -> Array:
@@ -143,6 +158,8 @@ def passage_to_section(
         return active & running(approach.state, jnp.where(is_due, most_steps, idle_steps)) & ~approach.arrived
 
     zero, no, z = jnp.zeros(()), jnp.asarray(False), lax.stop_gradient(state.z)
-    start = _Approach(state, z, z, no, zero, no, _Landing(int32(0), *[zero] * 7))
+    start = _Approach(
+        state, z, z, no, zero, no, _Landing(int32(0), *[zero] * 7), None if jumps is None else zero + jnp.inf
+    )
     end = as_stepping_loop(lambda: while_any(going, step, start))
     return Passage(end.state, stepper.flat(end.low), stepper.flat(end.high), end.arrived)

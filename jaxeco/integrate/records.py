@@ -64,7 +64,10 @@ class SolverState(NamedTuple):
     steps: Int[Array, ""]
     status: Int[Array, ""]
     extra: PyTree = None
-    events: PyTree = None  # belongs to `WithEvents`
+    switches: PyTree = None  # belongs to `WithTimedSwitches`
+    sliding: PyTree = None  # to `WithSliding`
+    triggers: PyTree = None  # to `WithTriggers`
+    events: PyTree = None  # to `WithEvents`
 
 
 class TrialStep(NamedTuple):
@@ -77,6 +80,7 @@ class TrialStep(NamedTuple):
     curve: Float[Array, "8 n"] | None  # the state along the step, as a polynomial
     corners: Bool[Array, " n"] | None = None  # the entries whose rates jumped through zero
     extra: PyTree = None
+    triggers: PyTree = None  # belongs to `WithTriggers`
 
     @property
     def is_accurate(self) -> Array:

@@ -1,4 +1,4 @@
-"""Derivatives across a jump in the rates, such as the end of a season written with `jnp.where`.
+"""Derivatives across a jump in the rates, at a threshold of the states written with `jnp.where`.
 
 Error control crosses a jump in one very short step, which gives the right state but not its derivative: if the jump
 comes a little later, the rates from before it act for that much longer. That share, the saltation, is added here.
@@ -42,17 +42,22 @@ class _Interval(NamedTuple):
 
 
 @jax.custom_jvp
-def _common_time(times: Array, chosen: Array) -> Array:
+def common_time(times: Array, chosen: Array) -> Array:
     """The first chosen time. Switches that are thrown together, but would move apart, leave it no derivative."""
     return times[jnp.argmax(chosen)]
 
 
-@_common_time.defjvp
+@common_time.defjvp
 def _common_slope(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (times, chosen), slopes = primals, tangents[0]
     first = slopes[jnp.argmax(chosen)]
     apart = jnp.any(chosen & (jnp.abs(slopes - first) > _SAME_SLOPE * (jnp.abs(slopes) + jnp.abs(first))))
-    return _common_time(times, chosen), jnp.where(apart, jnp.nan, first)
+    return common_time(times, chosen), jnp.where(apart, jnp.nan, first)
+
+
+def rate_jumps(before: Array, after: Array) -> Array:
+    """By entry."""
+    return jnp.abs(before - after) > _SMALLEST_JUMP * (jnp.abs(before) + jnp.abs(after))
 
 
 def _around_first_switch(
@@ -83,7 +88,7 @@ def attempt(
 
     def values(point: _Moment) -> Values:
         x, past = stepper.densities(point.z), stepper.past_at(state, point.z)
-        return lookups.run(equations.graph, point.t, x, stepper.constants.params, past)
+        return lookups.run(equations.graph, stepper.seen_time(point.t), x, stepper.constants.params, past)
 
     positions = switches.positions(values(start))
     thrown = lambda point: jnp.abs(switches.positions(values(point)) - positions) > 0
@@ -97,11 +102,11 @@ def attempt(
     crosses = thrown(end).any() & trial.is_accurate
     before, after = _around_first_switch(thrown, start, end, crosses)
     old_rate, new_rate = (ravel_pytree(stepper.rate_at(state, *point))[0] for point in (before, after))
-    jumps = crosses & (jnp.abs(old_rate - new_rate) > _SMALLEST_JUMP * (jnp.abs(old_rate) + jnp.abs(new_rate)))
+    jumps = crosses & rate_jumps(old_rate, new_rate)
     z, unflatten = ravel_pytree(trial.z)
     velocity = _Moment(jnp.ones_like(state.t), unflatten(old_rate))
     levels, slopes = jax.jvp(lambda point: switches.levels(values(point)), (before,), (velocity,))
-    switch_time = _common_time(-levels / lax.stop_gradient(slopes), switches.causes(thrown(after)))
+    switch_time = common_time(-levels / lax.stop_gradient(slopes), switches.causes(thrown(after)))
     switch_time = jnp.where(jumps.any(), switch_time, 0)
     z += gained(switch_time, jnp.where(jumps, old_rate - new_rate, 0)) + gained(moved_h, ravel_pytree(trial.dz)[0])
 

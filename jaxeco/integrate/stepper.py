@@ -131,7 +131,7 @@ class Stepper(ABC):
     """
 
     description: ClassVar[str]  # of a model of this kind, for messages
-    is_composed: ClassVar[bool] = False  # made from its bases alone, as by `with_events`
+    is_composed: ClassVar[bool] = False  # made from its bases alone, by `kinds.kind_of`
     answers: ClassVar[frozenset[Question]] = frozenset()
     shortcuts: ClassVar[frozenset[Shortcut]] = frozenset()
     is_costly: ClassVar[bool] = True  # a long-run question takes a second, and not a millisecond
@@ -241,6 +241,10 @@ class Stepper(ABC):
     def rate_at(self, state: SolverState, t: Array, z: Leaves) -> Leaves:
         """The rates of the coordinates, if the run were at `t` and `z` with the past that it has."""
 
+    def seen_time(self, t: ArrayLike) -> ArrayLike:
+        """The time as the rates are given it, which may be moved by a rounding to one side of a switch."""
+        return t
+
     def past_at(self, state: SolverState, z: Leaves) -> Past | None:
         """The past as the coordinates `z` see it, if the rates read one."""
         return None
@@ -248,6 +252,10 @@ class Stepper(ABC):
     def after_jump(self, state: SolverState, jumped: Array) -> SolverState:
         """Called where an event may have changed the coordinates."""
         return state
+
+    def jumps_made(self, state: SolverState) -> Array | None:
+        """How often the state has set off a jump in itself or in its rates; None if it never can."""
+        return None
 
     # After a run
 
@@ -313,6 +321,14 @@ class Stepper(ABC):
     def stays_positive(self, rates_at_zero: Array) -> Array:
         """Whether an entry with this steady rate at zero never crosses zero."""
         return rates_at_zero > 0
+
+    def may_settle_on(self, z: Array, point: Array, is_near: Array) -> Array | bool:
+        """Whether nothing that the steady rates leave out could happen on the way from `z` to this zero of them."""
+        return True
+
+    def telling_times(self) -> Array:
+        """Times at which the rates take forms that scattered times might miss."""
+        return jnp.zeros(0)
 
     def is_true_equilibrium(self, z: Array) -> Array | bool:
         """For a zero of `steady_rates`, to which a kind may have added terms of its own."""

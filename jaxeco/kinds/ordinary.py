@@ -11,6 +11,7 @@ from jaxeco.integrate.adaptive import AdaptiveStepper
 from jaxeco.integrate.invaders import uneven_mix, with_trace
 from jaxeco.integrate.stepper import Question, Shortcut, Spectrum
 from jaxeco.numerics import eigen, precision
+from jaxeco.system.equations import Equations
 
 _MIX_ITERATIONS = 6  # linear rates need one; those of two sexes converge quadratically
 _LEAST_STAGE = 1e-12  # share of the mix, so that every stage has a log
@@ -22,6 +23,13 @@ class Ordinary(AdaptiveStepper):
     shortcuts = frozenset(Shortcut)
     is_costly = False
     history_may_matter = False
+
+    @classmethod
+    def allows(cls, equations: Equations, shortcut: Shortcut) -> bool:
+        """diffrax would leave a jump's share out of the derivatives."""
+        return not (shortcut == Shortcut.DIFFEQSOLVE and equations.switches.nodes) and super().allows(
+            equations, shortcut
+        )
 
     @property
     def is_autonomous_flow(self) -> bool:

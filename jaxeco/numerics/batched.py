@@ -36,6 +36,11 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree, Array], Tree
     return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
 
 
+def if_any(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`work()`, unless no member of a batch meets the condition. It must change nothing for those that do not."""
+    return lax.cond(eqxi.unvmap_any(condition), work, lambda: otherwise)
+
+
 def as_stepping_loop(loop: Callable[[], Tree]) -> Tree:
     """`loop()`, marked as the loop over steps, on which it pays to spend compile time."""
     marked = lambda: loop()

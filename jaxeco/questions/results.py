@@ -89,6 +89,7 @@ class Trajectory(Result):
     y: ByState
     log_y: ByState  # natural logs, which stay exact where `y` has underflowed to 0
     drift: ByState  # of each state of a threshold stage from its integral, relative, at the last time
+    reached: Float[Array, "*batch"] | None = None  # the last output time, or that at which the run failed
 
     __repr__ = Result.__repr__
 

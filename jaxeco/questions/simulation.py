@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import ArrayLike
 
-from jaxeco.dynamics.trajectories.stepping import Outputs, Run, trajectory
+from jaxeco.dynamics.trajectories.stepping import Outputs, Run, partial_trajectory, trajectory
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, each, with_derivatives
 from jaxeco.execution.chunks import Kernel
@@ -51,6 +51,7 @@ def simulate(
     solver: SolverChoice = None,
     adjoint: "AbstractAdjoint | None" = None,
     max_steps: int = MAX_STEPS,
+    keep_partial: bool = False,
 ) -> Trajectory:
     """The states at the times `t`, starting from the starting values at `t[0]`.
 
@@ -64,6 +65,7 @@ def simulate(
         solver: an adaptive diffrax solver, such as `diffrax.Kvaerno5()`, or its name, in place of the batched loop.
         adjoint: a diffrax adjoint, for reverse derivatives with respect to very many parameters.
         max_steps: a member that needs more gets `Status.MAX_STEPS`.
+        keep_partial: give a member that fails its outputs up to the time that it `reached`, and NaN only after that.
 
     Examples:
         >>> import jaxeco as je
@@ -83,15 +85,16 @@ def simulate(
     )
     runs = Run(members, *repeated((times, np.int32(max_steps), np.bool_(False)), count))
     check_series(model, times)
-    if method.solver is None or not method.allows(Shortcut.DIFFEQSOLVE):
-        outputs, status = with_retries(partial(_ask, trajectory), method, runs)
+    if keep_partial or method.solver is None or not method.allows(Shortcut.DIFFEQSOLVE):
+        outputs, status = with_retries(partial(_ask, partial_trajectory if keep_partial else trajectory), method, runs)
     elif adjoint is None:
         outputs, status = _ask(_Diffeqsolve(None, max_steps), method, runs)
     else:
         outputs, status = each(_Diffeqsolve(adjoint, max_steps), method, runs)
     y, log_y = by_state(layout, outputs.y, shape), by_state(layout, outputs.log_y, shape)
     drift = by_state(Layout(tuple(model.traced.derived), ((),) * len(model.traced.derived)), outputs.drift, shape)
-    return Trajectory(shaped(status, shape), times if is_traced(times) else jax.device_put(times), y, log_y, drift)
+    times = times if is_traced(times) else jax.device_put(times)
+    return Trajectory(shaped(status, shape), times, y, log_y, drift, shaped(outputs.reached, shape))
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,10 @@ def _short_runs_first(method: Method, runs: Run) -> tuple[Outputs, PerMember]:
     may_be_long: PerMember = np.asarray(runs.most_steps) > _FIRST_ROUND_STEPS
     first_steps: PerMember = np.minimum(runs.most_steps, _FIRST_ROUND_STEPS)
     states = blank(*runs.times.shape, equations.states.size)
-    nothing = Outputs(states, states, blank(count, equations.form.derived.sum())), np.zeros(count, np.int32)
+    nothing = (
+        Outputs(states, states, blank(count, equations.form.derived.sum()), blank(count)),
+        np.zeros(count, np.int32),
+    )
     first_round = runs._replace(most_steps=first_steps, impatient=may_be_long)
     answers = dispatch([(True, trajectory)], np.ones(count, bool), method, (first_round,), nothing)
     is_long = may_be_long & (answers[1] == Status.MAX_STEPS)
@@ -172,7 +178,8 @@ def _check_adjoint(method: Method, adjoint: object) -> None:
         raise InputError(
             f"adjoint must be a diffrax adjoint, such as diffrax.RecursiveCheckpointAdjoint(), not {adjoint!r:.60}"
         )
-    if not method.allows(Shortcut.DIFFEQSOLVE):
+    # A model with switches is differentiated forwards instead, since an adjoint would leave out their share.
+    if method.equations.events is not None or Shortcut.DIFFEQSOLVE not in method.kind.shortcuts:
         raise InputError(
             "diffrax's adjoints cannot follow delays, pulses, series or extinction; leave adjoint= out, and grad works "
             "all the same"

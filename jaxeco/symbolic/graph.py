@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
@@ -29,6 +29,7 @@ LINEAR: dict[str, slice] = {
     **dict.fromkeys(["scatter", "scatter-add", "scatter_add"], slice(0, 3, 2)),
 }
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+SEARCH = "searchsorted"  # of a value in a table, which is kept as one operation
 _STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 # Calls that only wrap a program, and where each keeps it.
 _WRAPPERS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
@@ -96,6 +97,7 @@ def constant(value: ArrayLike, dtype: DTypeLike | None = None) -> Node:
 
 
 Values = dict[Node, Any]
+Held = Mapping[Node, tuple[Array, Array]]  # which entries of a node are given a value, and that value
 
 
 class Graph:
@@ -117,7 +119,9 @@ class Graph:
             depth[node] = max((depth[arg] for arg in node.args), default=0) + (node.op == "past")
         self.nodes = sorted(depth, key=depth.__getitem__)
 
-    def run(self, inputs: Sequence[ArrayLike], past: Callable[[Node, Values], Any] | None = None) -> Values:
+    def run(
+        self, inputs: Sequence[ArrayLike], past: Callable[[Node, Values], Any] | None = None, held: Held | None = None
+    ) -> Values:
         """Every node's value. `past(node, values)` answers look-ups, given the values found so far."""
         values: Values = dict(zip(self.inputs, inputs, strict=True))
         for node in self.nodes:
@@ -125,6 +129,8 @@ class Graph:
                 values[node] = past(node, values)
             elif node.op != "input":
                 values[node] = node.value if node.op == "constant" else node.apply(*(values[arg] for arg in node.args))
+            if held and node in held:
+                values[node] = jnp.where(*held[node], values[node])
         return values
 
     def digest(self) -> str:
@@ -154,7 +160,15 @@ class Graph:
 
         for eqn in jaxpr.eqns:
             operands = tuple(map(read, eqn.invars))
-            if (inner := _wrapped(eqn)) is not None:
+            if _is_search(eqn):
+                types = _type_of(eqn.outvars[0])
+                results = [
+                    self._add(Node(SEARCH, *types, operands, eqn.primitive, eqn.params, can_jump=not continuous))
+                ]
+            elif eqn.primitive.name == "cond" and _hides_a_jump(eqn):
+                branches = [self._inline(branch, operands[1:], continuous) for branch in eqn.params["branches"]]
+                results = [self.derive(lax.select_n, operands[0], *cases) for cases in zip(*branches, strict=True)]
+            elif (inner := _wrapped(eqn)) is not None:
                 results = self._inline(inner, operands, continuous or _is_continuous(inner))
             else:
                 name = eqn.primitive.name
@@ -197,6 +211,29 @@ def _wrapped(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
         return None
     inner = eqn.params.get(_WRAPPERS[eqn.primitive.name])
     return core.ClosedJaxpr(inner, ()) if isinstance(inner, core.Jaxpr) else inner
+
+
+def _operations_within(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    for program in core.jaxprs_in_params(eqn.params):
+        for inner in program.eqns:
+            yield inner
+            yield from _operations_within(inner)
+
+
+def _hides_a_jump(branching: core.JaxprEqn) -> bool:
+    """All branches are then worked out, as under `vmap`; unless one may not end, or does more than give a value."""
+    within = list(_operations_within(branching))
+    is_safe = not branching.effects and all(
+        each.primitive.name != "while" and "callback" not in each.primitive.name for each in within
+    )
+    return is_safe and any(map(_can_jump, within))
+
+
+def _is_search(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name not in ("jit", "pjit") or eqn.params["name"] != SEARCH or len(eqn.invars) != 2:
+        return False
+    (shape, dtype), program = _type_of(eqn.invars[0]), eqn.params["jaxpr"]
+    return len(shape) == 1 and dtype.kind in "fi" and _is_defined_in(program, _JAX_FOLDER)
 
 
 def _is_continuous(program: core.ClosedJaxpr) -> bool:
@@ -256,6 +293,15 @@ def ancestors(outputs: Iterable[Node], stop: Callable[[Node], bool] = lambda nod
         elif node not in done:
             stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
     return list(done)
+
+
+def evaluate(outputs: Iterable[Node], given: Values) -> Values:
+    """The values of the outputs and of all they are made of, from those of the inputs that they read."""
+    values = dict(given)
+    for node in ancestors(outputs, stop=given.__contains__):
+        if node not in values:
+            values[node] = node.value if node.op == "constant" else node.apply(*(values[arg] for arg in node.args))
+    return values
 
 
 def substituted(outputs: Iterable[Node], changes: Mapping[Node, Node]) -> dict[Node, Node]:

@@ -10,7 +10,7 @@ from jax.interpreters import batching
 from jaxtyping import Array, ArrayLike
 
 from jaxeco.numerics import precision
-from jaxeco.symbolic.graph import Graph, Node, Values
+from jaxeco.symbolic.graph import Graph, Held, Node, Values
 from jaxeco.symbolic.layout import Layout, Leaves
 
 # Gives the densities at a vector of times: that axis first, then each state's own. The number is the
@@ -40,7 +40,7 @@ def unchanging(x: Leaves) -> Past:
     return lambda _, s: tuple(jnp.broadcast_to(leaf, s.shape + jnp.shape(leaf)) for leaf in x)
 
 
-def run(graph: Graph, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> Values:
+def run(graph: Graph, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None, held: Held | None = None) -> Values:
     """Run a graph of (t, *states, *params). Without `past`, the state has always been what it is now."""
     source = past or unchanging(x)
     found: dict[Node, Leaves] = {}
@@ -60,4 +60,4 @@ def run(graph: Graph, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> 
             fetch_all_known_times(values)
         return found[times][node.params["leaf"]]
 
-    return graph.run([jnp.asarray(t, precision.real()), *x, *p], answer)
+    return graph.run([jnp.asarray(t, precision.real()), *x, *p], answer, held)

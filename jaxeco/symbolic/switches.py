@@ -6,19 +6,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxeco.numerics import precision
-from jaxeco.symbolic.graph import Graph, Node, Values, ancestors, descendants, parameter_nodes, state_nodes
+from jaxeco.symbolic.graph import SEARCH, Graph, Node, Values, ancestors, descendants, parameter_nodes, state_nodes
 
 
 class Switches:
-    """Those that can be thrown during a run, with their entries laid end to end."""
+    """Those that can be thrown during a run at a time that is not `foreseen`, with their entries laid end to end."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, foreseen: set[Node]) -> None:
         time, states = graph.inputs[0], state_nodes(graph)
         varying = descendants(graph.nodes, [time, *states])
-        self.nodes = [node for node in graph.nodes if node in varying and node.can_jump]
-        read = set(ancestors(self.nodes, stop=lambda node: node.op == "past"))
+        every = [node for node in graph.nodes if node in varying and node.can_jump]
+        self.nodes = [node for node in every if node not in foreseen]
+        read = set(ancestors(every, stop=lambda node: node.op == "past"))
         reads_a_state = any(node.op == "past" or node in states for node in read)
-        # By parameter: whether it may move the moment at which one is thrown.
+        # By parameter: whether it may move the moment at which any is thrown.
         self.moved_by = [reads_a_state or node in read for node in parameter_nodes(graph)]
 
     def _joined(self, parts: list[Array]) -> Array:
@@ -38,6 +39,8 @@ class Switches:
             if len(node.args) == 1:
                 return values[node.args[0]]
             first, second = (values[arg] for arg in node.args)
+            if node.op == SEARCH:
+                return second - first[jnp.argmin(jnp.abs(second[..., None] - first), axis=-1)]
             return first / second if node.op == "rem" else first - second
 
         return self._joined([level(node) for node in self.nodes])

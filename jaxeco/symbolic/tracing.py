@@ -135,6 +135,23 @@ def trace_effect(effect: Callable[..., Any], states: Layout, params: Layout, own
     return graph_of(flat, [(), *states.shapes, *params.shapes])
 
 
+def trace_condition(when: Callable[..., Any], states: Layout, params: Layout, owner: str) -> Graph:
+    """The graph of the function that sets a pulse off, with the inputs of the rates and one output."""
+
+    def flat(t: Array, *leaves: Array) -> list[Array]:
+        y = Named("state", owner, dict(zip(states.names, leaves, strict=False)))
+        p = Named("parameter", owner, dict(zip(params.names, leaves[len(states.names) :], strict=True)))
+        level = call_as(when, "when= of a pulse", t, y, p)
+        if not isinstance(level, jax.Array) or level.shape or level.dtype.kind != "f":
+            raise InputError(
+                "when= of a pulse must give one number that rises through 0, and not a comparison or an array: "
+                "write y.N - p.H for y.N > p.H, and p.L - y.N for y.N < p.L"
+            )
+        return [level]
+
+    return graph_of(flat, [(), *states.shapes, *params.shapes])
+
+
 def graph_of(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Graph:
     with _tracing(object()):
         traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, real()) for shape in shapes))

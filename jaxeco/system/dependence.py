@@ -54,6 +54,8 @@ def counters(equations: Equations) -> np.ndarray:
     """The entries that only add up what happens, as cumulative cases do: no rate reads them, not even their own."""
     graph, effects = equations.graph, [] if equations.events is None else equations.events.effects
     read = set(graph.nodes)
+    for condition in [] if equations.events is None else equations.events.conditions:
+        read |= {node for node, own in zip(graph.inputs, condition.inputs, strict=True) if own in condition.nodes}
     remembered = {node.params["leaf"] for node in past_nodes(graph)}
 
     def only_adds(effect: Graph, leaf: int) -> bool:

@@ -95,11 +95,18 @@ class Equations(Structure):
 
     @_traced_once
     def field(
-        self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None = None, shortfalls: Leaves | None = None
+        self,
+        t: ArrayLike,
+        x: Leaves,
+        p: Leaves,
+        past: Past | None = None,
+        shortfalls: Leaves | None = None,
+        sides: Array | None = None,
     ) -> Leaves:
         """The rates of the coordinates: per capita for a log, plain otherwise."""
-        values, lifted = lookups.run(self.graph, t, x, p, past), self.lifted(x)
-        at_floor = lookups.run(self.graph, t, lifted, p, past) if self._divides else values
+        held = None if sides is None else self.surfaces.held(sides)
+        values, lifted = lookups.run(self.graph, t, x, p, past, held), self.lifted(x)
+        at_floor = lookups.run(self.graph, t, lifted, p, past, held) if self._divides else values
 
         def rate(i: int, node: Node) -> Array:
             plan = self._plans[i]

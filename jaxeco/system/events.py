@@ -13,7 +13,7 @@ from jaxeco.symbolic import vanishing
 from jaxeco.symbolic.graph import Graph
 from jaxeco.symbolic.host import Evaluation
 from jaxeco.symbolic.layout import Layout, Leaves
-from jaxeco.symbolic.tracing import trace_effect
+from jaxeco.symbolic.tracing import trace_condition, trace_effect
 from jaxeco.system.domains import NONNEGATIVE, as_numbers
 from jaxeco.system.pulses import Pulse
 from jaxeco.system.schedules import Schedule
@@ -21,15 +21,22 @@ from jaxeco.system.series import Series
 
 
 class Events:
-    """Each of the `effects` has inputs (t, *states, *params) and gives every state's new value. Its times are
-    the schedule at the same position; the remaining schedules belong to series."""
+    """Each of the `effects` has inputs (t, *states, *params) and gives every state's new value. The times of
+    the first ones are the schedule at the same position; the remaining schedules belong to series. The other effects
+    act when the `conditions`, which have the same inputs, rise through zero."""
 
     def __init__(
         self, pulses: Sequence[Pulse], series: Sequence[Series], states: Layout, params: Layout, owner: str
     ) -> None:
         self._states, self._params, self._owner = states, params, owner
-        self.schedules: list[Schedule] = [each._schedule for each in pulses] + [each._schedule for each in series]
-        self.effects = [trace_effect(pulse.effect, states, params, owner) for pulse in pulses]
+        timed, triggered = (
+            [each for each in pulses if each.when is None],
+            [each for each in pulses if each.when is not None],
+        )
+        self.schedules: list[Schedule] = [each._schedule for each in timed] + [each._schedule for each in series]
+        self.effects = [trace_effect(pulse.effect, states, params, owner) for pulse in timed + triggered]
+        self.timed_effects, self.triggered_effects = self.effects[: len(timed)], self.effects[len(timed) :]
+        self.conditions = [trace_condition(pulse.when, states, params, owner) for pulse in triggered if pulse.when]
         self.series = list(series)
         self.mortal: Bool[np.ndarray, "species n"] = np.zeros((0, states.size), bool)
         self._thresholds: list[float | str] = []
@@ -88,6 +95,13 @@ class Events:
         values = effect.run([t, *x, *p])
         return self._states.join([jnp.asarray(values[node]) for node in effect.outputs])
 
+    def conditions_at(self, t: Array, x: Leaves, p: Leaves) -> Float[Array, " pulses"]:
+        return jnp.stack([graph.run([t, *x, *p])[graph.outputs[0]] for graph in self.conditions])
+
+    @property
+    def triggers_read_time(self) -> bool:
+        return any(graph.inputs[0] in graph.nodes for graph in (*self.conditions, *self.triggered_effects))
+
     def only_scales(self, leaf: int) -> bool:
         """Whether every pulse leaves each entry of this state in proportion to itself, so that logs will do."""
         entries = np.arange(self._states.size)
@@ -102,9 +116,10 @@ class Events:
     def restocked(self, params: tuple[np.ndarray, ...]) -> Bool[np.ndarray, " n"]:
         """The entries that a repeating pulse fills when they are empty and all others are not."""
         states, filled = self._states, np.zeros(self._states.size, bool)
-        for effect, schedule in zip(self.effects, self.schedules, strict=False):
+        timed = zip(self.timed_effects, self.schedules, strict=False)
+        for effect in [effect for effect, schedule in timed if schedule.every is not None] + self.triggered_effects:
             for leaf, part in enumerate(states.slices):
-                if schedule.every is None or effect.outputs[leaf] is effect.inputs[1 + leaf]:
+                if effect.outputs[leaf] is effect.inputs[1 + leaf]:
                     continue
                 for entry in range(part.start, part.stop):
                     values = [0, *states.split(np.arange(states.size) != entry), *params]
@@ -120,10 +135,11 @@ class Events:
         """By the pulses, or as their times."""
         named = [field for schedule in self.schedules for field in schedule[:2] if isinstance(field, str)]
         read = np.isin(np.array(self._params.names, str), named)
-        for effect in self.effects:
+        for effect in (*self.effects, *self.conditions):
             read |= np.array([node in effect.nodes for node in effect.inputs[1 + len(self._states.names) :]], bool)
         return read
 
     def described(self) -> str:
         schedules = [schedule.described() for schedule in self.schedules]
-        return f"{schedules}{[effect.digest() for effect in self.effects]}{self.mortal.tolist()}{self._thresholds}"
+        digests = [graph.digest() for graph in (*self.effects, *self.conditions)]
+        return f"{schedules}{digests}{self.mortal.tolist()}{self._thresholds}"

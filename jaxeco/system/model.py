@@ -114,6 +114,12 @@ class Model:
             meaning = "default" if key in self.params else "starting value"
             self.traced.domain(key).check(value, f"the {meaning} of {key!r}")
         self._warn_if_history_overrides()
+        if unknown := equations.timetable.unknown_operations:
+            warnings.warn(
+                f"the rates of {self.name} pass the time through {unknown[0]!r}, whose course between two times jaxeco "
+                "cannot bound, so a brief change in it could be stepped over. If it has any, write them with jnp.where",
+                stacklevel=2,
+            )
 
     def _trace(self, species: SpeciesChoice | None) -> tuple[Equations, grouping.Groups]:
         with series_read() as series:

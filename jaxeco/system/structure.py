@@ -15,7 +15,9 @@ from jaxeco.symbolic.graph import Graph, Node, ancestors
 from jaxeco.symbolic.intervals import Bounds
 from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.symbolic.singularities import AtZero, guarding_parameters
+from jaxeco.symbolic.surfaces import Surfaces
 from jaxeco.symbolic.switches import Switches
+from jaxeco.symbolic.timetable import Timetable
 from jaxeco.system.events import Events
 from jaxeco.system.forms import Form
 
@@ -56,7 +58,7 @@ class Structure:
         described = f"{graph.digest()}{states}{params}{self.logged}{period}{[g.tolist() for g in self.groups]}"
         graphs, described = [graph, *form.graphs], described + form.described()
         if events is not None:
-            graphs += events.effects
+            graphs += [*events.effects, *events.conditions]
             described += events.described()
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
         self.transparent = all(graph.transparent for graph in graphs)  # the fingerprint sees everything
@@ -236,11 +238,32 @@ class Structure:
     @cached_property
     def reads_time(self) -> bool:
         """Other than to say when a look-up is for."""
-        return self.graph.inputs[0] in ancestors(self.graph.outputs, stop=lambda node: node.op == "past")
+        by_rates = self.graph.inputs[0] in ancestors(self.graph.outputs, stop=lambda node: node.op == "past")
+        return by_rates or (self.events is not None and self.events.triggers_read_time)
 
     @cached_property
     def switches(self) -> Switches:
-        return Switches(self.graph)
+        return Switches(self.graph, self.timetable.nodes)
+
+    @cached_property
+    def surfaces(self) -> Surfaces:
+        return Surfaces(self.graph, self.switches.nodes)
+
+    @cached_property
+    def may_run_out(self) -> np.ndarray:
+        """Entries whose rate vanishes with them, but as a power that is below one or, in logs, may be."""
+        entries, flags = np.arange(self.states.size), []
+        for part, rate, plan, log in zip(self.states.slices, self.graph.outputs, self._plans, self.logged, strict=True):
+            if log or not any(node.op in ("pow", "sqrt", "cbrt") for node in ancestors([rate])):
+                flags += [log and plan is not None and plan.shortfall is not None] * rate.size
+                continue
+            orders = (self.orders_at_defaults(entries == entry, always=False)[rate] for entry in entries[part])
+            flags += [0 < order.flat[i] < np.inf for i, order in enumerate(orders)]
+        return np.array(flags, bool)
+
+    @cached_property
+    def timetable(self) -> Timetable:
+        return Timetable(self.graph)
 
     @property
     def forced(self) -> bool:

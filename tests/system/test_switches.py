@@ -16,7 +16,9 @@ def driven_by(driver):
 
 
 def has_jumps(model):
-    return bool(model.traced.equations.switches.nodes)
+    return bool(model.traced.equations.switches.nodes) or any(
+        node.can_jump for node in model.traced.equations.timetable.nodes
+    )
 
 
 @pytest.mark.parametrize("period", [None, 6.0])

@@ -161,7 +161,7 @@ def find_equilibrium(method: Method, active: Array, community: Community, search
     keeps_direction = jnp.sum(equations.vanish_together & stepper.constants.live & nears_zero) + collapsing.any() <= 1
     is_near = distance < shooting.POINT_LIKE * jnp.where(search.candidate.from_cycle, _WITHIN_SHRUNK_ORBIT, 1)
     is_promising = root.converged & (is_direct | is_near) & keeps_direction
-    is_promising &= stepper.can_restart(search.latest)
+    is_promising &= stepper.can_restart(search.latest) & stepper.may_settle_on(z, root.z, is_near)
     if equations.vanish_together.any():
         stays = collapse.no_longer_matter(stepper, root.z, collapsing, scales, search.presence.time_scale)
         is_promising &= jnp.all(stays | root.extinct)

@@ -37,6 +37,7 @@ class Outputs(NamedTuple):
     y: Float[Array, "t n"]
     log_y: Float[Array, "t n"]
     drift: Float[Array, " derived"]
+    reached: Array  # the time at which the run ended
 
 
 class _Recording(NamedTuple):
@@ -70,19 +71,30 @@ def set_up(method: Method, run: Run, added_rates: AddedRates | None = None) -> t
     return method.stepper(constants), method.kind.initial_condition(method, z, times[0])
 
 
-def outputs_of(stepper: Stepper, z: Float[Array, "t n"], end: SolverState, status: Array) -> Outputs:
-    """Densities and their logs. A failure makes them NaN, and their derivatives with them."""
+def outputs_of(
+    stepper: Stepper, z: Float[Array, "t n"], end: SolverState, status: Array, kept: Array | int = 0
+) -> Outputs:
+    """Densities and their logs. A failure makes them NaN, and their derivatives with them, but for the first `kept`."""
     is_log, sign = stepper.equations.is_log, stepper.constants.sign
     y = stepper.equations.decode(z, sign)
     log_y = z + jnp.log(sign) if is_log.all() else jnp.where(is_log, z, 0) + jnp.log(jnp.where(is_log, sign, z))
-    if stepper.equations.events is not None:
+    if stepper.equations.events is not None or stepper.equations.may_run_out.any():
         log_y = jnp.where(is_log & (z < DEAD / 2), -jnp.inf, log_y)
-    ok = nan_unless(status == Status.OK)
-    return Outputs(y * ok, log_y * ok, stepper.drift(end) * ok)
+    ok = nan_unless((status == Status.OK) | (jnp.arange(len(z)) < kept))[:, None]
+    reached = lax.stop_gradient(end.t) * nan_unless(status != Status.INVALID_INPUT)
+    return Outputs(y * ok, log_y * ok, stepper.drift(end) * nan_unless(status == Status.OK), reached)
 
 
 @in_lanes
-def trajectory(method: Method, active: Array, run: Run, added_rates: AddedRates | None = None) -> tuple[Outputs, Array]:
+def partial_trajectory(method: Method, active: Array, run: Run) -> tuple[Outputs, Array]:
+    """With the outputs before any failure."""
+    return trajectory(method, active, run, partial=True)
+
+
+@in_lanes
+def trajectory(
+    method: Method, active: Array, run: Run, added_rates: AddedRates | None = None, *, partial: bool = False
+) -> tuple[Outputs, Array]:
     stepper, initial = set_up(method, run, added_rates)
     times, most_steps, active = run.times, run.most_steps + run.times.size, active & run.is_valid
     going = lambda recording, limit: active & running(recording.state, limit) & (recording.stored < times.size)
@@ -104,7 +116,7 @@ def trajectory(method: Method, active: Array, run: Run, added_rates: AddedRates 
     failure = stepper.final_status(end.state)
     failure = jnp.where(failure == Status.OK, Status.MAX_STEPS, failure)
     status = int32(jnp.where(active, jnp.where(end.stored == times.size, Status.OK, failure), Status.INVALID_INPUT))
-    return outputs_of(stepper, end.z[:-1], end.state, status), status
+    return outputs_of(stepper, end.z[:-1], end.state, status, end.stored if partial else 0), status
 
 
 def _to_next_output(stepper: Stepper, times: Array, limit: Array, old: _Recording, active: Array) -> _Recording:

@@ -89,9 +89,10 @@ class Breakpoints(NamedTuple):
         new = on & ~again & (generation <= _generations(len(self.lookups))) & room
         number, old_generation = jnp.where(new, self.known, last), _read(self.generations, last)
         sharpest = jnp.where(on & again, jnp.minimum(old_generation, generation), old_generation)
+        is_its_time = new | (sharpest < old_generation)  # of two that coincide, the sharper one has the derivative
         write = lambda ring, value: lax.dynamic_update_index_in_dim(ring, value, number & (_CAPACITY - 1), 0)
         return self._replace(
-            times=write(self.times, jnp.where(new, t, _read(self.times, last))),
+            times=write(self.times, jnp.where(is_its_time, t, _read(self.times, last))),
             generations=write(self.generations, jnp.where(new, generation, sharpest)),
             known=self.known + new,
         )

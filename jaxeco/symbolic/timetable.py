@@ -1,0 +1,193 @@
+"""The part of a model's rates that depends on the time and on no state, and the moments at which it changes its form.
+
+Those are its switches, its kinks, and the flanks of any narrow burst. Between two of them, every comparison and
+rounding keeps its value. Bounds on the smooth values that they read show how long that lasts.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxeco.numerics import precision
+from jaxeco.symbolic import enclosures
+from jaxeco.symbolic.enclosures import Span
+from jaxeco.symbolic.graph import (
+    SEARCH,
+    Graph,
+    Node,
+    Values,
+    ancestors,
+    descendants,
+    evaluate,
+    parameter_nodes,
+    state_nodes,
+)
+from jaxeco.symbolic.layout import Leaves
+
+_KINKS = ("max", "min", "abs", "clamp")
+_TRUE_AT_INSTANTS = ("eq", "ne", "is_finite")  # which take no time, and so change nothing
+
+# A step is sure to see a burst if it takes a steep function through no more than this many e-folds. Beyond the second
+# number of them, the function has reached its limit.
+_E_FOLDS_PER_STEP, _E_FOLDS_TO_LIMIT = 4.0, 40.0
+_OFFSET = 0.3819  # of those bands, so that no round number lies on an edge
+_STEEP_POWER = 4
+
+
+class Margins(NamedTuple):
+    """How far each value stays from where the form changes; negative if it may get there."""
+
+    jumps: Float[Array, " jumps"]
+    bends: Float[Array, " bends"]  # at which the rates are continuous
+
+
+def _is_stepwise(node: Node) -> bool:
+    truncates = node.op == "convert_element_type" and node.dtype.kind in "iu"
+    return truncates or node.op in ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", SEARCH)
+
+
+def _log(x: Span) -> Span:
+    return Span(*(jnp.log(end + precision.tiny()) for end in enclosures.magnitude(x)))
+
+
+def _times(x: Span, factor: Array | float) -> Span:
+    return enclosures.hull(x.low * factor, x.high * factor)
+
+
+def _e_folds(node: Node, flowing: set[Node]) -> Callable[..., Span] | None:
+    """For a function that can be steep: from its operands, by how many e-folds it has risen or neared a limit."""
+    if node.op in ("exp", "exp2", "expm1", "logistic", "sinh", "cosh"):
+        return lambda x: x
+    if node.op in ("tanh", "erf", "erfc"):
+        return lambda x: _times(x, 2 if node.op == "tanh" else 6)
+    if enclosures.is_rising_call(node):
+        return lambda a, *b: Span(a.low - sum(x.high for x in b), a.high - sum(x.low for x in b))
+    if node.op == "div" and node.args[1] in flowing:
+        return lambda _, divisor: _log(divisor)
+    if node.op == "rsqrt" or (node.op == "integer_pow" and not 0 <= node.params["y"] <= _STEEP_POWER):
+        return lambda x: _times(_log(x), node.params.get("y", 1))
+    if node.op == "pow":
+        return lambda base, exponent: enclosures.hull(
+            *_times(_log(base), exponent.low), *_times(_log(base), exponent.high)
+        )
+    return None
+
+
+class Timetable:
+    def __init__(self, graph: Graph) -> None:
+        self._graph, time = graph, graph.inputs[0]
+        read = set(ancestors(graph.outputs))
+        of_states = descendants(graph.nodes, [*state_nodes(graph), *(node for node in read if node.op == "past")])
+        timed = descendants(graph.nodes, [time]) - of_states
+        # Those that change between the moments, and those of which that is not known.
+        self._flowing, hidden = {time}, set[Node]()
+        self.unknown_operations: list[str] = []
+        self._watched: list[Node] = []
+        for node in (node for node in graph.nodes if node in timed and node is not time):
+            if not hidden.isdisjoint(node.args):
+                hidden.add(node)
+            elif not self._flowing.isdisjoint(node.args) and not self._take_in(node):
+                hidden.add(node)
+                self.unknown_operations.append(node.op)
+        self.nodes = timed - hidden
+        self._needed = ancestors(self._watched)
+
+    def _take_in(self, node: Node) -> bool:
+        """For a node that reads a flowing one: whether its course can be bounded."""
+        if _is_stepwise(node):
+            if node.op in ("rem", SEARCH) and node.args[node.op == "rem"] in self._flowing:
+                return False  # the divisor, or the table
+            self._watched.append(node)
+            self._flowing |= {node} if node.op == "rem" else set()
+        elif node.op not in _TRUE_AT_INSTANTS:
+            if not enclosures.can_enclose(node):
+                return False
+            if node.op in _KINKS or _e_folds(node, self._flowing):
+                self._watched.append(node)
+            self._flowing.add(node)
+        return True
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._watched
+
+    def form_at(self, t: Array, params: Leaves) -> Values:
+        """The values at a time, which show the position of every switch."""
+        given = {self._graph.inputs[0]: t, **dict(zip(parameter_nodes(self._graph), params, strict=True))}
+        return evaluate(self._watched, given)
+
+    def margins(self, form: Values, times: Span) -> Margins:
+        """Over these times, if every switch were held as it is in `form`."""
+        spans, jumps, bends = {self._graph.inputs[0]: times}, [jnp.zeros(0)], [jnp.zeros(0)]
+        for node in self._needed:
+            if node in spans:
+                continue
+            args, spans[node] = [spans[arg] for arg in node.args], Span(form[node], form[node])
+            then = [form[arg] for arg in node.args]
+            if node in self._watched:
+                found = _margins(node, args, then, form[node], self._flowing)
+                (jumps if node.can_jump else bends).extend(jnp.ravel(margin) for margin in found)
+            if node in self._flowing:
+                spans[node] = _held(node, args, then, form[node]) or enclosures.enclose(node, args)
+        return Margins(*(jnp.concatenate(each, dtype=precision.real()) for each in (jumps, bends)))
+
+
+def _chosen(condition: Array, a: Span, b: Span) -> Span:
+    return Span(jnp.where(condition, a.low, b.low), jnp.where(condition, a.high, b.high))
+
+
+def _held(node: Node, args: list[Span], then: list[Array], value: Array) -> Span | None:
+    """A remainder or a kink, carried on along the branch that it was on."""
+    if node.op == "rem":
+        taken = jnp.round(lax.stop_gradient((then[0] - value) / then[1])) * then[1]
+        return Span(args[0].low - taken, args[0].high - taken)
+    if node.op in ("max", "min"):
+        return _chosen((then[0] >= then[1]) == (node.op == "max"), *args)
+    if node.op == "abs":
+        return _chosen(then[0] >= 0, args[0], Span(-args[0].high, -args[0].low))
+    return None
+
+
+def _on_side(is_above: Array, a: Span, b: Span) -> Array:
+    return jnp.where(is_above, a.low - b.high, b.low - a.high)
+
+
+def _within(x: Span, low: Array | float, high: Array | float) -> tuple[Array, Array]:
+    return x.low - low, high - x.high
+
+
+def _margins(node: Node, args: list[Span], then: list[Array], value: Array, flowing: set[Node]) -> Iterator[Array]:
+    op, x, zero = node.op, args[0], Span(jnp.zeros(()), jnp.zeros(()))
+    if op in ("lt", "le", "gt", "ge"):
+        yield _on_side(value == (op in ("gt", "ge")), *args)
+    elif op in ("max", "min", "clamp"):
+        yield from (_on_side(then[i] >= then[i + 1], args[i], args[i + 1]) for i in range(len(args) - 1))
+    elif op in ("abs", "sign"):
+        yield from (_on_side(then[0] >= 0, x, zero), *([-x.high * (value == 0)] if op == "sign" else []))
+    elif op == "rem":  # which has the sign of its first operand
+        held, size = _held(node, args, then, value), jnp.abs(then[1])
+        assert held is not None
+        yield from _within(held, jnp.where(then[0] >= 0, 0, -size), jnp.where(then[0] >= 0, size, 0))
+    elif op == SEARCH:
+        edges = jnp.concatenate([np.array([-np.inf]), then[0], np.array([np.inf])])
+        yield from _within(args[1], edges[value], edges[value + 1])
+    elif _is_stepwise(node):
+        below = {"floor": 0, "ceil": 1, "round": 0.5}.get(op, 1 * (then[0] < 0))
+        whole = lax.stop_gradient(value).astype(precision.real()) - below
+        yield from _within(x, whole, whole + 1)
+    else:
+        e_folds = _e_folds(node, flowing)
+        assert e_folds is not None
+        in_bands = lambda x: jnp.clip(x, -_E_FOLDS_TO_LIMIT, _E_FOLDS_TO_LIMIT) / _E_FOLDS_PER_STEP + _OFFSET
+        band = jnp.floor(in_bands(e_folds(*(Span(each, each) for each in then)).low))
+        edge = lambda band: (band - _OFFSET) * _E_FOLDS_PER_STEP
+        low, high = edge(band), edge(band + 1)
+        low, high = (
+            jnp.where(low < -_E_FOLDS_TO_LIMIT, -jnp.inf, low),
+            jnp.where(high > _E_FOLDS_TO_LIMIT, jnp.inf, high),
+        )
+        yield from _within(e_folds(*args), low, high)
