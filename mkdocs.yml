@@ -15,6 +15,7 @@ nav:
       - models.md
       - delays.md
       - experiments.md
+      - switches.md
       - catalogue.md
   - Jobs:
       - questions.md
