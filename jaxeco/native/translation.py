@@ -223,11 +223,15 @@ def _scan(
     *operands: Tensor,
     jaxpr: core.ClosedJaxpr,
     length: int,
-    num_consts: int,
-    num_carry: int,
     reverse: bool,
+    num_consts: int = 0,
+    num_carry: int = 0,
+    ft_in: Any = None,
+    ft_out: object = None,
     unroll: object = 1,
 ) -> list[Tensor]:
+    if ft_in is not None:  # which later releases of JAX give in place of the two counts
+        num_consts, num_carry, _ = (len(list(group)) for group in ft_in.unpack())
     builder, carried, stacked = targets[0].builder, targets[:num_carry], targets[num_carry:]
     fixed, start = (
         [x.reusable() for x in operands[:num_consts]],

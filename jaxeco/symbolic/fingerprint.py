@@ -8,7 +8,7 @@ import hashlib
 import sys
 from collections.abc import Sequence
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ _RULE = "jvp_jaxpr_fun"
 _DESCRIBED_BY_TEXT = {"AbstractMesh", "Mesh", "NamedSharding", "P", "PartitionSpec", "ShapedArray", "UnspecifiedValue"}
 # Operations of JAX's own that hand the work to code outside the program.
 _CALLS_OUT = ("callback", "debug_print", "ffi_call")
+_SCAN_GROUPS = {"ft_in", "ft_out"}
 _own_primitives: set[core.Primitive] = set()
 
 
@@ -82,16 +83,20 @@ class _Copier:
             return value if _is_key(value) or jax.typeof(value).weak_type else np.array(value)
         if isinstance(value, core.Literal):
             return core.Literal(self.copy(value.val), value.aval)
-        if isinstance(value, core.ClosedJaxpr):
-            return core.ClosedJaxpr(self.copy(value.jaxpr), [self.copy(each) for each in value.consts])
+        if isinstance(value, core.ClosedJaxpr):  # In later JAX, every program is one, and is its own `jaxpr`.
+            jaxpr = self._program(inner) if (inner := value.jaxpr) is cast(object, value) else self.copy(inner)
+            return core.ClosedJaxpr(jaxpr, [self.copy(each) for each in value.consts])
         if isinstance(value, core.Jaxpr):
-            return value.replace(eqns=[self._operation(eqn) for eqn in value.eqns], outvars=self.copy(value.outvars))
+            return self._program(value)
         if isinstance(value, tuple | list):
             items = [self.copy(item) for item in value]
             if all(new is old for new, old in zip(items, value, strict=True)):
                 return value
             return type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
         return value
+
+    def _program(self, jaxpr: core.Jaxpr) -> core.Jaxpr:
+        return jaxpr.replace(eqns=[self._operation(eqn) for eqn in jaxpr.eqns], outvars=self.copy(jaxpr.outvars))
 
     def _operation(self, eqn: core.JaxprEqn) -> core.JaxprEqn:
         params = {name: self.copy(value) for name, value in eqn.params.items()}
@@ -156,9 +161,11 @@ class _Hasher:
 
     def _operation(self, eqn: core.JaxprEqn) -> _Hash:
         name = eqn.primitive.name
+        # Later releases of JAX describe a scan's groups of operands by trees, of which only the sizes count.
+        sizes = {key: [len(list(each)) for each in eqn.params[key].unpack()] for key in _SCAN_GROUPS & set(eqn.params)}
         parts = [
             _joined(key, [self._rule(eqn) if key == _RULE else self.of(value)])
-            for key, value in sorted(eqn.params.items())
+            for key, value in sorted((eqn.params | sizes).items())
             if key != "policy"  # of a checkpoint, which says only what is stored and what is worked out again
         ]
         if any(word in name for word in _CALLS_OUT) or not _is_own(eqn.primitive):

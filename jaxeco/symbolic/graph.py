@@ -210,7 +210,7 @@ def _wrapped(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
     if eqn.primitive.name not in _WRAPPERS:
         return None
     inner = eqn.params.get(_WRAPPERS[eqn.primitive.name])
-    return core.ClosedJaxpr(inner, ()) if isinstance(inner, core.Jaxpr) else inner
+    return inner if inner is None or isinstance(inner, core.ClosedJaxpr) else core.ClosedJaxpr(inner, ())
 
 
 def _operations_within(eqn: core.JaxprEqn) -> Iterator[core.JaxprEqn]:

@@ -153,6 +153,7 @@ _ON_REALS: dict[str, Callable[..., Element]] = {
     "pow": _power,
     "integer_pow": _integer_power,
     "square": lambda x: x * x,
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
     "rsqrt": lambda x: 1 / _named("sqrt")(x),
     "logistic": lambda x: 1 / (1 + _named("exp")(-x)),
     "clamp": lambda low, x, high: x.at_least(low).at_most(high),
