@@ -84,7 +84,8 @@ class _Copier:
         if isinstance(value, core.Literal):
             return core.Literal(self.copy(value.val), value.aval)
         if isinstance(value, core.ClosedJaxpr):  # In later JAX, every program is one, and is its own `jaxpr`.
-            jaxpr = self._program(inner) if (inner := value.jaxpr) is cast(object, value) else self.copy(inner)
+            is_own_jaxpr = cast(object, value.jaxpr) is value
+            jaxpr = self._program(cast(core.Jaxpr, value)) if is_own_jaxpr else self.copy(value.jaxpr)
             return core.ClosedJaxpr(jaxpr, [self.copy(each) for each in value.consts])
         if isinstance(value, core.Jaxpr):
             return self._program(value)
