@@ -71,7 +71,9 @@ def _least_margins(margins: Callable[[Array, Array], Array], low: Array, high: A
     excesses = jnp.minimum(first, centre) - margins(low, middle), jnp.minimum(centre, last) - margins(middle, high)
     is_straight = jnp.all(jnp.abs(jnp.stack(excesses) / (ends - whole) - 0.5) < _HALVING_ERROR, axis=0)
     bent = jnp.where(ends > 0, jnp.minimum(ends, centre) - jnp.abs(first - 2 * centre + last), ends)
-    return jnp.where(is_straight, jnp.maximum(whole, bent), whole)
+    # A value that is NaN throughout is in a branch that is not taken. Any other NaN bounds nothing.
+    unknown = jnp.where(jnp.isnan(first) & jnp.isnan(centre) & jnp.isnan(last), jnp.inf, -jnp.inf)
+    return jnp.where(jnp.isnan(whole), unknown, jnp.where(is_straight, jnp.maximum(whole, bent), whole))
 
 
 def _first_change(timetable: Timetable, form: Values, t: Array, longest_step: Array, active: Array) -> _Lookahead:
@@ -79,13 +81,13 @@ def _first_change(timetable: Timetable, form: Values, t: Array, longest_step: Ar
     horizon = t + _HORIZON * longest_step
 
     def margins(low: Array, high: Array) -> Array:
-        return jnp.nan_to_num(jnp.concatenate(timetable.margins(form, Span(low, high))), nan=jnp.inf, posinf=jnp.inf)
+        return jnp.concatenate(timetable.margins(form, Span(low, high)))
 
     def improve(old: _Lookahead, on: Array) -> _Lookahead:
         low, high = old.safe_until, old.safe_until + old.width
         shortest = 2 * slack(low, longest_step) / _ROUNDINGS
         first, least = jnp.maximum(margins(low, low), 0), _least_margins(margins, low, high)
-        share = jnp.min(jnp.where((least < first) & (first < jnp.inf), first / (first - least), jnp.inf))
+        share = jnp.min(jnp.where((least < first) & jnp.isfinite(first - least), first / (first - least), jnp.inf))
         is_safe = jnp.all(least >= 0)
         onward = jnp.minimum(share - 1, _MOST_GROWTH) * old.width
         shorter = jnp.clip(share, 1e-3, jnp.where(old.has_failed, 0.5, 1)) * old.width - shortest / 2

@@ -129,7 +129,8 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
         begun = begun._replace(last_epoch=array_module(begun).full_like(begun.last_epoch, last_epoch))
     if is_traced(batch):
         return in_rounds(search.PHASES, method, batch, begun)
-    phases = search.PHASES if method.kind.shooting.is_complete else search.ROUGH_PHASES
+    # Under forcing a cycle's largest multiplier is reported, as its exponent, so rough ones will not do.
+    phases = search.PHASES if method.kind.shooting.is_complete or method.equations.forced else search.ROUGH_PHASES
     if len(batch.absent) > chunks.FEW:  # Shooting takes longest to compile, and many models have no cycles.
         likely = [kernel for phase, kernel in phases.items() if phase != Phase.SHOOTING or method.kind.is_costly]
         compile_ahead(likely, method, (batch, begun), begun)

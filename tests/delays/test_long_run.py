@@ -134,3 +134,10 @@ def test_seasons_and_delays_combine():
     result = je.invasion_rate(je.Model(rates, {"N": 1.0, "M": 1.0}, period=3), invader="M")
     assert result.kind == Kind.CYCLE
     assert abs(result.rate - 0.25) <= result.error < 1e-6
+
+
+@pytest.mark.slow
+def test_a_forced_cycle_that_contracts_strongly_has_its_exponent():
+    rates = lambda t, y, p, past: {"C": 2 + jnp.sin(t) - 2 * y.C + 0.01 * past(t - 1).C}
+    found = je.attractor(je.Model(rates, {"C": 1.0}, period=2 * np.pi))
+    assert_allclose(found.lyapunov, lambertw(0.01 * np.exp(2)).real - 2, rtol=1e-4)

@@ -66,6 +66,8 @@ BURSTS = {
     "sine": lambda t: jnp.where(jnp.sin(0.2 * np.pi * t) > np.cos(1e-3), 0.01 * np.pi / 1e-3, 0),
     "two waves": lambda t: jnp.where(jnp.sin(t / 30) + jnp.cos(t / 30) > 2**0.5 * np.cos(1e-2), 1 / 0.6, 0),
     "distance": lambda t: jnp.where(abs(t - 71) < 1e-4, 5e3, 0),
+    "root": lambda t: jnp.where(jnp.sqrt(t * t - 100 * t + 2501) < 1.0001**0.5, 50, 0),
+    "at first NaN": lambda t: jnp.where(abs(jnp.log(t - 40)) < np.arcsinh(5e-4), 1e3, 0),
     "nested cond": lambda t: lax.cond(t > 7, lambda: lax.cond(t < 7.001, lambda: 1e3, lambda: 0.0), lambda: 0.0),
     "triangle": lambda t: 1e3 * jnp.maximum(1 - 1e3 * abs(t - 33), 0),
     "interpolated": lambda t: jnp.interp(t, _KNOTS, np.array([0, 0, 1000.0, 0, 0])),
