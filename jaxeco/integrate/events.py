@@ -4,7 +4,6 @@ A solver's state has always had the events at its own time. Each such step's len
 event's time, so derivatives with respect to when it happens are right.
 """
 
-import copy
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
@@ -97,9 +96,7 @@ class WithEvents(Stepper):
     def _without(self, dead: Array) -> Self:
         if self.mortality is None:
             return self
-        survivors = copy.copy(self)
-        survivors.live = self.layout.split(self.constants.live & ~self.mortality.entries(dead))
-        return survivors
+        return self._changed(live=self.layout.split(self.constants.live & ~self.mortality.entries(dead)))
 
     def _share_before_extinction(self, state: SolverState, trial: TrialStep) -> Array | int:
         if self.mortality is None:

@@ -9,7 +9,7 @@ from jaxeco.integrate.adaptive import AdaptiveStepper
 from jaxeco.integrate.extinction import DEAD
 from jaxeco.integrate.records import SolverState, TrialStep
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import if_any, select
+from jaxeco.numerics.batched import select_lazily
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
@@ -44,6 +44,5 @@ class WithRunningOut(AdaptiveStepper):
             wait = jnp.where(runs_out.any(), -z[first] / jnp.where(runs_out.any(), dz[first], 1), 0)
             return empty(flat + gained(wait, ravel_pytree(moved.dz)[0] - ravel_pytree(rates)[0])), rates
 
-        old = moved.z, moved.dz
-        leaves, rates = select(runs_out.any(), if_any(runs_out.any(), emptied, old), old)
+        leaves, rates = select_lazily(runs_out.any(), emptied, (moved.z, moved.dz))
         return moved._replace(z=leaves, dz=rates)

@@ -4,9 +4,8 @@ The rates there are the mix of both sides' rates that keeps the state on the sur
 A state that runs out under a fixed withdrawal is the case in which the mix is all of one side.
 """
 
-import copy
 import dataclasses
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxeco.integrate.records import InitialCondition, SolverState, TrialStep
 from jaxeco.integrate.saltation import rate_jumps
 from jaxeco.integrate.stepper import Spectrum
 from jaxeco.numerics import eigen, precision
-from jaxeco.numerics.batched import if_any, int32, select
+from jaxeco.numerics.batched import int32, select, select_lazily
 from jaxeco.numerics.linear import irregular
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.symbolic.layout import Leaves
@@ -79,11 +78,6 @@ class WithSliding(AdaptiveStepper):
 
     _along: Sides | None = None
 
-    def _changed(self, **attributes: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        return changed
-
     def _levels(self, t: ArrayLike, z: Leaves) -> Float[Array, " surfaces"]:
         return self.equations.surfaces.levels(self.seen_time(t), self.densities(z), self.constants.params)
 
@@ -122,7 +116,7 @@ class WithSliding(AdaptiveStepper):
         free = super(WithSliding, self._changed(_along=None)).rate_at(state, t, z)
         along = lambda: super(WithSliding, self._changed(_along=state.sliding.sides)).rate_at(state, t, z)
         is_sliding = state.sliding.sides.any()
-        return select(is_sliding, if_any(is_sliding, along, free), free)
+        return select_lazily(is_sliding, along, free)
 
     # Steps
 
@@ -143,7 +137,7 @@ class WithSliding(AdaptiveStepper):
         free, is_sliding = super().attempt(state, h), state.sliding.sides.any()
         rolled = dataclasses.replace(self.method, unrolled=False)
         along = lambda: super(WithSliding, self._changed(_along=state.sliding.sides, method=rolled)).attempt(state, h)
-        return select(is_sliding, if_any(is_sliding, along, free), free)
+        return select_lazily(is_sliding, along, free)
 
     def commit(
         self, state: SolverState, trial: TrialStep, take: Array, active: Array, until: ArrayLike = jnp.inf
@@ -156,7 +150,7 @@ class WithSliding(AdaptiveStepper):
         free = state._replace(
             sliding=select(jumped, _Course(0 * course.sides, jnp.full((), jnp.inf), course.arrivals), course)
         )
-        dz = select(was_sliding, if_any(was_sliding, lambda: self.rate_at(free, free.t, free.z), free.dz), free.dz)
+        dz = select_lazily(was_sliding, lambda: self.rate_at(free, free.t, free.z), free.dz)
         return super().after_jump(free._replace(dz=dz), jumped)
 
     def _prospect(self, state: SolverState, active: Array) -> _Prospect:
@@ -175,7 +169,7 @@ class WithSliding(AdaptiveStepper):
             holds = both.holds & (both.near_slope > _LEAST_PULL * jnp.abs(slopes[first]))
             return _Prospect(sides, jnp.where(holds, waits[first], jnp.inf))
 
-        return lax.stop_gradient(if_any(jnp.isfinite(waits).any(), held, _Prospect(0 * waits, waits.min())))
+        return lax.stop_gradient(select_lazily(jnp.isfinite(waits).any(), held, _Prospect(0 * waits, waits.min())))
 
     def _after_step(self, state: SolverState, active: Array, *, has_moved: Array) -> SolverState:
         """Go on to a surface that is within reach; and stay on the present one, or leave it."""
@@ -185,7 +179,7 @@ class WithSliding(AdaptiveStepper):
         arrives = ahead.wait <= reach
         sides, on = jnp.where(arrives, ahead.sides, course.sides), arrives | (was_sliding & has_moved)
         old = state.t, state.z, state.dz, course.sides
-        t, z, dz, sides = select(on, if_any(on, lambda: self._put_on(state, sides, arrives & has_moved), old), old)
+        t, z, dz, sides = select_lazily(on, lambda: self._put_on(state, sides, arrives & has_moved), old)
         longest_h = jnp.where(active, jnp.where(arrives, jnp.inf, _APPROACH * ahead.wait), course.longest_h)
         moved = state._replace(
             t=t, z=z, dz=dz, sliding=_Course(sides, longest_h, course.arrivals + (arrives & has_moved))

@@ -4,6 +4,7 @@ A subclass of `Stepper` is a kind of model, and an instance is one member's equa
 default that could give a wrong answer: a new kind answers no question and takes no shortcut until it lists them.
 """
 
+import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -189,6 +190,11 @@ class Stepper(ABC):
 
     def with_constants(self, **changes: object) -> "Stepper":
         return self.method.stepper(self.constants._replace(**changes), integral_sizes=self.integral_sizes)  # type: ignore[arg-type]
+
+    def _changed(self, **attributes: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(attributes)
+        return changed
 
     def without_derivatives(self) -> "Stepper":
         return self.method.stepper(lax.stop_gradient(self.constants))

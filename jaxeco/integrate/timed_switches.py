@@ -4,7 +4,6 @@ A run goes from one moment of the model's `Timetable` to the next. Within such a
 outside it, so that rounding cannot put a stage on the wrong side of a switch.
 """
 
-import copy
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -19,7 +18,7 @@ from jaxeco.integrate.records import InitialCondition, SolverState, TrialStep
 from jaxeco.integrate.saltation import common_time, rate_jumps
 from jaxeco.integrate.stepper import Shortcut
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import if_any, int32, select, while_any
+from jaxeco.numerics.batched import int32, select, select_lazily, while_any
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.status import Status
 from jaxeco.symbolic.enclosures import Span
@@ -130,9 +129,7 @@ class WithTimedSwitches(AdaptiveStepper):
         return slack(t, self.constants.longest_step)
 
     def _in(self, stretch: TimeStretch | None) -> Self:
-        confined = copy.copy(self)
-        confined._stretch = stretch
-        return confined
+        return self._changed(_stretch=stretch)
 
     def _stretch_from(self, t: Array, active: Array) -> TimeStretch:
         return stretch_from(self.equations.timetable, self.constants.params, t, self.constants.longest_step, active)
@@ -189,9 +186,7 @@ class WithTimedSwitches(AdaptiveStepper):
         old = state.switches
         moved = super(WithTimedSwitches, self._in(old)).commit(state, trial, take, active, self._stop(state, until))
         passed = take & (moved.t >= old.end - self._slack_at(old.end))
-        stretch = select(
-            passed, if_any(passed, lambda: self._stretch_from(jnp.maximum(moved.t, old.end), passed), old), old
-        )
+        stretch = select_lazily(passed, lambda: self._stretch_from(jnp.maximum(moved.t, old.end), passed), old)
         moved = self._entering(moved, stretch)
 
         def beyond() -> tuple[Leaves, Leaves]:
@@ -200,9 +195,7 @@ class WithTimedSwitches(AdaptiveStepper):
             before, after = ravel_pytree(moved.dz)[0], ravel_pytree(dz)[0]
             jumps = rate_jumps(before, after)
             lateness = jnp.where(jumps.any(), old.end + old.lateness - moved.t, 0)
-            return select(
-                passed, (unflatten(z + gained(lateness, jnp.where(jumps, before - after, 0))), dz), (moved.z, moved.dz)
-            )
+            return unflatten(z + gained(lateness, jnp.where(jumps, before - after, 0))), dz
 
-        z, dz = if_any(passed, beyond, (moved.z, moved.dz))
+        z, dz = select_lazily(passed, beyond, (moved.z, moved.dz))
         return self.after_jump(moved._replace(z=z, dz=dz), passed)

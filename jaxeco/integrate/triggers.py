@@ -18,7 +18,7 @@ from jaxeco.integrate.events import after_pulse
 from jaxeco.integrate.records import InitialCondition, SolverState, TrialStep
 from jaxeco.integrate.saltation import common_time
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import if_any, int32, select
+from jaxeco.numerics.batched import int32, select, select_lazily
 from jaxeco.numerics.nan_safe import gained
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
@@ -138,7 +138,7 @@ class WithTriggers(AdaptiveStepper):
             leaves = (*self.layout.split(z), *moved.z[len(self.layout.names) :])
             return leaves, self.rate_at(moved, moved.t, leaves)
 
-        z, dz = select(acts.any(), if_any(acts.any(), after_pulses, (moved.z, moved.dz)), (moved.z, moved.dz))
+        z, dz = select_lazily(acts.any(), after_pulses, (moved.z, moved.dz))
         now, t = self._read(moved.t, z, dz, moved.h), lax.stop_gradient(moved.t)
         rises = take & verdict.rises
         excess = jnp.where(now.level < -now.tolerance, 0, jnp.where(rises, jnp.maximum(now.level, 0), old.excess))

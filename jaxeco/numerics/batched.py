@@ -36,9 +36,9 @@ def while_any(going: Callable[[Tree], Array], body: Callable[[Tree, Array], Tree
     return lax.while_loop(lambda c: eqxi.unvmap_any(going(c)), lambda c: body(c, going(c)), start)
 
 
-def if_any(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`work()`, unless no member of a batch meets the condition. It must change nothing for those that do not."""
-    return lax.cond(eqxi.unvmap_any(condition), work, lambda: otherwise)
+def select_lazily(condition: Array, work: Callable[[], Tree], otherwise: Tree) -> Tree:
+    """`select(condition, work(), otherwise)`, without the work if no member of a batch meets the condition."""
+    return select(condition, lax.cond(eqxi.unvmap_any(condition), work, lambda: otherwise), otherwise)
 
 
 def as_stepping_loop(loop: Callable[[], Tree]) -> Tree:

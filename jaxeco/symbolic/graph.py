@@ -30,7 +30,7 @@ LINEAR: dict[str, slice] = {
 }
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 SEARCH = "searchsorted"  # of a value in a table, which is kept as one operation
-_STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
 # Calls that only wrap a program, and where each keeps it.
 _WRAPPERS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 # Jitted functions that compare and round within, but whose results are continuous: those of `jnp.interp` and of
@@ -248,7 +248,7 @@ def _is_defined_in(program: core.ClosedJaxpr, folder: Path) -> bool:
 
 def _can_jump(eqn: core.JaxprEqn) -> bool:
     truncates = eqn.primitive.name == "convert_element_type" and eqn.params["new_dtype"].kind in "iu"
-    if not (truncates or eqn.primitive.name in _STEPWISE):
+    if not (truncates or eqn.primitive.name in STEPWISE):
         return False
     _, dtype = _type_of(eqn.invars[0])
     return dtype.kind == "f"

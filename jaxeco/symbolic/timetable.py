@@ -17,6 +17,7 @@ from jaxeco.symbolic import enclosures
 from jaxeco.symbolic.enclosures import Span
 from jaxeco.symbolic.graph import (
     SEARCH,
+    STEPWISE,
     Graph,
     Node,
     Values,
@@ -27,6 +28,7 @@ from jaxeco.symbolic.graph import (
     state_nodes,
 )
 from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import past_nodes
 
 _KINKS = ("max", "min", "abs", "clamp")
 _TRUE_AT_INSTANTS = ("eq", "ne", "is_finite")  # which take no time, and so change nothing
@@ -47,7 +49,7 @@ class Margins(NamedTuple):
 
 def _is_stepwise(node: Node) -> bool:
     truncates = node.op == "convert_element_type" and node.dtype.kind in "iu"
-    return truncates or node.op in ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", SEARCH)
+    return truncates or node.op in (*STEPWISE, SEARCH)
 
 
 def _log(x: Span) -> Span:
@@ -80,8 +82,7 @@ def _e_folds(node: Node, flowing: set[Node]) -> Callable[..., Span] | None:
 class Timetable:
     def __init__(self, graph: Graph) -> None:
         self._graph, time = graph, graph.inputs[0]
-        read = set(ancestors(graph.outputs))
-        of_states = descendants(graph.nodes, [*state_nodes(graph), *(node for node in read if node.op == "past")])
+        of_states = descendants(graph.nodes, [*state_nodes(graph), *past_nodes(graph)])
         timed = descendants(graph.nodes, [time]) - of_states
         # Those that change between the moments, and those of which that is not known.
         self._flowing, hidden = {time}, set[Node]()
