@@ -18,7 +18,15 @@ RACES = {"map": races.coexistence_map} | {
 }
 WAITS = {
     f.__name__: f
-    for f in (waits.first_map, waits.first_gradient, waits.again, waits.delay_map, waits.delay_map_both, waits.command)
+    for f in (
+        waits.first_map,
+        waits.first_gradient,
+        waits.again,
+        waits.delay_map,
+        waits.delay_map_both,
+        waits.seasons,
+        waits.command,
+    )
 }
 SECTIONS = [*RACES, *WAITS]
 

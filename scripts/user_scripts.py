@@ -58,6 +58,31 @@ def bonsall_holt_map(box: dict[str, tuple[float, float]], side: int) -> Job:
     return lambda _: Answers.of_scan(je.scan(model, grid(box, side), progress=False))
 
 
+def seasonal_rates(season: str) -> Job:
+    """1024 invasion rates on a year with this kind of season."""
+    import jax.numpy as jnp
+
+    import jaxeco as je
+
+    light = {
+        "on and off": lambda t: jnp.where(t % 20 < 10, 1.0, 0.0),
+        "smooth": lambda t: jnp.exp(jnp.sin(2 * jnp.pi * t / 20) - 1),
+    }[season]
+
+    def rates(t: Any, y: Any, p: Any) -> dict[str, Any]:
+        R = light(t) * p.S * jnp.exp(-y.A - y.B)
+        return {"A": y.A * (0.7 * R / (0.3 + R) - 0.2), "B": y.B * (1.5 * R / (2.5 + R) - 0.2)}
+
+    model = je.Model(rates, {"A": 0.5, "B": 0.3}, {"S": 10.0}, period=20.0)
+
+    def run(_: None) -> Answers:
+        found = je.invasion_rate(model, {"S": np.linspace(5, 15, 1024)}, invader="B")
+        rate, error = np.asarray(found.rate), np.asarray(found.error)
+        return Answers(np.select([rate > error, rate < -error], ["invades", "excluded"], "undecided"), rate, error)
+
+    return run
+
+
 def ensemble_after_jax() -> Job:
     import jax.numpy as jnp
 

@@ -94,6 +94,13 @@ def delay_map_both(table: Table, checkouts: Checkouts) -> None:
     _bonsall_holt(table, checkouts, {"dP": (0.3, 2), "gamma": (0, 0.01)})
 
 
+def seasons(table: Table, checkouts: Checkouts) -> None:
+    for season in ("on and off", "smooth"):
+        ask = functools.partial(measure, "user_scripts.seasonal_rates", cores=_CORES, season=season)
+        runs = {name: ask(workspace=Workspace(path)) for name, path in checkouts.items()}
+        _compare(table, f"1024 invasion rates under a season that is {season}, compiled", runs)
+
+
 def _command_twice(checkout: Path) -> list[Timing]:
     """The command saves no numbers, so they come from a third run, which is not timed."""
     import xarray

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -16,6 +17,11 @@ _COMMON = 0.01  # of its peak: an entry that falls below this counts for less
 def log_size(equations: Equations, z: Array) -> Array:
     """The log of each entry's magnitude."""
     return jnp.where(equations.is_log, z, jnp.log(jnp.abs(z) + precision.tiny()))
+
+
+def log_total(equations: Equations, z: Array, entries: Array | np.ndarray) -> Array:
+    """The log of the sum of the entries in a mask, or in each row of one."""
+    return jax.nn.logsumexp(jnp.where(entries, log_size(equations, z), -jnp.inf), axis=-1)
 
 
 class Scales(NamedTuple):

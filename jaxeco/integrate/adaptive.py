@@ -6,8 +6,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.integrate import runge_kutta, saltation
+from jaxeco.integrate.brief_visits import may_hide_visit
 from jaxeco.integrate.records import InitialCondition, RunConstants, SolverState, TrialStep
-from jaxeco.integrate.step_control import error_ratio, step_factor
+from jaxeco.integrate.step_control import error_ratio, halving_ratio, step_factor
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import int32, select
@@ -63,6 +64,10 @@ class AdaptiveStepper(Stepper):
     def rate_at(self, state: SolverState, t: Array, z: Leaves) -> Leaves:
         return self.rate(t, z, self.past_at(state, z))
 
+    def rate_when_steady(self, t: ArrayLike, z: Leaves, past: Past | None = None) -> Float[Array, " n"]:
+        """What must vanish at an equilibrium, and decides whether it attracts."""
+        return self.flat(self.rate(t, z, past))
+
     def turnover(self, t: ArrayLike, z: Leaves, past: Past | None = None) -> Leaves:
         return self.equations.turnover(t, self.densities(z), self.constants.params, past)
 
@@ -105,7 +110,9 @@ class AdaptiveStepper(Stepper):
         if not self.equations.switches.nodes:
             return self.smooth_attempt(state, h)
         trial, moved_h = saltation.attempt(self, self.smooth_attempt, state, h)
-        return self.with_new_derivatives(state, trial, moved_h)
+        trial = self.with_new_derivatives(state, trial, moved_h)
+        is_refused = trial.is_accurate & may_hide_visit(self, state, trial)
+        return trial._replace(error_ratio=jnp.where(is_refused, halving_ratio(self.order), trial.error_ratio))
 
     def smooth_attempt(self, state: SolverState, h: Array) -> TrialStep:
         """A trial whose derivatives leave out any jump in the rates."""

@@ -19,11 +19,16 @@ class Margin(NamedTuple):
     slope: Float[Array, " k"]
 
 
+def cubic_between(before: Margin, after: Margin, h: Array, share: Array | np.ndarray) -> Array:
+    """At a share of a step, the cubic that has the levels and slopes of its ends."""
+    rise = after.level - before.level
+    bend = (1 - share) * (h * before.slope - rise) - share * (h * after.slope - rise)
+    return before.level + share * rise + share * (1 - share) * bend
+
+
 def share_to_take(before: Margin, after: Margin, h: Array, tolerance: Array, longest_aim: float) -> Float[Array, " k"]:
     """1 if a step passes zero by no more than the tolerance; else the share of it to try instead."""
-    s, rise = _SHARES[:, None].astype(h.dtype), after.level - before.level
-    bend = (1 - s) * (h * before.slope - rise) - s * (h * after.slope - rise)
-    levels = before.level + s * rise + s * (1 - s) * bend
+    levels = cubic_between(before, after, h, _SHARES[:, None].astype(h.dtype))
     first_below = jnp.maximum(jnp.argmax(levels < -tolerance, axis=0), 1)[None]
     above, below = (jnp.take_along_axis(levels, index, axis=0)[0] for index in (first_below - 1, first_below))
     crossing = (first_below[0] - 1 + jnp.clip(above / (above - below), _SHORTEST_AIM, 1)) / (len(_SHARES) - 1)

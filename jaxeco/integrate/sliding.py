@@ -21,12 +21,15 @@ from jaxeco.numerics import eigen, precision
 from jaxeco.numerics.batched import int32, select, select_lazily
 from jaxeco.numerics.linear import irregular
 from jaxeco.numerics.nan_safe import gained
+from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
 
 _APPROACH = 0.98  # of the predicted way to a surface: a step that went beyond would be refused
 _LEAST_PULL = 0.1  # of the speed of approach, that must be left at the surface; with less, it is never reached
-_PULL_WHEN_STEADY = 3e6  # per longest step. Any would do, if it is the same on both sides of the surface
+# Per longest step. Any would do, but a weak one mixes the sides over a band that Newton's method does not leap across.
+_PULL_WHEN_STEADY = 1e5
+_SAME_ROOT = 1e-3  # relative
 
 Sides = Float[Array, " surfaces"]  # those beyond the surface, and 0 for any other comparison
 
@@ -209,45 +212,58 @@ class WithSliding(AdaptiveStepper):
 
     @property
     def _has_steady_mix(self) -> bool:
-        return self.is_autonomous_flow and not self.equations.reads_time
+        return not (self.equations.forced or self.equations.reads_time)
 
-    def _steady_mix(self, z: Array, turnover: Array) -> tuple[_BothSides, Array, Array]:
+    def _steady_mix(self, z: Leaves, past: Past | None = None) -> tuple[_BothSides, Array, Array]:
         """At the nearest surface: the far side's share in rates that draw the state on to it, and how fast they do.
 
         With that share held between 0 and 1, these rates are continuous, and vanish exactly at the model's equilibria,
         those on the surface included.
         """
-        leaves, plain = self.layout.split(z), lax.stop_gradient(z)
-        levels = lambda z: lax.stop_gradient(self._levels(0.0, self.layout.split(z)))
-        gradients = jax.jacfwd(lambda z: self.without_derivatives()._levels(0.0, self.layout.split(z)))(plain)  # type: ignore[attr-defined]
-        times = jnp.abs(levels(plain)) / (jnp.abs(gradients) @ turnover + precision.trace())
-        nearest = jnp.argmin(jnp.where(jnp.isnan(times), jnp.inf, lax.stop_gradient(times)))
-        sides = lax.stop_gradient(self._same_surface(0.0, self.layout.split(plain), levels(plain), nearest))
-        both, pull = self._both_sides(sides, 0.0, leaves, None), _PULL_WHEN_STEADY / self.constants.longest_step
+        still, plain = self.without_derivatives(), lax.stop_gradient(z)
+        levels = still._levels(0.0, plain)
+        gradients = jax.jacfwd(lambda z: still._levels(0.0, self.layout.split(z)))(self.flat(plain))
+        times = jnp.abs(levels) / (jnp.abs(gradients) @ self.flat(still.turnover(0.0, plain)) + precision.trace())
+        sides = still._same_surface(0.0, plain, levels, jnp.argmin(jnp.where(jnp.isnan(times), jnp.inf, times)))
+        both, pull = self._both_sides(sides, 0.0, z, past), _PULL_WHEN_STEADY / self.constants.longest_step
         jump = both.near_slope - both.far_slope
         attracts = (jump > 0) & (pull > 0) & jnp.isfinite(both.near + both.far).all()
-        return (
-            both,
-            jnp.where(attracts, (both.near_slope + pull * both.level) / jnp.where(attracts, jump, 1), jnp.nan),
-            pull,
-        )
+        share = jnp.where(attracts, (both.near_slope + pull * both.level) / jnp.where(attracts, jump, 1), jnp.nan)
+        return both, share, pull
+
+    def rate_when_steady(self, t: ArrayLike, z: Leaves, past: Past | None = None) -> Float[Array, " n"]:
+        rates = super().rate_when_steady(t, z, past)
+        if not self._has_steady_mix:
+            return rates
+        both, share, _ = self._steady_mix(z, past)
+        return jnp.where(jnp.isnan(share), rates, both.mixed(share))
 
     def steady_rates(self, z: Array, t: ArrayLike = 0.0) -> tuple[Array, Array]:
         rates, turnover = super().steady_rates(z, t)
         if not self._has_steady_mix:
             return rates, turnover
-        both, share, _ = self._steady_mix(z, turnover)
-        is_mixed = (share > 0) & (share < 1)
-        turnover += jnp.where(is_mixed, jnp.abs(both.near) + jnp.abs(both.far), 0)
-        return jnp.where(jnp.isnan(share), rates, both.mixed(share)), turnover
+        both, share, _ = self._steady_mix(self.layout.split(z))
+        return rates, turnover + jnp.where((share > 0) & (share < 1), jnp.abs(both.near) + jnp.abs(both.far), 0)
+
+    def _root_off_surface(self, z: Array) -> Array:
+        """The exponent that the pull on to a surface adds; minus infinity at a point that is on none."""
+        _, share, pull = self._steady_mix(self.layout.split(z))
+        return jnp.where((share > 0) & (share < 1), -pull, -jnp.inf)
 
     def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:
         """A displacement off the surface is gone in a finite time, so it has no exponent."""
         if not self._has_steady_mix:
             return super().exponents(z, size, differentiated)
-        found = super().exponents(z, size, min(differentiated + 1, z.size) if differentiated else 0)
-        _, share, pull = self._steady_mix(z, super().steady_rates(z)[1])
-        is_off = jnp.arange(z.size) == jnp.argmin(jnp.nan_to_num(jnp.abs(found.roots + pull), nan=jnp.inf))
-        return found._replace(
-            roots=eigen.rightmost_first(jnp.where(is_off & (share > 0) & (share < 1), jnp.nan, found.roots))
+        found = super().exponents(
+            z, size, min(differentiated + 1, self.exponent_count(z.size)) if differentiated else 0
         )
+        added = self._root_off_surface(z)
+        gaps = jnp.nan_to_num(jnp.abs(found.roots - added), nan=jnp.inf, posinf=jnp.inf)
+        is_off = (jnp.arange(len(gaps)) == jnp.argmin(gaps)) & (gaps < _SAME_ROOT * -added)
+        return found._replace(roots=eigen.rightmost_first(jnp.where(is_off, jnp.nan, found.roots)))
+
+    def exponents_status(self, z: Array, size: Array, spectrum: Spectrum) -> Array | Status:
+        if self._has_steady_mix:  # what is checked is the spectrum with the pull's root in it
+            first = jnp.fmax(spectrum.roots[0].real, self._root_off_surface(z))
+            spectrum = spectrum._replace(roots=spectrum.roots.at[0].set(first))
+        return super().exponents_status(z, size, spectrum)

@@ -44,6 +44,11 @@ def _error_ratio_with_derivative(primals: PyTree, tangents: PyTree) -> tuple[Arr
     return jnp.maximum(own, lax.pmax(carried, DIRECTIONS)), jnp.zeros_like(own)
 
 
+def halving_ratio(order: int) -> float:
+    """The error ratio after which the step is halved."""
+    return (2 * _SAFETY) ** order
+
+
 def step_factor(ratio: Array, order: int) -> Array:
     """The usual I-controller. Single precision is plenty, and square roots are much quicker than a log."""
     ratio = lax.stop_gradient(ratio).astype(jnp.float32) + 1e-30

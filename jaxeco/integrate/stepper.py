@@ -196,8 +196,8 @@ class Stepper(ABC):
         vars(changed).update(attributes)
         return changed
 
-    def without_derivatives(self) -> "Stepper":
-        return self.method.stepper(lax.stop_gradient(self.constants))
+    def without_derivatives(self) -> Self:
+        return self._changed(**lax.stop_gradient({"constants": self.constants, "sign": self.sign}))
 
     @property
     def free(self) -> Bool[Array, " n"]:
@@ -263,6 +263,10 @@ class Stepper(ABC):
         """How often the state has set off a jump in itself or in its rates; None if it never can."""
         return None
 
+    def breakpoints_passed(self, state: SolverState) -> Array | int:
+        """How often the rates have read a jump or a kink that a pulse left in the past."""
+        return 0
+
     # After a run
 
     @abstractmethod
@@ -284,6 +288,11 @@ class Stepper(ABC):
     @classmethod
     def can_restart(cls, initial: InitialCondition) -> Array | bool:
         """Whether a result of `restart` holds enough of the run. If not, that run must be made longer."""
+        return True
+
+    @property
+    def has_true_slopes(self) -> bool:
+        """Whether the rows of a restart hold all that a displacement changes. If not, only laps can find a cycle."""
         return True
 
     def check_restart(

@@ -40,7 +40,7 @@ class Ordinary(AdaptiveStepper):
         turnover = self.flat(self.turnover(t, leaves))
         if self.constants.stabilisation is not None:
             turnover += self.constants.stabilisation.turnover(self.equations, self.flat(self.densities(leaves)))
-        return self.flat(self.rate(t, leaves)), turnover
+        return self.rate_when_steady(t, leaves), turnover
 
     def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:
         """The eigenvalues of the Jacobian, without the zero that belongs to each conserved total."""
@@ -76,8 +76,7 @@ class Ordinary(AdaptiveStepper):
         return self._dominant_eigenvalue(z, self._stable_mix(z)), True
 
     def rare_growth_with_derivatives(self, z: Array, plain_z: Array) -> Array:
-        plain = Ordinary(self.method, lax.stop_gradient(self.constants))
-        return self._dominant_eigenvalue(z, plain._stable_mix(plain_z))
+        return self._dominant_eigenvalue(z, self.without_derivatives()._stable_mix(plain_z))
 
     def _projection_matrix(self, z: Array, mix: Array) -> Float[Array, "stages stages"]:
         stages = np.array(self.method.invader_stages)

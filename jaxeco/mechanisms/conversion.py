@@ -5,7 +5,9 @@ other species is held at a multiple of the resident's density, and the remaining
 probe grows at that species' per-capita rate, so the probe's invasion rate is the growth rate without a niche.
 """
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
 from weakref import WeakKeyDictionary
 
 import jax.numpy as jnp
@@ -17,7 +19,7 @@ from jaxeco.questions import invasion_rate
 from jaxeco.questions.results import Invasion
 from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.symbolic.tracing import Named
-from jaxeco.system import Model
+from jaxeco.system import Model, Pulse
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member, entries_of
 
@@ -32,6 +34,12 @@ def _entry(layout: Layout, leaves: Leaves, position: int) -> Array:
     leaf = next(i for i, part in enumerate(layout.slices) if position < part.stop)
     index = np.unravel_index(position - layout.slices[leaf].start, layout.shapes[leaf])
     return leaves[leaf][(..., *map(int, index))]
+
+
+def _of_converted(layout: Layout, positions: tuple[int, ...], p: Named, values: Leaves) -> Array:
+    """The entry of the species that the resident is turned into."""
+    first, second = (_entry(layout, values, position) for position in positions)
+    return jnp.where(p[_CONVERT][0] > 0, first, second)
 
 
 def _converted(layout: Layout, positions: tuple[int, ...], y: Named, p: Named) -> Leaves:
@@ -62,16 +70,41 @@ def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., di
         params = tuple(p[name] for name in equations.params.names)
         original = lambda y: tuple(y[name] for name in layout.names)
         converted = lambda y: _converted(layout, positions, y, p)
-        arguments = lambda copy: (t, copy(y), params, lambda _, s: copy(past(s)))
-        rates_of = lambda copy: dict(zip(layout.names, equations.rates(*arguments(copy)), strict=True))
+        arguments = lambda side: (t, side(y), params, lambda _, s: side(past(s)))
+        rates_of = lambda side: dict(zip(layout.names, equations.rates(*arguments(side)), strict=True))
         first, second = rates_of(original), rates_of(converted)
         for name, own in _copied(layout, positions).items():
             first[_COPY + name] = jnp.where(own, 0, second[name]) if own.any() else second[name]
         growth = equations.field(*arguments(converted))
-        rate = jnp.where(p[_CONVERT][0] > 0, *(_entry(layout, growth, position) for position in positions))
+        rate = _of_converted(layout, positions, p, growth)
         return first | {_PROBE: y[_PROBE] * rate}
 
     return doubled
+
+
+def _pulse(model: Model, positions: tuple[int, ...], pulse: Pulse) -> Pulse:
+    """It acts on both copies whenever it acts on the first, and scales the probe as it does the converted species."""
+    layout = model.traced.states
+
+    def doubled(t: Array, y: Named, p: Named) -> dict[str, Array]:
+        def after(x: Leaves) -> tuple[Mapping[str, Array], Leaves]:
+            before = dict(zip(layout.names, x, strict=True))
+            changed = pulse.effect(t, Named("state", model.name, before), p)
+            return changed, tuple(jnp.broadcast_to(changed.get(name, old), old.shape) for name, old in before.items())
+
+        converted, changed = _converted(layout, positions, y, p), dict(pulse.effect(t, y, p))
+        names, second = after(converted)
+        for name, own in _copied(layout, positions).items():
+            if name in names:
+                new = second[layout.names.index(name)]
+                changed[_COPY + name] = jnp.where(own, y[_COPY + name], new) if own.any() else new
+        of_species = partial(_of_converted, layout, positions, p)
+        lifted = model.traced.equations.lifted(converted)
+        return changed | {_PROBE: y[_PROBE] * (of_species(after(lifted)[1]) / of_species(lifted))}
+
+    other = copy.copy(pulse)
+    other.effect = doubled
+    return other
 
 
 def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
@@ -86,6 +119,7 @@ def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
             {**model.params, _FACTOR: 1.0, _CONVERT: [1.0, 0.0]},
             {entries[0]: entries for entries in [*groups, (_PROBE,)]},
             period=model.period,
+            pulses=[_pulse(model, positions, pulse) for pulse in model.pulses],
             log=dict(model.traced.log_choices)
             | {_COPY + name: flag for name, flag in model.traced.log_choices.items() if name in copied},
             name=model.name,

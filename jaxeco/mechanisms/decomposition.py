@@ -12,11 +12,11 @@ from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
-from jaxeco.kinds import Question
+from jaxeco.kinds import Question, require
 from jaxeco.mechanisms.factors import Factors, GrowthFormula, Partition, partition_for
 from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.sampling import Contributions, TermsOnCycleWithDerivatives, TermsOnOrbit
-from jaxeco.mechanisms.species import compared, require_growth_in_rates
+from jaxeco.mechanisms.species import compared
 from jaxeco.mechanisms.terms import COVARIANCE, NONLINEARITY, term_names, total_of
 from jaxeco.numerics.batched import array_module, blank, without_derivatives
 from jaxeco.questions import invasion_rate
@@ -56,7 +56,8 @@ def decompose(
         variances of E and C    g# - e0 - eE - eC, where g# averages over all pairs (E(t), C(t'))
         covariance of E and C   <g(E, C)> - g#, the storage effect
 
-    Each term is the invader's less the residents'. They add up to the invasion rate.
+    Each term is the invader's less the residents'. They add up to the invasion rate. What pulses add to the
+    log of a species, or take from it, is the term "pulses".
 
     Args:
         model: the model.
@@ -75,7 +76,7 @@ def decompose(
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
     """
     members, _ = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
-    require_growth_in_rates(model)
+    require(model, Question.MECHANISMS)
     absent = listed(absent)
     gone = invader_entries(model, invader) | entries_of(model, absent, "absent")
     weights = _weights(model, residents, gone)

@@ -83,7 +83,8 @@ def partition_for(model: Model, species: list[str], factors: Factors | None, gro
     if factors is None:
         if growth is not None:
             raise InputError("growth= gives the growth rates in terms of factors; give factors= as well")
-        factors = ({"environment": "t"} if equations.forced else {}) | {"competition": list(model.traced.starts)}
+        has_seasons = equations.forced and (equations.reads_time or not equations.pulsed)
+        factors = ({"environment": "t"} if has_seasons else {}) | {"competition": list(model.traced.starts)}
     if not isinstance(factors, Mapping) or not all(isinstance(name, str) and name for name in factors):
         raise InputError(f"factors must be a dict by name, such as {{'season': 't', 'food': 'R'}}, not {factors!r:.60}")
     if not 1 <= len(factors) <= MOST_FACTORS:

@@ -2,7 +2,8 @@
 
 On a cycle a pass is a lap. The first laps are a burn-in: they find where the steps are short, and let a structured
 invader's composition settle. Two more take samples at Gauss nodes, in panels that hold equally many steps; the second
-has half the panels, and shows the error. On an aperiodic orbit each pass is a block with a smooth window, and the
+has half the panels, and shows the error. Panels also end on
+every jump in the state or its rates. On an aperiodic orbit each pass is a block with a smooth window, and the
 scatter of the blocks shows the error.
 """
 
@@ -22,9 +23,11 @@ from jaxeco.dynamics.attractors import shooting
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
 from jaxeco.dynamics.community import Community
+from jaxeco.dynamics.scales import log_total
 from jaxeco.integrate.invaders import with_trace
 from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import InitialCondition, SolverState
+from jaxeco.integrate.saltation import rate_jumps
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.mechanisms import terms
 from jaxeco.mechanisms.factors import Partition
@@ -34,11 +37,13 @@ from jaxeco.numerics.batched import int32, nan_unless, select, while_any
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
 
 # A covariance costs the square of the samples. These give each step of a usual lap a panel of its own.
 _PANELS, _NODES = 128, 8
 _SAMPLES = _PANELS * _NODES
 _SAMPLED_LAPS = 2
+_MOST_JUMPS = 48  # in a lap, that get an edge of a panel. Any more show in the error, and leave no derivatives
 _BLOCKS = 64
 # Of a search's length: about twice that in all, and no simple fraction, so that samples meet every season.
 _BLOCK_SHARE = 0.618034 / 20
@@ -66,8 +71,17 @@ class _Stops(NamedTuple):
     sample: Leaves
 
 
+class _Jumps(NamedTuple):
+    """In the state or its rates, since the start of a pass."""
+
+    made: Array
+    times: Float[Array, " jumps"]
+    log_gains: Float[Array, " species"]  # by pulses; on an aperiodic orbit, weighted by the block's window
+
+
 class _BetweenStops(NamedTuple):
     state: SolverState
+    jumps: _Jumps
     log_scaled_back: Array  # by how much a structured invader has been, since the start of the pass
 
 
@@ -75,7 +89,8 @@ class _BurnIn(NamedTuple):
     """What the latest pass of the burn-in has shown."""
 
     steps: Array
-    edges: Float[Array, " panels+1"]  # as fractions of a pass
+    edges: Float[Array, " edges"]  # as fractions of a pass
+    jumps: Float[Array, " jumps"]  # likewise, and with their derivatives
     log_growth: Float[Array, " 3"]  # of a structured invader, in each of the last three passes
 
 
@@ -112,28 +127,58 @@ def _sample(stepper: Stepper, partition: Partition, state: SolverState, t: Array
     return partition.sample_from(t, inputs_of(stepper.equations).read(t, x, p, past), p)
 
 
+def _jump_slots(equations: Equations) -> int:
+    return _MOST_JUMPS * bool(equations.pulsed or equations.surfaces.nodes or not equations.timetable.is_empty)
+
+
+def _step(
+    stepper: Stepper, partition: Partition, old: _BetweenStops, on: Array, until: Array, weight: Array
+) -> _BetweenStops:
+    """One step, with a note of any jump at its end. The `weight` is that of a pulse."""
+    (state, trial, taken), (count, times, log_gains) = stepper.advance(old.state, on, until), old.jumps
+    if not times.size:
+        return old._replace(state=state)
+    before, after = stepper.flat(trial.z), stepper.flat(state.z)
+    is_pulsed = taken & jnp.any(before != after) & stepper.equations.pulsed
+    has_jumped = is_pulsed | (taken & rate_jumps(stepper.flat(trial.dz), stepper.flat(state.dz)).any())
+    has_jumped |= stepper.breakpoints_passed(state) != stepper.breakpoints_passed(old.state)
+    log_totals = lambda z: log_total(stepper.equations, z, np.array(partition.species))
+    log_gains += jnp.where(is_pulsed, weight * (log_totals(after) - log_totals(before)), 0)
+    times = jnp.where(has_jumped & (np.arange(len(times)) == count), state.t, times)
+    return old._replace(state=state, jumps=_Jumps(count + has_jumped, times, log_gains))
+
+
 def _run_with_stops(
-    stepper: Stepper, partition: Partition, state: SolverState, times: Array, step_limits: Array, active: Array
-) -> tuple[SolverState, _Stops]:
+    stepper: Stepper,
+    partition: Partition,
+    state: SolverState,
+    times: Array,
+    step_limits: Array,
+    aperiodic: Array,
+    active: Array,
+) -> tuple[_BetweenStops, _Stops]:
     """Stop at each time or count of steps, whichever comes first. A kind that interpolates steps past the time."""
     steps_at_start = state.steps
 
     def to_next_stop(before: _BetweenStops, goal: tuple[Array, Array]) -> tuple[_BetweenStops, _Stops]:
         t, step_limit = goal
-        until = times[-1] if stepper.interpolates else t
-        going = lambda state: active & running(state, steps_at_start + step_limit) & (state.t < t)
-        state = while_any(going, lambda state, on: stepper.advance(state, on, until)[0], before.state)
+        until = times[-1] if stepper.interpolates and not stepper.equations.pulsed else t
+        weight = jnp.where(aperiodic, 2 * jnp.sin(np.pi * (t - times[0]) / (times[-1] - times[0])) ** 2, 1)
+        going = lambda last: active & running(last.state, steps_at_start + step_limit) & (last.state.t < t)
+        state, jumps, _ = while_any(going, lambda old, on: _step(stepper, partition, old, on, until, weight), before)
         sample = _sample(stepper, partition, state, jnp.where(state.t < t, state.t, t))
-        log_total = log_scaled_back = before.log_scaled_back
+        log_size = log_scaled_back = before.log_scaled_back
         if stepper.method.invader_stages:
-            log_total += jnp.log(_invader_total(stepper, sample))
+            log_size += jnp.log(_invader_total(stepper, sample))
             excess = lax.stop_gradient(jnp.where(active, _invader_total(stepper, stepper.densities(state.z)), 1))
             state = stepper.rescale(state, jnp.asarray(_invader_stages(stepper)), 1 / excess)
             log_scaled_back += jnp.log(excess)
-        return _BetweenStops(state, log_scaled_back), _Stops(state.t, state.steps - steps_at_start, log_total, sample)
+        return _BetweenStops(state, jumps, log_scaled_back), _Stops(
+            state.t, state.steps - steps_at_start, log_size, sample
+        )
 
-    end, stops = lax.scan(to_next_stop, _BetweenStops(state, jnp.zeros(())), (times, step_limits))
-    return end.state, stops
+    none = _Jumps(int32(0), jnp.full(_jump_slots(stepper.equations), times[0]), jnp.zeros(len(partition.species)))
+    return lax.scan(to_next_stop, _BetweenStops(state, none, jnp.zeros(())), (times, step_limits))
 
 
 def _quadrature(edges: Array, aperiodic: Array) -> tuple[Array, Array]:
@@ -172,11 +217,15 @@ def _is_burning_in(stepper: Stepper, tally: _Tally, aperiodic: Array) -> Array:
     return (tally.burn_in_passes < _FEWEST_BURN_IN_PASSES) | is_unsettled
 
 
-def _burn_in_after(before: _BurnIn, stops: _Stops, start: Array, duration: Array) -> _BurnIn:
+def _burn_in_after(before: _BurnIn, stops: _Stops, jumps: _Jumps, start: Array, duration: Array) -> _BurnIn:
     steps = stops.steps[-1]
-    edges = jnp.interp(np.linspace(0, 1, _PANELS + 1) * steps, stops.steps, (stops.t - start) / duration)
+    edges = jnp.interp(np.linspace(0, 1, len(before.edges)) * steps, stops.steps, (stops.t - start) / duration)
     log_growth = jnp.append(before.log_growth[1:], stops.log_total[-1] - stops.log_total[0])
-    return lax.stop_gradient(_BurnIn(steps, edges.at[0].set(0).at[-1].set(1), log_growth))
+    edges, log_growth = lax.stop_gradient((edges.at[0].set(0).at[-1].set(1), log_growth))
+    shares = (jumps.times - start) / duration
+    shares += lax.stop_gradient(jnp.clip(shares, 0, 1) - shares)
+    shares = jnp.where(jumps.made > len(shares), without_derivative(shares, stops.sample[0].ravel()), shares)
+    return _BurnIn(steps, edges, shares, log_growth)
 
 
 def _run_passes(
@@ -186,27 +235,29 @@ def _run_passes(
         tally, burn_in = old.tally, old.tally.burn_in
         is_burn_in = _is_burning_in(stepper, tally, aperiodic)
         start = initial.t + (tally.burn_in_passes + tally.sampled_passes) * duration
-        every_other_edge = burn_in.edges[np.arange(_PANELS + 1) // 2 * 2]
-        fractions, weights = _quadrature(
-            jnp.where(tally.sampled_passes == 0, burn_in.edges, every_other_edge), aperiodic
-        )
+        every_other_edge = burn_in.edges[np.arange(len(burn_in.edges)) // 2 * 2]
+        edges = jnp.where(tally.sampled_passes == 0, burn_in.edges, every_other_edge)
+        edges = jnp.sort(jnp.concatenate([edges, burn_in.jumps])) if burn_in.jumps.size else edges
+        fractions, weights = _quadrature(edges, aperiodic)
 
         # The burn-in stops at even counts of steps, and a sampled pass at the times of its quadrature.
         times = start + jnp.concatenate([jnp.zeros(1), jnp.where(is_burn_in, 1, fractions), jnp.ones(1)]) * duration
         step_limits = jnp.where(is_burn_in, int32(np.arange(_SAMPLES + 2) / _SAMPLES * burn_in.steps), MOST_STEPS)
         # The first stop is where the run stands, which rounding might put short of `start`.
         step_limits = step_limits.at[0].set(0).at[-1].set(MOST_STEPS)
-        state, stops = _run_with_stops(stepper, partition, old.state, times, step_limits, on)
+        (state, jumps, _), stops = _run_with_stops(stepper, partition, old.state, times, step_limits, aperiodic, on)
         samples = _without_trend(stepper, stops, fractions, aperiodic)
 
         def with_this_pass() -> Array:
             found = terms.mean_growth_by_term(partition, samples, weights, stepper.constants.params)
+            if stepper.equations.pulsed:
+                found = jnp.concatenate([found, jumps.log_gains[None] / duration])
             return tally.terms.at[tally.sampled_passes].set(found)
 
         new = _Tally(
             burn_in_passes=tally.burn_in_passes + is_burn_in,
             sampled_passes=tally.sampled_passes + ~is_burn_in,
-            burn_in=select(is_burn_in, _burn_in_after(burn_in, stops, start, duration), burn_in),
+            burn_in=select(is_burn_in, _burn_in_after(burn_in, stops, jumps, start, duration), burn_in),
             terms=lax.cond(is_burn_in, lambda: tally.terms, with_this_pass),
             arrived=state.t >= start + duration,
         )
@@ -218,7 +269,10 @@ def _run_passes(
 
     state = stepper.start(initial._replace(rows=with_trace(stepper.method, initial.rows)))
     # Until the steps have been counted, stops come as often as a structured invader must be scaled back.
-    burn_in = _BurnIn(int32(STEPS_BETWEEN_RESCALING * _SAMPLES), jnp.zeros(_PANELS + 1), jnp.zeros(3))
+    slots = _jump_slots(stepper.equations)
+    burn_in = _BurnIn(
+        int32(STEPS_BETWEEN_RESCALING * _SAMPLES), jnp.zeros(_PANELS + 1 - slots), jnp.zeros(slots), jnp.zeros(3)
+    )
     no_terms = jnp.zeros((_BLOCKS, len(terms.term_names(partition)), len(partition.species)))
     return while_any(going, one_pass, _Passes(state, _Tally(int32(0), int32(0), burn_in, no_terms, jnp.asarray(True))))
 

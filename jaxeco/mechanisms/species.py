@@ -13,13 +13,6 @@ from jaxeco.system.domains import listed
 from jaxeco.system.members import entries_of
 
 
-def require_growth_in_rates(model: Model) -> None:
-    """Refuse a model with pulses, and a kind of model that has no mechanisms."""
-    if model.traced.equations.pulsed:
-        raise InputError(f"{model.name} has pulses, whose share of growth is not in its rates; use invasion_rate")
-    require(model, Question.MECHANISMS)
-
-
 def single_density(model: Model, species: str) -> int | None:
     """The position of a species that is one state, with a rate that vanishes along with it."""
     entries = np.flatnonzero(entries_of(model, [species], "species"))
@@ -51,7 +44,7 @@ class Pair(NamedTuple):
 
 def pair_of(model: Model, species: Sequence[str] | None, absent: str | Iterable[str]) -> Pair:
     """Two species whose densities can be set at will while the rest of the community responds."""
-    require_growth_in_rates(model)
+    require(model, Question.MECHANISMS)
     absent = listed(absent)
     gone = entries_of(model, absent, "absent")
     names = compared(model, species, gone)

@@ -28,7 +28,7 @@ def term_names(partition: Partition) -> list[str]:
         listed = f"{', '.join(others)} and {last}" if others else last
         prefixes = {1: [NONLINEARITY], 2: ["variances of ", COVARIANCE]}.get(len(subset), ["joint effect of "])
         names += [prefix + listed for prefix in prefixes]
-    return [*names, "remainder"] if partition.has_remainder else names
+    return names + ["remainder"] * partition.has_remainder + ["pulses"] * partition.equations.pulsed
 
 
 def _replaced(partition: Partition, sample: Leaves, factors: Sequence[int], source: Leaves) -> Leaves:
@@ -47,7 +47,7 @@ def _replaced(partition: Partition, sample: Leaves, factors: Sequence[int], sour
 def mean_growth_by_term(
     partition: Partition, samples: Leaves, weights: Float[Array, " samples"], p: Leaves
 ) -> Float[Array, "terms species"]:
-    """Each species' mean growth rate, as the sum of the terms that `term_names` lists."""
+    """Each species' mean growth rate, as the sum of the terms that `term_names` lists, apart from the pulses."""
     average = lambda values: jnp.tensordot(weights, values, 1)
     means = tuple(map(average, samples))
 

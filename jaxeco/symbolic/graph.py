@@ -31,6 +31,7 @@ LINEAR: dict[str, slice] = {
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 SEARCH = "searchsorted"  # of a value in a table, which is kept as one operation
 STEPWISE = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem")
+_LOOP_BODIES = {"while": "body_jaxpr", "scan": "jaxpr"}
 # Calls that only wrap a program, and where each keeps it.
 _WRAPPERS = {"jit": "jaxpr", "pjit": "jaxpr", "closed_call": "call_jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr"}
 # Jitted functions that compare and round within, but whose results are continuous: those of `jnp.interp` and of
@@ -227,6 +228,14 @@ def _hides_a_jump(branching: core.JaxprEqn) -> bool:
         each.primitive.name != "while" and "callback" not in each.primitive.name for each in within
     )
     return is_safe and any(map(_can_jump, within))
+
+
+def has_jump_in_loop(graph: Graph) -> bool:
+    """Whether a loop of the user's own compares or rounds something, and reads a state."""
+    of_states = descendants(graph.nodes, state_nodes(graph))
+    bodies = [node.params[_LOOP_BODIES[node.op]] for node in of_states if node.op in _LOOP_BODIES]
+    operations = [eqn for body in bodies if not _is_defined_in(body, _JAX_FOLDER) for eqn in body.jaxpr.eqns]
+    return any(map(_can_jump, operations))
 
 
 def _is_search(eqn: core.JaxprEqn) -> bool:

@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import SEARCH, Graph, Node, Values, ancestors, descendants, parameter_nodes, state_nodes
 
+_THROWN_AT_ZERO = ("lt", "le", "gt", "ge", "sign")
+
 
 class Switches:
     """Those that can be thrown during a run at a time that is not `foreseen`, with their entries laid end to end."""
@@ -21,6 +23,11 @@ class Switches:
         reads_a_state = any(node.op == "past" or node in states for node in read)
         # By parameter: whether it may move the moment at which any is thrown.
         self.moved_by = [reads_a_state or node in read for node in parameter_nodes(graph)]
+
+        by_node = lambda flags: np.repeat(np.array(flags, bool), [node.size for node in self.nodes])
+        read_by_others = set(ancestors(arg for node in self.nodes for arg in node.args))
+        self.is_read = by_node([node in read_by_others for node in self.nodes])
+        self.is_at_zero = by_node([node.op in _THROWN_AT_ZERO for node in self.nodes])  # of its level
 
     def _joined(self, parts: list[Array]) -> Array:
         flat = [jnp.broadcast_to(part, node.shape).ravel() for node, part in zip(self.nodes, parts, strict=True)]
@@ -44,6 +51,16 @@ class Switches:
             return first / second if node.op == "rem" else first - second
 
         return self._joined([level(node) for node in self.nodes])
+
+    def sizes(self, gross: Values, values: Values) -> Float[Array, " switches"]:
+        """Of the terms that make up each level, given the `gross` value of every node."""
+
+        def size(node: Node) -> Array:
+            if node.op == "rem":
+                return gross[node.args[0]] / jnp.abs(values[node.args[1]])
+            return jnp.asarray(sum(gross[arg] for arg in node.args[node.op == SEARCH :]))
+
+        return self._joined([size(node) for node in self.nodes])
 
     def causes(self, thrown: Bool[Array, " switches"]) -> Bool[Array, " switches"]:
         """The thrown switches that do not merely read another."""

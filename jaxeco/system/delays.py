@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.symbolic import past as lookups
-from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.graph import Graph, ancestors, state_nodes
 from jaxeco.symbolic.host import Evaluation
 from jaxeco.symbolic.layout import Layout, Leaves
 from jaxeco.symbolic.past import Past
@@ -48,6 +48,10 @@ class Delays(Form):
         nodes = [node for graph in (self._rates, *self.graphs) for node in lookups.past_nodes(graph)]
         leaves = {node.params["leaf"] for node in nodes}
         return self._states.spread([i in leaves for i in range(len(self._states.names))])
+
+    @cached_property
+    def lags_read_states(self) -> bool:
+        return not set(ancestors(lookups.time_nodes(self._rates))).isdisjoint(state_nodes(self._rates))
 
     def times(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None) -> Float[Array, " lookups"]:
         values = lookups.run(self._rates, t, x, p, past)

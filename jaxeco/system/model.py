@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxeco.errors import INFERRED, InputError, unknown_name
 from jaxeco.symbolic.cancellation import remove_cancellation
-from jaxeco.symbolic.graph import Graph
+from jaxeco.symbolic.graph import Graph, has_jump_in_loop
 from jaxeco.symbolic.layout import Layout
 from jaxeco.symbolic.past import past_nodes
 from jaxeco.symbolic.tracing import trace_history, trace_rates
@@ -114,11 +114,21 @@ class Model:
             meaning = "default" if key in self.params else "starting value"
             self.traced.domain(key).check(value, f"the {meaning} of {key!r}")
         self._warn_if_history_overrides()
+        self._warn_of_hidden_switches()
+
+    def _warn_of_hidden_switches(self) -> None:
+        equations = self.traced.equations
         if unknown := equations.timetable.unknown_operations:
             warnings.warn(
                 f"the rates of {self.name} pass the time through {unknown[0]!r}, whose course between two times jaxeco "
                 "cannot bound, so a brief change in it could be stepped over. If it has any, write them with jnp.where",
-                stacklevel=2,
+                stacklevel=3,
+            )
+        if has_jump_in_loop(equations.graph):
+            warnings.warn(
+                f"the rates of {self.name} compare or round a state inside a JAX loop. If they jump there, a brief "
+                "jump can be missed and derivatives lack its share; write it outside the loop, or as a Python loop",
+                stacklevel=3,
             )
 
     def _trace(self, species: SpeciesChoice | None) -> tuple[Equations, grouping.Groups]:

@@ -66,8 +66,6 @@ def test_a_periodic_pulse_has_an_attractor_and_an_invasion_rate():
     rate = lambda T: je.invasion_rate(flask, {"T": T}, invader="M").rate
     assert_allclose(jax.value_and_grad(rate)(3.0), [0.2 * np.log(10) / 3, -0.2 * np.log(10) / 9], rtol=1e-7)
     assert je.equilibrium(flask).status == je.Status.TIME_DEPENDENT
-    with pytest.raises(je.InputError, match="has pulses"):
-        je.mechanisms.decompose(flask, invader="M")
 
 
 def _hunt(t, y, p):
@@ -158,8 +156,6 @@ def test_a_delay_reads_the_jumps_of_many_pulses():
     )
     value, slope = jax.value_and_grad(lambda tau: je.simulate(model, {"tau": tau}, t=[0, 40]).y["u"][-1])(0.3)
     assert_allclose([value, slope], [39 / 2 + 0.7**2 / 2, -0.7], rtol=1e-8)
-    with pytest.raises(je.InputError, match="only simulate and fit"):
-        je.attractor(model)
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ class Case:
         expected: the species that an ecologist expects when `species` is None.
         period: that of the seasons, as a number or a parameter's name.
         pulse: `(effect, every)`, where `effect(t, y, p)` gives the new values.
+        trigger: `(effect, when)`, of a pulse at a threshold.
         delay: the one constant lag at which `past` is read, as a number or a parameter's name.
         domains: what is passed as `domains=`.
 
@@ -27,6 +28,7 @@ class Case:
         counters: states that only keep count.
         rarest: the lowest density at which the rates keep their digits, if they subtract nearly equal numbers.
         longest: the time after which a run is given up.
+        known: `known(p)` gives the word for a cell, where the judge cannot follow the model.
     """
 
     name: str
@@ -38,6 +40,7 @@ class Case:
     expected: Sequence[str] = ()
     period: float | str | None = None
     pulse: tuple[Callable[..., Mapping[str, Any]], float | str] | None = None
+    trigger: tuple[Callable[..., Mapping[str, Any]], Callable[..., Any]] | None = None
     delay: float | str | None = None
     domains: Mapping[str, Any] | None = None
     total: Sequence[str] = ()
@@ -45,6 +48,7 @@ class Case:
     counters: Sequence[str] = ()
     rarest: float | None = None
     longest: float = 1e6
+    known: Callable[..., str] | None = None
 
     @property
     def members(self) -> dict[str, list[str]]:

@@ -239,6 +239,9 @@ def _fates(first: Window, second: Window, third: Window, t: float) -> tuple[np.n
 
 def judge(case: Case) -> np.ndarray:
     """The word for each cell of a case's plane."""
+    if case.known:
+        cells = (SimpleNamespace(**{**case.params, **case.cell(index)}) for index in np.ndindex(case.shape))
+        return np.reshape(list(map(case.known, cells)), case.shape)
     if case.pulse and case.delay:
         raise ValueError(f"{case.name} has both a pulse and a delay; the judge takes one or the other")
     equations = Equations(case)
@@ -290,7 +293,7 @@ def fingerprint(case: Case) -> str:
 
 def verdicts(case: Case, cache: Path | None = None) -> np.ndarray:
     """`judge(case)`, kept in the folder `cache` if one is given."""
-    if cache is None:
+    if cache is None or case.known:
         return judge(case)
     path = cache / f"{case.name}-{fingerprint(case)[:16]}.json"
     if not path.exists():

@@ -25,7 +25,7 @@ from jaxeco.dynamics.scales import Scales, log_size
 from jaxeco.dynamics.time_dependence import repeats
 from jaxeco.integrate.stepper import Method, Spectrum, Stepper
 from jaxeco.numerics import precision
-from jaxeco.numerics.batched import int32, select
+from jaxeco.numerics.batched import int32, nan_unless, select
 from jaxeco.numerics.linear import irregular
 from jaxeco.status import Kind, Status
 
@@ -239,9 +239,11 @@ def _after_shooting(method: Method, community: Community, search: Search, shot: 
     largest, converged = jnp.max(jnp.abs(shot.multipliers)), shot.ending == Ending.CONVERGED
     stable = largest <= 1 + jnp.maximum(shot.neutral_margin, shooting.MULTIPLIER_ERROR * community.member.rtol)
     there = search._replace(latest=shot.initial, recurrence=shot.recurrence, epoch=search.epoch._replace(recurred=no))
+    is_known = stepper_of(method, community, search.presence).has_true_slopes
+    exponent = jnp.log(largest) / shot.recurrence.period * nan_unless(is_known)
     cycle = there.with_extinct(method.equations, shot.dying)._replace(
         error_bound=shot.error_bound * search.scales.size(method.equations, shot.initial.z),
-        exponent=jnp.log(largest) / shot.recurrence.period if method.equations.forced else jnp.zeros(()),
+        exponent=exponent if method.equations.forced else jnp.zeros(()),
     )
     shrunk = there._replace(candidate=search.candidate._replace(from_cycle=jnp.asarray(True)), undisturbed=no)
 

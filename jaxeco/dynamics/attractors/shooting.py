@@ -150,7 +150,8 @@ def _corrected(
     step, is_neutral = _solve(margin, linearised.matrix + damping, linearised.projected)
     # A step would slide along a family of cycles, and lose the one that belongs to the start.
     is_in_family, size = is_neutral | (margin == _NEUTRAL_IF_CONSERVING), scales.size(equations, end)
-    move = jnp.where(is_in_family, 0, jnp.tensordot(step, linearised.slopes.image, 1)) * linearised.size / size
+    move = jnp.tensordot(step, linearised.slopes.image, 1) * linearised.size / size
+    move = jnp.where(is_in_family | (not stepper.has_true_slopes), 0, move)
     weight = jnp.where(move < 0, scales.weight(equations, linearised.lap.high), 1)
     move /= jnp.maximum(jnp.max(jnp.abs(move) * weight) / jnp.minimum(_LONGEST_MOVE * amplitude, 1), 1)
     move = jnp.where(scales.signed, move, jnp.maximum(move, _DEEPEST_FALL))
@@ -207,6 +208,7 @@ def _next_shot(
     left_out = None if rule.is_exact else old.dying
     linearised = _linearise(stepper, search, old.initial, old.slopes, old.recurrence, active, rule, old.renew, left_out)
     result, multipliers = linearised.lap, eigen.eigenvalues(jnp.eye(len(linearised.matrix)) - linearised.matrix)
+    multipliers *= stepper.has_true_slopes  # if not, the laps show by converging that the cycle attracts
     extent = amplitude_of(stepper, scales, result.low, result.high)
 
     step, is_neutral = _solve(margin, linearised.matrix, linearised.projected)

@@ -13,7 +13,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxeco.numerics import precision
 
-_CAPACITY = 64  # a power of two
+# Powers of two. Each pulse within one delay leaves several.
+CAPACITY, CAPACITY_WITH_PULSES = 64, 256
 # A look-up whose pace is not that of the clock is approached in a few ever shorter steps, each this much of
 # the predicted way, because overshooting costs a whole step.
 _APPROACH = 0.98
@@ -27,7 +28,7 @@ def _generations(lookups: int) -> int:
 
 
 def _read(ring: Array, numbers: Array) -> Array:
-    return ring.at[numbers & (_CAPACITY - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return ring.at[numbers & (len(ring) - 1)].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Breakpoints(NamedTuple):
@@ -39,10 +40,13 @@ class Breakpoints(NamedTuple):
     pace: Float[Array, " lookups"]  # how fast those advance
 
     @classmethod
-    def starting(cls, t: Array, lookups: Array, at_start: Array) -> "Breakpoints":
+    def starting(cls, t: Array, lookups: Array, at_start: Array, capacity: int) -> "Breakpoints":
         count = lambda *shape: jnp.zeros(shape, jnp.int32)
-        times = jnp.full(_CAPACITY, t)
-        return cls(times, count(_CAPACITY), count() + at_start, count(len(lookups)), lookups, jnp.ones_like(lookups))
+        times = jnp.full(capacity, t)
+        return cls(times, count(capacity), count() + at_start, count(len(lookups)), lookups, jnp.ones_like(lookups))
+
+    def later_by(self, shift: Array) -> "Breakpoints":
+        return self._replace(times=self.times + shift, lookups=self.lookups + shift)
 
     def _ahead(self, lookups: Array) -> Array:
         """How far each look-up is from its next breakpoint."""
@@ -85,12 +89,12 @@ class Breakpoints(NamedTuple):
         """With a breakpoint at `t`, if it is sharp enough and there is room. A jump is of generation 0."""
         last = jnp.maximum(self.known - 1, 0)
         again = jnp.abs(t - _read(self.times, last)) <= 4 * slack
-        room = self.known - self.passed.min() < _CAPACITY
+        room = self.known - self.passed.min() < len(self.times)
         new = on & ~again & (generation <= _generations(len(self.lookups))) & room
         number, old_generation = jnp.where(new, self.known, last), _read(self.generations, last)
         sharpest = jnp.where(on & again, jnp.minimum(old_generation, generation), old_generation)
         is_its_time = new | (sharpest < old_generation)  # of two that coincide, the sharper one has the derivative
-        write = lambda ring, value: lax.dynamic_update_index_in_dim(ring, value, number & (_CAPACITY - 1), 0)
+        write = lambda ring, value: lax.dynamic_update_index_in_dim(ring, value, number & (len(ring) - 1), 0)
         return self._replace(
             times=write(self.times, jnp.where(is_its_time, t, _read(self.times, last))),
             generations=write(self.generations, jnp.where(new, generation, sharpest)),

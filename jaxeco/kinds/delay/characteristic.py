@@ -58,8 +58,8 @@ class Linearisation(NamedTuple):
         return self.stepper.constants.live[self.entries]
 
     def without_derivatives(self) -> "Linearisation":
-        constants, z, growth = lax.stop_gradient((self.stepper.constants, self.z, self.growth_at_zero))
-        return self._replace(stepper=SteadyDelays(self.stepper.method, constants), z=z, growth_at_zero=growth)
+        z, growth = lax.stop_gradient((self.z, self.growth_at_zero))
+        return self._replace(stepper=self.stepper.without_derivatives(), z=z, growth_at_zero=growth)
 
     def response(self, profile: Callable[[Array], Array]) -> Float[Array, "k k"]:
         """The rates' response to displacements that were `profile(age)` times their size that long ago."""

@@ -38,7 +38,7 @@ class SteadyDelays(DelaySteps):
         leaves, past = self.layout.split(z), None
         if earlier is not None:
             past = lambda _, s: jax.vmap(lambda age: self.densities(self.layout.split(earlier(age))))(t - s)
-        rates = self.flat(self.rate(t, leaves, past))
+        rates = self.rate_when_steady(t, leaves, past)
         if stabilisation is None:
             return rates
         excess = self.delays.excess(t, self.densities(leaves), self.constants.params, past)

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.integrate.invaders import with_trace
@@ -30,12 +29,6 @@ class Delayed(SteadyDelays):
     # The fastest of the modes followed are rough and matter little: kept small, they do not shorten the steps.
     shooting = Shooting(aligning_laps=2, direction_size=1e-3)
     history_may_matter = True
-
-    @classmethod
-    def refusal(cls, equations: Equations, question: Question) -> str | None:
-        if equations.pulsed and question not in (Question.TRAJECTORY, Question.FIT):  # a restart would blur the jumps
-            return "has both delays and pulses, which only simulate and fit can follow"
-        return super().refusal(equations, question)
 
     @classmethod
     def history(
@@ -103,6 +96,5 @@ class Delayed(SteadyDelays):
         return roots[0].real, self.equations.is_log[problem.entries].all() | is_linear
 
     def rare_growth_with_derivatives(self, z: Array, plain_z: Array) -> Array:
-        plain = Delayed(self.method, lax.stop_gradient(self.constants))
-        roots, scale = characteristic.rightmost(plain._of_invader(plain_z))
+        roots, scale = characteristic.rightmost(self.without_derivatives()._of_invader(plain_z))
         return eigen.root_with_derivatives(self._of_invader(z).matrix, roots, 0, scale).real

@@ -18,8 +18,9 @@ from jaxeco.integrate.records import InitialCondition, RestartCheck, RunConstant
 from jaxeco.integrate.step_control import error_ratio
 from jaxeco.integrate.stepper import Method, Options
 from jaxeco.kinds.delay import history
-from jaxeco.kinds.delay.breakpoints import Breakpoints
+from jaxeco.kinds.delay.breakpoints import CAPACITY, CAPACITY_WITH_PULSES, Breakpoints
 from jaxeco.kinds.delay.buffer import Buffer, Piece
+from jaxeco.kinds.delay.sampled_past import SampledPast
 from jaxeco.numerics import polynomial, precision
 from jaxeco.numerics.batched import int32, select, take, while_any
 from jaxeco.numerics.nan_safe import gained
@@ -28,6 +29,7 @@ from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
 from jaxeco.system.delays import Delays
+from jaxeco.system.equations import Equations
 
 # Steps that the buffer holds: at first, where no second try is possible, and at most.
 _FIRST_BUFFER, _ONLY_BUFFER, _LARGEST_BUFFER = 1 << 10, 1 << 11, 1 << 16
@@ -44,7 +46,8 @@ _REJECTED = 1.01  # an error ratio that refuses a step and hardly shortens the n
 _DEFECT_POINT, _DEFECT_SHARE = 0.62, 0.2
 _FIRST_STRETCH = 256  # steps
 # In longest recent delays: how much of the past a restart takes, since delays may grow, and the least it needs.
-_WANTED_SPAN, _LEAST_SPAN = 1.25, 1.001
+# The first is no simple fraction, so that no segment ends on a pulse by chance.
+_WANTED_SPAN, _LEAST_SPAN = 1.2360679, 1.001
 
 
 @dataclass(frozen=True)
@@ -61,13 +64,6 @@ class DelayOptions(Options):
 
     def for_derivatives(self) -> Self:
         return dataclasses.replace(self, buffer=4 * self.buffer)
-
-
-class _SampledPast(NamedTuple):
-    """The `extra` of an initial condition, whose rows are the past at the nodes of equal segments."""
-
-    span: Array  # how far back they reach
-    reads_history: Array  # the run reads the model's own history instead of them
 
 
 class _Memory(NamedTuple):
@@ -106,6 +102,12 @@ def _for_each(function: Callable[..., Array], *lookups: Array | None) -> Array:
     if len(jax.tree.leaves(lookups)[0]) > 1:
         return jax.vmap(function)(*lookups)
     return function(*take(lookups, 0))[None]
+
+
+def _first_breakpoints(equations: Equations, t: Array, reads_history: Array) -> Breakpoints:
+    assert isinstance(equations.form, Delays)
+    capacity = CAPACITY_WITH_PULSES if equations.pulsed else CAPACITY
+    return Breakpoints.starting(t, jnp.zeros(equations.form.count), reads_history, capacity)
 
 
 class DelaySteps(AdaptiveStepper):
@@ -191,7 +193,7 @@ class DelaySteps(AdaptiveStepper):
             stored = _for_each(lambda s, near: self._stored(state, s, side, near), s, near)
             if current is None:
                 return self.layout.split(_for_each(at_any_time, stored, s, s <= memory.origin))
-            before_origin = (memory.breakpoints.passed[own] == 0) & (memory.breakpoints.known > 0)
+            before_origin = (memory.breakpoints.passed[own] == 0) & (memory.origin > -jnp.inf)
             earliest = jnp.maximum(memory.origin, memory.buffer.forgotten + slack)
             is_stored = ~before_origin & (s >= earliest) & (s < state.t - 2 * slack) & (memory.buffer.written > 0)
             usual, general = (
@@ -231,7 +233,10 @@ class DelaySteps(AdaptiveStepper):
         assert isinstance(method.options, DelayOptions)
         span = jnp.ones_like(t) if like is None else like.extra.span
         rows = jnp.tile(z, (DEGREE * method.options.segments + 1, 1))
-        return InitialCondition(rows, t, _SampledPast(span, jnp.asarray(True)))
+        past = SampledPast(span, jnp.asarray(True))
+        if method.equations.pulsed and method.options.segments:
+            past = past._replace(breakpoints=_first_breakpoints(method.equations, jnp.zeros_like(t), jnp.asarray(True)))
+        return InitialCondition(rows, t, past)
 
     def _curves(self, initial: InitialCondition) -> Float[Array, "8 segments width"]:
         nodes = np.arange(DEGREE + 1)[:, None] + DEGREE * np.arange(self.options.segments)
@@ -239,16 +244,20 @@ class DelaySteps(AdaptiveStepper):
 
     def start(self, initial: InitialCondition) -> SolverState:
         state, segments, t = super().start(initial), self.options.segments, initial.t
-        span, reads_history = initial.extra
+        past, reads_history = initial.extra, initial.extra.reads_history
         if segments:
-            length = jnp.full(segments, span / segments)
-            pieces = Piece(t - length * np.arange(segments, 0, -1), length, self._curves(initial).swapaxes(0, 1))
+            edges = past.edges(segments)
+            lengths = jnp.where(jnp.diff(edges) > 0, jnp.diff(edges), past.span)  # one of no length is never read
+            pieces = Piece(t + edges[:-1], lengths, self._curves(initial).swapaxes(0, 1))
         else:
             pieces = Piece(t[None], jnp.ones(1), jnp.zeros((1, DEGREE + 1, self.delays.remembered.sum())))
+        breakpoints = _first_breakpoints(self.equations, t, reads_history)
+        if past.breakpoints is not None:
+            breakpoints = select(reads_history, breakpoints, past.breakpoints.later_by(t))
         memory = _Memory(
             Buffer.holding(pieces, self.options.buffer, int32(jnp.where(reads_history, 0, segments))),
             Piece(t, jnp.ones(()), jnp.zeros((DEGREE + 1, self.layout.size)).at[0].set(initial.z)),
-            Breakpoints.starting(t, jnp.zeros(self.delays.count), reads_history),
+            breakpoints,
             origin=jnp.where(reads_history, t, -jnp.inf),
             longest_delay=jnp.zeros(()),
             recent_delays=jnp.zeros(2),
@@ -261,11 +270,14 @@ class DelaySteps(AdaptiveStepper):
         is_forgotten = ~reads_history & jnp.isnan(initial.rows).any()
         return state._replace(extra=memory, status=int32(jnp.where(is_forgotten, Status.HISTORY_EXCEEDED, Status.OK)))
 
-    def _sampled(self, state: SolverState, span: Array, fractions: np.ndarray) -> Array:
-        """The remembered coordinates at these fractions of each of the segments that make up `span`."""
-        segments = self.options.segments
-        ages = span * (1 - (np.arange(segments)[:, None] + fractions).ravel() / segments)
-        return jax.vmap(lambda s: self._recall(state, self._stored(state, s, 0.0), s, 0.0))(state.t - ages)
+    def _sampled(self, state: SolverState, past: SampledPast, fractions: np.ndarray) -> Array:
+        """The remembered coordinates at these fractions of each segment. One of no length lies before its jump."""
+        edges = past.edges(self.options.segments)
+        lengths = jnp.diff(edges)[:, None]
+        times = state.t + edges[:-1, None] + lengths * fractions
+        sides = jnp.where(lengths > 0, 1, -1) * (0.0 if past.breakpoints is None else self._slack(state))
+        at = lambda s, side: self._recall(state, self._stored(state, s, side), s, side)
+        return jax.vmap(at)(times.ravel(), jnp.broadcast_to(sides, times.shape).ravel())
 
     def _span_to_sample(self, state: SolverState) -> Array:
         longest_delay, held = state.extra.recent_delays.max(), (1 - 1e-9) * (state.t - state.extra.buffer.oldest)
@@ -277,8 +289,9 @@ class DelaySteps(AdaptiveStepper):
         span, now = self._span_to_sample(state) if like is None else like.extra.span, self.flat(state.z)
         if self.delays.derived.any():  # twice: the durations first, then what hangs on them
             now = lax.fori_loop(0, 2, lambda _, z: z - self._excess(state._replace(z=self.layout.split(z))), now)
-        rows = jnp.concatenate([self._with_others(self._sampled(state, span, polynomial.NODES[:-1]), now), now[None]])
-        past = _SampledPast(span, reads_history=state.t - span < state.extra.origin)
+        breakpoints = state.extra.breakpoints.later_by(-state.t) if self.equations.pulsed else None
+        past = SampledPast(span, state.t - span < state.extra.origin, breakpoints)
+        rows = jnp.concatenate([self._with_others(self._sampled(state, past, polynomial.NODES[:-1]), now), now[None]])
         return InitialCondition(jnp.where(self.constants.live, rows, now), state.t, past)
 
     @classmethod
@@ -286,12 +299,22 @@ class DelaySteps(AdaptiveStepper):
         """Not while the history itself is still within reach."""
         return ~initial.extra.reads_history
 
+    @property
+    def has_true_slopes(self) -> bool:
+        """Not if the state moves the jumps in its past, whose times are not among the rows."""
+        events = self.equations.events
+        return events is None or not (events.conditions or (events.effects and self.delays.lags_read_states))
+
+    def breakpoints_passed(self, state: SolverState) -> Array | int:
+        return state.extra.breakpoints.passed.sum() if self.equations.pulsed else 0
+
     def check_restart(
         self, state: SolverState, restart: InitialCondition, sizes: Callable[[Array], Array]
     ) -> RestartCheck:
         """The error is by how much a run from the restart would misread the past, midway along each segment."""
         (state, restart), span = lax.stop_gradient((state, restart)), restart.extra.span
-        misread = polynomial.evaluate(self._curves(restart), 0.5) - self._sampled(state, span, np.array([0.5]))
+        misread = polynomial.evaluate(self._curves(restart), 0.5) - self._sampled(state, restart.extra, np.array([0.5]))
+        misread = jnp.where(jnp.diff(restart.extra.edges(self.options.segments))[:, None] > 0, misread, 0)
         error = jnp.abs(self._with_others(misread, 0.0)) / sizes(restart.rows[DEGREE // 2 :: DEGREE])
         return RestartCheck(
             is_complete=state.extra.longest_delay <= span,
