@@ -32,6 +32,7 @@ _POWER_ITERATIONS = 12
 
 class AdaptiveStepper(Stepper):
     sides: Array | None = None  # on which the comparisons of the states are held; see `Surfaces`
+    _along: Array | None = None  # the sides beyond the surface on which the state slides; see `WithSliding`
 
     def __init__(self, method: Method, constants: RunConstants, *, integral_sizes: Array | None = None) -> None:
         super().__init__(method, constants, integral_sizes=integral_sizes)
@@ -111,7 +112,7 @@ class AdaptiveStepper(Stepper):
             return self.smooth_attempt(state, h)
         trial, moved_h = saltation.attempt(self, self.smooth_attempt, state, h)
         trial = self.with_new_derivatives(state, trial, moved_h)
-        is_refused = trial.is_accurate & may_hide_visit(self, state, trial)
+        is_refused = trial.is_accurate & may_hide_visit(self, state, trial, sliding=self._along is not None)
         return trial._replace(error_ratio=jnp.where(is_refused, halving_ratio(self.order), trial.error_ratio))
 
     def smooth_attempt(self, state: SolverState, h: Array) -> TrialStep:

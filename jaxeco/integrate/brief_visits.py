@@ -21,14 +21,14 @@ from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.turnover import turnover
 
 _SAME_MOMENT = 1e-9  # of a step: one threshold that is written twice is crossed at one moment
-_ON_THRESHOLD = 1e3  # tolerances: a state that stays so near is sliding along it, or at rest there
+_ON_THRESHOLD = 1e3  # tolerances: a level that stays so near zero while the state slides is that of its surface
 # If a cubic misses a level by this share of its distance from the threshold, the step is too long for it. That is
 # tried at these shares of the step, which no wave has in phase with both ends.
 _UNRESOLVED, _PROBES = 0.1, (0.2361, 0.6180)
 _FEWEST_ROUNDINGS = 1e3  # of the time, in a step that can still be halved
 
 
-def may_hide_visit(stepper: Stepper, state: SolverState, trial: TrialStep) -> Array:
+def may_hide_visit(stepper: Stepper, state: SolverState, trial: TrialStep, *, sliding: bool) -> Array:
     stepper, (state, trial) = stepper.without_derivatives(), lax.stop_gradient((state, trial))
     graph, switches, h = stepper.equations.graph, stepper.equations.switches, trial.h
 
@@ -61,7 +61,7 @@ def may_hide_visit(stepper: Stepper, state: SolverState, trial: TrialStep) -> Ar
     side = jnp.sign(before.level + after.level)
     start, end = (Margin(side * each.level, side * each.slope) for each in (before, after))
     dips = share_to_take(start, end, h, tolerance, 0.5) < 1
-    is_clear_of_it = (passed == 0) & switches.is_at_zero & (distances.max(axis=0) > _ON_THRESHOLD * tolerance)
+    is_clear_of_it = (passed == 0) & switches.is_at_zero & (distances.max(axis=0) > sliding * _ON_THRESHOLD * tolerance)
     may_return = jnp.any(is_clear_of_it & (is_unresolved | dips))
 
     # A switch that others read makes their levels jump, so it is crossed in a step of its own.

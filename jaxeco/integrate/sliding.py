@@ -79,8 +79,6 @@ class _BothSides(NamedTuple):
 class WithSliding(AdaptiveStepper):
     """Goes in front of a kind. A surface that does not hold the state is left to error control."""
 
-    _along: Sides | None = None
-
     def _levels(self, t: ArrayLike, z: Leaves) -> Float[Array, " surfaces"]:
         return self.equations.surfaces.levels(self.seen_time(t), self.densities(z), self.constants.params)
 

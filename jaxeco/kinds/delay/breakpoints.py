@@ -48,6 +48,12 @@ class Breakpoints(NamedTuple):
     def later_by(self, shift: Array) -> "Breakpoints":
         return self._replace(times=self.times + shift, lookups=self.lookups + shift)
 
+    def counted_from(self, t: Array, slack: Array) -> "Breakpoints":
+        """One that only rounding keeps from `t` is then exactly at 0."""
+        times = self.times - t
+        times -= lax.stop_gradient(jnp.where(jnp.abs(times) <= 4 * slack, times, 0))
+        return self._replace(times=times, lookups=self.lookups - t)
+
     def _ahead(self, lookups: Array) -> Array:
         """How far each look-up is from its next breakpoint."""
         return jnp.where(self.passed < self.known, _read(self.times, self.passed) - lookups, jnp.inf)
