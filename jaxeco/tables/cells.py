@@ -19,6 +19,13 @@ class Row(NamedTuple):
     def filled(self) -> list[Cell]:
         return [cell for cell in self.cells if cell != ""]
 
+    @property
+    def has_value(self) -> bool:
+        return any(map(is_value, self.cells))
+
+    def at(self, column: int) -> Cell:
+        return self.cells[column] if column < len(self.cells) else ""
+
 
 # Far above any census, and still read within a minute and a gigabyte.
 MAX_BYTES = 50_000_000
@@ -60,6 +67,11 @@ def spell(cell: Cell) -> str:
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
     return str(cell).removesuffix(" 00:00:00") if isinstance(cell, dt.datetime) else str(cell)
+
+
+def letter(column: int) -> str:
+    """What a spreadsheet calls the column at this position from 0."""
+    return (letter(column // 26 - 1) if column >= 26 else "") + chr(ord("A") + column % 26)
 
 
 def is_missing(cell: Cell) -> bool:

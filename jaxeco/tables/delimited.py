@@ -51,7 +51,7 @@ def _decode(raw: bytes, source: str) -> tuple[str, list[str]]:
         row = text.count("\n", 0, control.start()) + 1
         raise InputError(
             f"{source}, row {row}: {control[0]!r} is no character of a text file. Save the table as CSV or xlsx; "
-            "xls, ods and compressed files are not read."
+            "compressed files are not read."
         )
     return text.lstrip("\ufeff").rstrip("\x1a"), notes
 

@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import InputError
+from jaxeco.tables.arguments import argument
 from jaxeco.tables.cells import clean, spell
-from jaxeco.tables.names import fold, listing, words
+from jaxeco.tables.names import fold, is_design_name, listing
 from jaxeco.tables.numerals import is_number, number_in
 from jaxeco.tables.sheets import Sheet
 
 ONLY_EXPERIMENT = "all"
-_DESIGN_NAMES = frozenset(
-    {"experiment", "exp", "expt", "treatment", "trt", "condition", "replicate", "rep", "run", "trial", "set", "series"}
-    | {"site", "plot", "block", "group", "culture", "flask", "bottle", "jar", "tank", "cage", "microcosm", "mesocosm"}
-)
+_YES_OR_NO = frozenset({"yes", "no", "y", "n", "true", "false", "present", "absent", ""})
 # A label this like another (by difflib's ratio), and this many times rarer, is a slip of the keyboard.
 _TYPO_LIKENESS = 0.8
 _TYPO_RARITY = 5
@@ -36,9 +34,7 @@ class Experiments(NamedTuple):
 
 
 def design_columns(sheet: Sheet) -> list[int]:
-    """Columns with names such as "Treatment" or "replicate no."."""
-    parts = [set(words(name)) - {"id", "no", "nr", "number", "name"} for name in sheet.names]
-    return [i for i, part in enumerate(parts) if part and part <= _DESIGN_NAMES]
+    return [i for i, name in enumerate(sheet.names) if is_design_name(name)]
 
 
 def select_rows(sheet: Sheet, where: Mapping[str, object]) -> tuple[Sheet, list[str]]:
@@ -97,15 +93,17 @@ def name_experiments(
 ) -> Experiments:
     """Split the observations by the columns `by`, or else by those that are named like a design, and by treatment.
 
-    `table` has the columns row, time, observable and place. `spare` are the columns of the sheet without another use.
+    `table` has the columns row, time, observable, replicate and place. `spare` are the sheet's columns with no use yet.
     """
     treatment_values = {name: _treatment(sheet, table, name, column) for name, column in treatments.items()}
     if by is None:
         named = sorted(set(design_columns(sheet)).intersection(spare), key=lambda i: fold(sheet.names[i]))
         columns = [i for i in named if _makes_series(table, _labels(sheet, table, i).map(_canonical))]
+        columns = _with_headings(sheet, table, columns, spare)
     else:
         columns = [column for column in by if column not in treatments.values()]
     parts = [_design_labels(sheet, table, column, columns) for column in columns]
+    parts += [table["replicate"]] * bool(table["replicate"].any())
     names = _join(table, parts)
     for name, values in treatment_values.items():
         varies_within_experiment = values.groupby(names).nunique().max() > 1
@@ -124,8 +122,29 @@ def name_experiments(
     }
     notes = [f"Column {sheet.names[i]!r} sets the parameter {name!r}." for name, i in treatments.items()]
     notes += [note for column in treatments.values() for note in sheet.noted_numbers(column)[1]]
-    notes += _check_pooling(sheet, table, names, [i for i in spare if i not in columns], columns, strict=by is None)
     return Experiments(names, conditions, columns, notes)
+
+
+def _with_headings(sheet: Sheet, table: pd.DataFrame, columns: list[int], spare: Sequence[int]) -> list[int]:
+    """Where times ran across a row, a label above them that changes only as they begin again tells series apart."""
+    times = table.groupby("row")["time"].first()
+    goes_on = (times.diff() > 0).to_numpy()
+    cells = pd.DataFrame({i: sheet.labels(i) for i in {*sheet.headings, *columns}}, index=range(len(sheet))).loc[
+        times.index
+    ]
+    changes = cells != cells.shift()
+    headings = [i for i in sheet.headings if i in spare and changes[i].sum() > 1 and not changes[i][goes_on].any()]
+    if not headings or not _makes_series(table, _join(table, [_labels(sheet, table, i) for i in headings])):
+        return columns
+    columns = sorted({*columns, *headings})
+    enough = [i for i in columns if cells[i].nunique() == len(cells[columns].drop_duplicates())]
+    return enough[-1:] or columns
+
+
+def holds_treatments(sheet: Sheet, table: pd.DataFrame, column: int) -> bool:
+    """Whether each value of the column lasts through a series, as a parameter's would."""
+    labels = _labels(sheet, table, column)
+    return labels.nunique() == 1 or _makes_series(table, labels)
 
 
 def _labels(sheet: Sheet, table: pd.DataFrame, column: int) -> pd.Series:
@@ -144,7 +163,9 @@ def _makes_series(table: pd.DataFrame, labels: pd.Series) -> bool:
 
 def _repeats(table: pd.DataFrame, *keys: pd.Series) -> pd.Series:
     """Which observations have the time, the observable and the keys of an earlier one."""
-    return pd.concat([table["time"], table["observable"], *keys], axis=1, ignore_index=True).duplicated()
+    return pd.concat(
+        [table["time"], table["observable"], table["replicate"], *keys], axis=1, ignore_index=True
+    ).duplicated()
 
 
 def _treatment(sheet: Sheet, table: pd.DataFrame, name: str, column: int) -> pd.Series:
@@ -180,7 +201,7 @@ def _canonical(label: str) -> str:
     return fold(label).rstrip(".") if number is None else spell(number)
 
 
-def _check_pooling(
+def check_pooling(
     sheet: Sheet, table: pd.DataFrame, names: pd.Series, spare: Sequence[int], used: Sequence[int], *, strict: bool
 ) -> list[str]:
     """Refuse to pool series that the table tells apart or, if the user chose the columns, say that it was done."""
@@ -195,10 +216,14 @@ def _check_pooling(
             raise _second_value(
                 sheet,
                 table[parted],
-                f"column {name!r} tells the two apart. Pass by={[*chosen, name]!r} for separate experiments, "
-                f"where={{{name!r}: {labels.iloc[0]!r}}} for one of them, or by={chosen!r} to pool them.",
+                f"column {name!r} tells the two apart. Pass {argument('by', [*chosen, name])} for separate "
+                f"experiments, {argument('where', {name: labels.iloc[0]})} for one of them, or "
+                f"{argument('by', chosen)} to pool them.",
             )
-        notes.append(f"Rows that differ in {name!r} were pooled. If it separates experiments, name it with by=.")
+        if repeats.any() or not _is_covariate(sheet, table, names, column):
+            notes.append(
+                f"Rows that differ in {name!r} were pooled. If it separates experiments, name it with {argument('by')}."
+            )
     if not repeats.any():
         return notes
     blocks = _blocks(sheet, table)
@@ -207,7 +232,7 @@ def _check_pooling(
             sheet,
             table[repeats],
             "the rows stand in blocks, as separate experiments would. Add a column 'experiment' that names them, or "
-            f"pass by={chosen!r} to pool them.",
+            f"pass {argument('by', chosen)} to pool them.",
         )
     first = table["place"][repeats].iloc[0]
     return [
@@ -224,6 +249,15 @@ def _divides(table: pd.DataFrame, names: pd.Series, labels: pd.Series, *, numeri
         return False
     are_measurements = numeric and table["time"].groupby(labels).nunique().min() < 2
     return _makes_series(table, labels) and not are_measurements
+
+
+def _is_covariate(sheet: Sheet, table: pd.DataFrame, names: pd.Series, column: int) -> bool:
+    """Whether it is a number or a yes or no that comes and goes within a series, such as a winter's ice."""
+    labels = _labels(sheet, table, column)
+    if not (sheet.is_numeric(column) or _YES_OR_NO.issuperset(map(fold, labels.unique()))):
+        return False
+    series = labels.groupby([names, table["observable"]])
+    return bool((series.agg(lambda each: (each != each.shift()).sum()) > series.nunique()).any())
 
 
 def _blocks(sheet: Sheet, table: pd.DataFrame) -> pd.Series:

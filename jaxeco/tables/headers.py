@@ -9,28 +9,33 @@ from typing import NamedTuple
 from jaxeco.errors import InputError
 from jaxeco.tables.cells import Row, is_missing, is_value, is_word, spell
 from jaxeco.tables.names import counted, find, fold, listing
+from jaxeco.tables.sections import TABLE_ROWS, is_like, times_below, without_closing
 
 _UNIT = re.compile(r"^[(\[]|[/#%]|^(days|years|hours|weeks|d|h|yr|ind\.?|individuals|thousands|units?)$", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?((?P<total>totals?|sum)|mean|average|median|sd|se|min|max):?", re.IGNORECASE)
-# Fewer rows of values than this, above the main table, are remarks such as "Temperature, 25".
-_TABLE_ROWS = 3
 
 
-def find_table(
-    rows: list[Row], source: str, separator: str, expected: Sequence[str]
-) -> tuple[list[str], list[Row], list[str]]:
-    """The column names, the rows of values and notes on the rows left out."""
+class FoundTable(NamedTuple):
+    names: list[str]
+    subnames: list[str]  # a second row of names or units below them, if there is one
+    body: list[Row]
+    notes: list[str]  # on the rows left out
+
+
+def find_table(rows: list[Row], source: str, separator: str, expected: Sequence[str]) -> FoundTable:
     rows = [row for row in rows if row.filled]
     kept = [row for row in rows if not _is_comment(row)]
     if not any(is_value(row.cells[0]) for row in kept):  # then "#1" is a label, not a row that was commented out
         kept = [row for row in rows if not _is_comment(row) or re.fullmatch(r"# ?\d+", spell(row.cells[0]))]
-    if not any(_has_value(row) for row in kept):
+    if not any(row.has_value for row in kept):
         raise InputError(f"{source} holds no numbers. A table needs a row of column names, and values below it.")
     header, body = _header_and_body(kept, rows, source, expected)
     body = _without_repeats_of(header, body)
     if not body:
         raise InputError(f"{source} has no rows of values below its column names in row {header.number}. Add them.")
-    body = _without_footer(body, len(header.filled))
+    if len(body) > 1 and _numbers_replicates(body[0], header):
+        body = body[1:]
+    body = _without_footer(without_closing(body), len(header.filled))
     names, notes = _align([spell(cell) for cell in header.cells], body, source, separator)
     used = {row.number for row in (header, *body)}
     if skipped := [row.number for row in rows if row.number not in used]:
@@ -38,7 +43,16 @@ def find_table(
             f"The column names are in row {header.number}. Skipped as titles, comments or totals: "
             f"{counted('row', skipped)}."
         )
-    return names, body, notes
+    between = [row for row in kept if header.number < row.number < body[0].number]
+    return FoundTable(names, [spell(cell) for row in between[:1] for cell in row.cells], body, notes)
+
+
+def _numbers_replicates(row: Row, header: Row) -> bool:
+    """Such as ",1,2,3" under "time,N,,", where the name N was merged over three columns."""
+    numbers = [spell(cell) for cell in row.filled]
+    counts_on = all(x.isdigit() and x in ("1", str(int(before) + 1)) for before, x in pairwise(["0", *numbers]))
+    is_merged = any(cell != "" and header.at(i) == "" for i, cell in enumerate(row.cells))
+    return counts_on and is_merged and row.at(header.cells.index(header.filled[0])) == ""
 
 
 def _is_comment(row: Row) -> bool:
@@ -46,17 +60,13 @@ def _is_comment(row: Row) -> bool:
     return isinstance(first, str) and first.startswith(("#", "//")) and not is_missing(first)
 
 
-def _has_value(row: Row) -> bool:
-    return any(map(is_value, row.cells))
-
-
 def _folded(row: Row) -> list[str]:
     return [fold(spell(cell)) for cell in row.filled]
 
 
 def _without_repeats_of(header: Row, body: list[Row]) -> list[Row]:
-    names, has_numbers = _folded(header), _has_value(header)
-    return [row for row in body if (_has_value(row) and not has_numbers) or _folded(row) != names]
+    names, has_numbers = _folded(header), header.has_value
+    return [row for row in body if (row.has_value and not has_numbers) or _folded(row) != names]
 
 
 class _Block(NamedTuple):
@@ -65,28 +75,38 @@ class _Block(NamedTuple):
     header: Row
     values: list[Row]
 
+    @property
+    def size(self) -> int:
+        return sum(len(row.filled) for row in self.values)
+
 
 def _header_and_body(kept: list[Row], rows: list[Row], source: str, expected: Sequence[str]) -> tuple[Row, list[Row]]:
     """The header, and every row from the first values below it. `kept` are the `rows` that are no comments."""
-    width = median_low(len(row.filled) for row in kept if _has_value(row))
+    width = median_low(len(row.filled) for row in kept if row.has_value)
     # A title is narrower than the table. A header may leave a column of row numbers unnamed.
     fewest_names = max(min(width, 2), (width + 1) // 2)
 
+    # However few its names, and though some be numbers, a row that names a column of times is a header.
+    timed = {row.number for i, row in enumerate(kept) if times_below(kept, i) >= TABLE_ROWS}
+
     def may_be_header(row: Row) -> bool:
-        return not _has_value(row) and len(row.filled) >= fewest_names and any(map(is_word, row.cells))
+        if row.number in timed:
+            return True
+        return not row.has_value and len(row.filled) >= fewest_names and any(map(is_word, row.cells))
 
     runs = [(is_text, list(run)) for is_text, run in groupby(kept, may_be_header)]
     blocks = [
-        _Block(_best_header(above, expected), [row for row in below if _has_value(row)])
+        _Block(_best_header(above, expected), [row for row in below if row.has_value])
         for (is_text, above), (_, below) in pairwise(runs)
-        if is_text and any(map(_has_value, below))
+        if is_text and any(row.has_value for row in below)
     ]
     if not blocks:
         return _unusual_header(kept, rows, source, width, expected)
-    main = max(blocks, key=lambda block: (_names_found(block.header, expected) > 0, len(block.values)))
+    merit = lambda block: (block.header.number in timed, _names_found(block.header, expected) > 0, block.size)
+    main = max(blocks, key=merit)
     header, values = next(block for block in blocks if _folded(block.header) == _folded(main.header))
     above = [row for row in kept if row.number < header.number and sum(map(is_value, row.cells)) >= min(width, 2)]
-    if len(above) >= _TABLE_ROWS:
+    if sum(is_like(row, values[0]) for row in above) >= TABLE_ROWS:
         raise InputError(
             f"{source}, row {header.number}: this row of text stands between rows of values. Keep one table, with one "
             "row of column names, and tell experiments apart by a column."
@@ -113,7 +133,7 @@ def _unusual_header(
     kept: list[Row], rows: list[Row], source: str, width: int, expected: Sequence[str]
 ) -> tuple[Row, list[Row]]:
     """A header that is written as a comment, as NumPy does, or that has numbers among its names."""
-    first = next(row for row in kept if _has_value(row) and 2 * len(row.filled) > width)
+    first = next(row for row in kept if row.has_value and 2 * len(row.filled) > width)
     body = [row for row in kept if row.number > first.number]
     if body and any(is_word(a) and is_value(b) for a, b in zip(first.cells, body[0].cells, strict=False)):
         return first, body
@@ -128,7 +148,7 @@ def _unusual_header(
     if not comments:
         raise InputError(
             f"{source}, row {first.number}: the values ({listing(map(spell, first.cells))}) have no column names above "
-            "them. Add a row of names. Times must run down one column, and each quantity down another."
+            "them. Add a row of names or, if the times run across a row, begin that row with 'time'."
         )
     return _best_header(comments, expected), [first, *body]
 
@@ -142,7 +162,7 @@ def _without_footer(body: list[Row], width: int) -> list[Row]:
             others = [cells[column] for number, cells in body if number != row.number and column < len(cells)]
             misplaced = summary["total"] or len(filled) < width or any(map(is_value, others))
             return bool(misplaced) and filled[0] not in others
-        return width > 1 and is_word(filled[0]) and not _has_value(row)
+        return width > 1 and is_word(filled[0]) and not row.has_value
 
     end = len(body)
     while end > 1 and is_footer(body[end - 1]):

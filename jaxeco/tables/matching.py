@@ -1,19 +1,22 @@
 """Which columns of a wide table, or which labels of a long one, hold which observables. Never by position."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from jaxeco.errors import InputError, unknown_name
-from jaxeco.tables.names import AMOUNTS, find, fold, listing, without_unit, words
+from jaxeco.tables.arguments import argument
+from jaxeco.tables.names import AMOUNTS, LABEL_NAMES, find, fold, listing, without_unit, words
 from jaxeco.tables.sheets import Sheet
 
-SPECIES_NAMES = frozenset({"species", "sp", "spp", "taxon", "organism", "strain"})
-_LABEL_NAMES = SPECIES_NAMES | {"variable", "observable", "state", "stage", "name"}
 # A column with more labels than this holds remarks or dates, and searching it would be slow.
 _MOST_LABELS = 2000
 # A shorter second word, as in "site A", is no name of a species.
 _SHORTEST_EPITHET = 4
+_MOST_SPELT_OUT = 4  # columns in a message; more are given as a range
+_WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")  # of a plate with up to 384
+_LAST_COMMON_ROW = "H"  # of a plate with 96. "N1, N2" or "P1, P2" alone are more likely species.
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class SeriesSource:
     column: int
     label_column: int | None = None
     labels: tuple[str, ...] = ()
+    replicate: str = ""  # the experiment, if the observable stands in several such places
 
 
 class _LabelMatch(NamedTuple):
@@ -35,7 +39,10 @@ class _LabelMatch(NamedTuple):
 def match_series(
     sheet: Sheet, observables: Sequence[str], observe: Mapping[str, str], taken: set[int], design: set[int]
 ) -> list[SeriesSource]:
-    """`taken` columns have another use. `design` columns have one too, unless a name says otherwise."""
+    """`taken` columns have another use. `design` columns have one too, unless a name says otherwise.
+
+    An observable gets a source for each column that could hold it.
+    """
     free = [i for i in range(len(sheet.names)) if i not in taken]
     numeric = [i for i in free if sheet.is_numeric(i)]
     wide = _match([sheet.names[i] for i in free], observables, observe, labels=False)
@@ -54,9 +61,11 @@ def match_series(
         column = _amount_column(sheet, amounts)
         return [SeriesSource(o, column, label_column, _one_label(sheet, o, [labels[i] for i in long[o]])) for o in long]
     if wide:
-        return [SeriesSource(o, _one_column(sheet, o, [free[i] for i in found])) for o, found in wide.items()]
+        return [SeriesSource(o, free[i]) for o, found in wide.items() for i in found]
     if len(observables) == 1 and (only := _amount_columns(sheet, amounts)) and len(only) == 1:
         return [SeriesSource(observables[0], only[0])]
+    if len(observables) == 1 and (wells := _wells(sheet, amounts)):
+        return [SeriesSource(observables[0], i, replicate=sheet.names[i]) for i in wells]
     raise _nothing_matches(sheet, observables, amounts)
 
 
@@ -66,7 +75,7 @@ def _match_labels(
     """The column whose labels name more observables than any other and than the header."""
     best = _LabelMatch(None, [], {})
     for column, name in enumerate(sheet.names):
-        announced = fold(name) in _LABEL_NAMES
+        announced = fold(name) in LABEL_NAMES
         if len(set(sheet.columns[column])) > _MOST_LABELS or (sheet.is_numeric(column) and not announced):
             continue
         labels = sorted(set(sheet.labels(column)))
@@ -124,21 +133,16 @@ def _near(name: str, offered: Sequence[str], labels: bool) -> list[int]:
     return [i for i, other in enumerate(offered) if sought and is_near(words(without_unit(other)))]
 
 
-def _one_column(sheet: Sheet, observable: str, columns: list[int]) -> int:
-    if len(columns) > 1:
-        which = " and ".join(f"{sheet.letters[i]} ({sheet.names[i]!r})" for i in columns)
-        raise InputError(
-            f"{sheet.source}: columns {which} could each hold {observable!r}. Give them different names and choose "
-            "with observe=. If they are replicates, put them one below another, with a column 'replicate'."
-        )
-    return columns[0]
+def _wells(sheet: Sheet, columns: list[int]) -> list[int]:
+    wells = [i for i in columns if _WELL.fullmatch(sheet.names[i])]
+    return wells if len(wells) > 1 and min(sheet.names[i][0] for i in wells) <= _LAST_COMMON_ROW else []
 
 
 def _one_label(sheet: Sheet, observable: str, labels: list[str]) -> tuple[str, ...]:
     if len({fold(label) for label in labels}) > 1:
         raise InputError(
-            f"{sheet.source}: the labels {listing(labels)} could each mean {observable!r}. Choose with observe=, or "
-            "spell them alike."
+            f"{sheet.source}: the labels {listing(labels)} could each mean {observable!r}. Choose with "
+            f"{argument('observe')}, or spell them alike."
         )
     return tuple(labels)
 
@@ -161,7 +165,7 @@ def _amount_column(sheet: Sheet, numeric: list[int]) -> int:
 
 
 def _label_columns(sheet: Sheet) -> list[int]:
-    return [i for i, name in enumerate(sheet.names) if fold(name) in _LABEL_NAMES]
+    return [i for i, name in enumerate(sheet.names) if fold(name) in LABEL_NAMES]
 
 
 def _distinct_labels(sheet: Sheet, column: int) -> list[str]:
@@ -174,7 +178,10 @@ def _nothing_matches(sheet: Sheet, observables: Sequence[str], amounts: list[int
     for column in _label_columns(sheet):
         if labels := _distinct_labels(sheet, column):
             offered, example = f"Its column {sheet.names[column]!r} has {listing(labels)}", labels[0]
+    several = [sheet.names[i] for i in _wells(sheet, amounts) or amounts]
+    every = several if len(several) <= _MOST_SPELT_OUT else f"{several[0]}:{several[-1]}"
+    replicates = f" or, for replicates, {argument('observe', {observables[0]: every})}" * (len(several) > 1)
     return InputError(
         f"{sheet.source} names none of the model's {listing(observables)}. {offered}. Say which is which, for "
-        f"example observe={{{observables[0]!r}: {example!r}}} or, on the command line, {observables[0]}={example!r}."
+        f"example {argument('observe', {observables[0]: example})}{replicates}."
     )

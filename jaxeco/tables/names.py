@@ -9,11 +9,20 @@ AMOUNTS = frozenset(
     {"value", "values", "count", "counts", "abundance", "density", "individuals", "number", "numbers", "n"}
     | {"biomass", "concentration", "population", "observed", "obs", "cells", "amount"}
 )
+SPECIES_NAMES = frozenset({"species", "sp", "spp", "taxon", "organism", "strain"})
+LABEL_NAMES = SPECIES_NAMES | {"variable", "observable", "state", "stage", "name"}
+_DESIGN_NAMES = frozenset(
+    {"experiment", "exp", "expt", "treatment", "trt", "condition", "replicate", "rep", "run", "trial", "set", "series"}
+    | {"site", "plot", "block", "group", "culture", "flask", "bottle", "jar", "tank", "cage", "microcosm", "mesocosm"}
+    | {"well", "tube", "vial", "chemostat", "reactor", "mouse", "mice", "subject", "patient"}
+)
 _UNIT = re.compile(r" ?(\([^()]*\)|\[(?![\d, ]*\])[^\[\]]*\])$")  # not the index of N[0]
 # In brackets, these make a column something other than the quantity that it names.
 _DERIVED = re.compile(r"\b(log\d*|ln|sqrt|sd|se|sem|std|var|ci|error|min|max)\b", re.IGNORECASE)
 # More names than this bury the point of a message.
 _LISTED = 8
+
+NameOrList = str | Sequence[str]
 
 
 def words(name: str) -> list[str]:
@@ -36,6 +45,31 @@ def find(name: str, among: Sequence[str]) -> list[int]:
         if found := [i for i, other in enumerate(among) if key(other) == key(name)]:
             return found
     return [i for i, other in enumerate(among) if words(without_unit(other)) == words(name) != []]
+
+
+def listed_names(given: NameOrList, among: Sequence[str]) -> list[str]:
+    """A list as it is. Text that is no name in `among` may list some, as "A1,A2", or give a range, as "A1:H12"."""
+    if not isinstance(given, str):
+        return [str(name) for name in given]
+    if find(given, among):
+        return [given]
+    names: list[str] = []
+    for part in re.split(r",(?![^\[(]*[\])])", given):
+        ends = [find(end, among) for end in part.split(":")]
+        is_range = len(ends) == 2 and all(ends) and ends[0][0] < ends[1][0] and not find(part, among)
+        names += among[ends[0][0] : ends[1][0] + 1] if is_range else [part.strip()]
+    return names if any(find(name, among) for name in names) else [given]
+
+
+def is_design_name(name: str) -> bool:
+    """Such as "Treatment", "Experiments" or "replicate no."."""
+    parts = set(words(name)) - {"id", "no", "nr", "number", "name"}
+    return bool(parts) and all(part in _DESIGN_NAMES or part.removesuffix("s") in _DESIGN_NAMES for part in parts)
+
+
+def is_statistic(name: str) -> bool:
+    """Whether it names something worked out from the counts, such as their standard deviation."""
+    return _DERIVED.search(name) is not None or fold(name) in ("mean", "average", "median", "n", "stdev", "cv")
 
 
 def listing(items: Iterable[object]) -> str:

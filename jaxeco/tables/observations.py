@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.errors import InputError
+from jaxeco.tables.arguments import argument
 from jaxeco.tables.designs import refuse_typos
 from jaxeco.tables.matching import SeriesSource
 from jaxeco.tables.names import counted, listing
 from jaxeco.tables.sheets import Sheet
-from jaxeco.tables.times import read_times
+from jaxeco.tables.time_columns import TimeSource
+from jaxeco.tables.times import TimeColumns, read_spread_time, read_times
 
 # What loggers and older programs write for a missing value.
 _MISSING_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9)
+_MOST_REMARKS = 12  # a plate would otherwise give one for each of its wells
 
 
 def labelled_rows(sheet: Sheet, series: list[SeriesSource]) -> tuple[Sheet, list[str]]:
@@ -51,34 +54,41 @@ def _pair_with_times(sheet: Sheet, series: list[SeriesSource], time_columns: lis
     letters = " and ".join(sheet.letters[i] for i in time_columns)
     raise InputError(
         f"{sheet.source}: columns {letters} all hold times. Put each to the "
-        "left of the counts that it times, or keep only one."
+        f"left of the counts that it times, or name only one with {argument('time')}."
     )
 
 
 def read_observations(
-    sheet: Sheet, series: list[SeriesSource], time_columns: list[int]
-) -> tuple[pd.DataFrame, pd.Timestamp | None, list[str]]:
-    """One row for each value that is there, the date of time 0 if the times were dates, and notes."""
-    time_column_of = _pair_with_times(sheet, series, time_columns)
-    times, origin, notes = read_times(sheet, sorted(set(time_column_of.values())))
+    sheet: Sheet, series: list[SeriesSource], time: TimeSource
+) -> tuple[pd.DataFrame, TimeColumns, list[str]]:
+    """One row for each value that is there, the times as they were read, and notes."""
+    time_column_of = _pair_with_times(sheet, series, time.columns[:1] if time.parts else time.columns)
+    used = sorted(set(time_column_of.values()))
+    times = read_spread_time(sheet, time.parts) if time.parts else read_times(sheet, used)
+    notes = list(times.notes)
     numbers = {}
     for column in time_column_of:
         numbers[column], assumed = sheet.noted_numbers(column)
         notes += assumed
-    parts = []
+    parts, remarks = [], []
     for one in series:
         time_column = time_column_of[one.column]
-        part = pd.DataFrame({"row": range(len(sheet)), "time": times[time_column], "value": numbers[one.column]})
+        part = pd.DataFrame({"row": range(len(sheet)), "time": times.values[time_column], "value": numbers[one.column]})
         if one.label_column is not None:
             part = part[np.isin(sheet.labels(one.label_column), one.labels)]
-        notes += _check_values(sheet, one, time_column, part)
-        parts.append(part.dropna().assign(observable=one.observable, column=one.column))
+        remarks += _check_values(sheet, one, time_column, part)
+        parts.append(part.dropna().assign(observable=one.observable, column=one.column, replicate=one.replicate))
+    notes += remarks[:_MOST_REMARKS]
+    if len(remarks) > _MOST_REMARKS:
+        notes.append(f"There are {len(remarks) - _MOST_REMARKS} more such cases of missing or negative values.")
     table = pd.concat(parts, ignore_index=True)
     if table.empty:
         columns = counted("column", [sheet.names[column] for column in numbers])
-        raise InputError(f"{sheet.source} has no values in {columns}. Check observe= and where=.")
+        raise InputError(
+            f"{sheet.source} has no values in {columns}. Check {argument('observe')} and {argument('where')}."
+        )
     table["place"] = [sheet.place(row, column) for row, column in zip(table["row"], table["column"], strict=True)]
-    return table, origin, notes
+    return table, times, notes
 
 
 def _check_values(sheet: Sheet, series: SeriesSource, time_column: int, part: pd.DataFrame) -> list[str]:
@@ -96,6 +106,6 @@ def _check_values(sheet: Sheet, series: SeriesSource, time_column: int, part: pd
     notes = []
     for rows, what, fate in ((missing, "Missing", "were left out"), (negative["row"], "Negative", "were kept")):
         if len(rows):
-            numbers = [sheet.rows[row] for row in rows]
-            notes.append(f"{what} values of {series.observable!r} ({len(rows)}) {fate}: {counted('row', numbers)}.")
+            whose = repr(series.observable) + f" in {series.replicate!r}" * bool(series.replicate)
+            notes.append(f"{what} values of {whose} ({len(rows)}) {fate}: {sheet.mention(rows, series.column)}.")
     return notes

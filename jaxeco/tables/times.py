@@ -1,88 +1,98 @@
-"""Columns of times: which they are, and their dates in any order of day and month that the column itself settles."""
+"""Columns of times as numbers: plain ones as they stand, durations in hours, and dates since the first."""
 
 import datetime as dt
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from dateutil import parser
 
-from jaxeco.errors import InputError, unknown_name
-from jaxeco.tables.cells import Cell, is_missing, is_value, spell
-from jaxeco.tables.names import listing, without_unit, words
-from jaxeco.tables.numerals import is_number
+from jaxeco.tables.calendar_codes import decoded
+from jaxeco.tables.cells import is_missing, spell
+from jaxeco.tables.dates import is_compact_date, looks_like_date, read_dates
+from jaxeco.tables.durations import are_durations
+from jaxeco.tables.names import listing, words
 from jaxeco.tables.sheets import Sheet
+from jaxeco.tables.time_names import UNIT_LENGTHS, labelled_number, unit_of
+from jaxeco.tables.time_parts import read_parts
 
-_UNITS = {"year", "yr", "month", "week", "day", "hour", "hr", "minute", "second", "generation"}
-_TIME_NAMES = (
-    {"t", "time", "times", "date", "dates", "datetime", "timestamp", "timepoint", "timestep", "doy"}
-    | _UNITS
-    | {unit + "s" for unit in _UNITS}
-    | {"zeit", "datum", "jahr", "tag", "temps", "année", "jour", "tiempo", "fecha", "año", "día"}
-)
-_ORDERS = ("dmy", "mdy", "ymd")
 _DAY = pd.Timedelta(days=1)
 # A spreadsheet's date without its format is a count of days. These span 1927 to 2064, and no year or day of a study.
 _SERIALS = (10_000, 60_000)
 _SERIAL_ZERO = pd.Timestamp("1899-12-30")
-_NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T](\d\d?:\d\d.*))?")
-# Two-digit years that lie further apart than this are more likely to straddle the turn of their century.
-_CENTURY_DOUBT = pd.Timedelta(days=50 * 365)
 
 
 class TimeColumns(NamedTuple):
     values: dict[int, np.ndarray]  # by column
-    origin: pd.Timestamp | None  # the date of time 0, if they held dates
+    name: str  # for the axis of a picture
+    unit: str | None  # if it is known
     notes: list[str]
-
-
-def find_time_columns(sheet: Sheet, time: str | None, taken: set[int]) -> list[int]:
-    """The time column, or several of one name when each series has its own."""
-    # pandas renames the second of two columns called "time" to "time.1".
-    names = {i: re.sub(r"\.\d$", "", name) for i, name in enumerate(sheet.names)}
-    if time is not None:
-        if not (found := sheet.find(time)):
-            raise InputError(unknown_name("time column", time, sheet.names, sheet.source))
-        return [i for i, name in names.items() if i in found or name == sheet.names[found[0]]]
-    parts = {i: words(without_unit(name)) for i, name in names.items() if i not in taken}
-    found = (
-        [i for i, part in parts.items() if part and _TIME_NAMES.issuperset(part)]
-        or [i for i, part in parts.items() if _TIME_NAMES.intersection(part) - {"t"} and "per" not in part]
-        or [i for i in parts if all(map(_looks_like_date, sheet.columns[i]))]
-    )
-    found = [i for i in found if len(set(sheet.columns[i])) > 1] or found
-    # "prey time" and "predator time" are one name if each stands before the column that it mentions.
-    beside = {i: words(names[i + 1]) if i + 1 in names and i + 1 not in found else [] for i in found}
-    if len({frozenset(parts[i]).difference(beside[i]) for i in found}) != 1:
-        which = f"could be any of {listing(names[i] for i in found)}" if found else f"is none of {listing(sheet.names)}"
-        raise InputError(
-            f"{sheet.source}: going by the names, the time column {which}. Name it with time=. Times must run down "
-            "one column."
-        )
-    return found
+    origin: pd.Timestamp | None = None  # the date of time 0, if the times are days since one
 
 
 def read_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
-    """Each column as numbers. Dates become days."""
+    """Columns that each hold whole times, all of one kind."""
     cells = [cell for column in columns for cell in sheet.columns[column] if not is_missing(cell)]
     name = sheet.names[columns[0]]
-    if cells and all(isinstance(cell, dt.timedelta) for cell in cells):
+    if not cells:
+        return _read_numeric_times(sheet, columns)
+    if all(isinstance(cell, dt.timedelta) for cell in cells):  # of a DataFrame; a workbook's come as text
         spans = {c: pd.to_timedelta([None if is_missing(x) else x for x in sheet.columns[c]]) for c in columns}
         days = {column: np.asarray(span / _DAY) for column, span in spans.items()}
-        return TimeColumns(days, None, [f"{name!r} was read in days."])
-    mostly_dates = 2 * sum(map(_looks_like_date, cells)) >= len(cells)
-    if not cells or not (mostly_dates or all(map(_is_compact_date, cells))):
-        return _read_numeric_times(sheet, columns)
-    dates = {column: _read_dates(sheet, column) for column in columns}
+        return TimeColumns(days, name, "day", [f"{name!r} was read in days."])
+    if labelled := _read_labelled_times(sheet, columns):
+        return labelled
+    if are_durations(cells):
+        read = {column: sheet.hours(column) for column in columns}
+        notes = [*read[columns[0]][1], f"The times in {name!r} were read in hours, so rates are per hour."]
+        return TimeColumns({column: hours for column, (hours, _) in read.items()}, "hours", "hour", notes)
+    if 2 * sum(map(looks_like_date, cells)) >= len(cells) or all(map(is_compact_date, cells)):
+        return _since_first({column: read_dates(sheet, column) for column in columns}, "day", [name])
+    return _read_numeric_times(sheet, columns)
+
+
+def read_spread_time(sheet: Sheet, parts: Mapping[str, int]) -> TimeColumns:
+    """One time from its parts, under the column of the first."""
+    moments, unit = read_parts(sheet, parts)
+    column, names = next(iter(parts.values())), [sheet.names[i] for i in parts.values()]
+    if moments.dtype.kind == "M":
+        return _since_first({column: moments}, unit, names)
+    note = f"The times in {listing(names)} were added up in {unit}s, so rates are per {unit}."
+    return TimeColumns({column: moments.to_numpy()}, f"{unit}s", unit, [note])
+
+
+def _since_first(dates: Mapping[int, pd.Series], unit: str, names: list[str]) -> TimeColumns:
     moments = pd.concat(dates.values())
-    origin = moments.min()
+    first, last = moments.min(), moments.max()
+    if unit == "month":
+        times = {i: 12 * (x.dt.year - first.year) + x.dt.month - first.month for i, x in dates.items()}
+    else:
+        times = {i: (x - first) / _DAY / UNIT_LENGTHS[unit] for i, x in dates.items()}
+    start, end = (re.sub(r"-01$", "", spell(x)) if unit == "month" else spell(x) for x in (first, last))
     note = (
-        f"The dates in {name!r} run from {spell(origin)} to {spell(moments.max())}. They were turned into days since "
-        "the first, so rates are per day."
+        f"The dates in {listing(names)} run from {start} to {end}. They were turned into {unit}s since the first, so "
+        f"rates are per {unit}."
     )
-    return TimeColumns({column: np.asarray((found - origin) / _DAY) for column, found in dates.items()}, origin, [note])
+    values = {column: found.to_numpy(float) for column, found in times.items()}
+    if unit == "day":
+        return TimeColumns(values, names[0], unit, [note], first)
+    return TimeColumns(values, f"{unit}s since {start}", unit, [note])
+
+
+def _read_labelled_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns | None:
+    """Numbers that all carry one label, as in "Day 3" or "900s", are used as they stand."""
+    found = {}
+    for cell in {cell for column in columns for cell in sheet.columns[column] if not is_missing(cell)}:
+        if (pair := labelled_number(cell)) is None:
+            return None
+        found[cell] = pair
+    if len(labels := {label for label, _ in found.values()}) > 1:
+        return None
+    values = {i: np.array([found[x][1] if x in found else np.nan for x in sheet.columns[i]]) for i in columns}
+    name, unit = sheet.names[columns[0]], unit_of(labels.pop())
+    note = f"The times in {name!r} were read as their numbers" + f", so rates are per {unit}" * bool(unit) + "."
+    return TimeColumns(values, f"{unit}s" if unit else name, unit, [note])
 
 
 def _read_numeric_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
@@ -90,83 +100,15 @@ def _read_numeric_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
     times = {column: numbers for column, (numbers, _) in read.items()}
     notes = [note for _, found in read.values() for note in found]
     name, every = sheet.names[columns[0]], pd.Series(np.concatenate(list(times.values())))
+    if coded := decoded(sheet, columns[0], every.to_numpy()):
+        dates = {column: pd.to_datetime(pd.Series(numbers).map(coded[0])) for column, numbers in times.items()}
+        return _since_first(dates, "month" if coded[1] == "month" else "day", [name])
     named_as_dates = not {"date", "datum"}.isdisjoint(words(name))
     within_serials = _SERIALS[0] <= every.min() <= every.max() <= _SERIALS[1]
     if not (named_as_dates and within_serials):
-        return TimeColumns(times, None, notes)
+        return TimeColumns(times, name, unit_of(name), notes)
     origin = _SERIAL_ZERO + every.min() * _DAY
     notes.append(
         f"The numbers in {name!r} were taken for a spreadsheet's dates, and became days since {spell(origin)}."
     )
-    return TimeColumns({column: numbers - every.min() for column, numbers in times.items()}, origin, notes)
-
-
-def _looks_like_date(cell: Cell) -> bool:
-    return is_value(cell) and not is_number(cell)
-
-
-def _is_compact_date(cell: Cell) -> bool:
-    """Such as 20200325."""
-    return re.fullmatch(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", spell(cell)) is not None
-
-
-def _read_dates(sheet: Sheet, column: int) -> pd.Series:
-    cells = sheet.columns[column]
-    orders = list(_ORDERS)  # that every cell so far allows
-    readings: dict[Cell, dict[str, dt.datetime | None]] = {}
-    for row, cell in enumerate(cells):
-        if cell not in readings and not is_missing(cell):
-            readings[cell] = {order: _date(cell, order) for order in orders}
-            orders = [order for order in orders if readings[cell][order]]
-            if not orders:
-                raise _date_error(sheet, row, column, "is not a date, or not in the form of those above it")
-    for cell, meanings in readings.items():
-        if len(options := sorted({spell(meanings[order] or "") for order in orders})) > 1:
-            doubt = f"may be {' or '.join(options)}, and no other cell settles it"
-            raise _date_error(sheet, cells.index(cell), column, doubt)
-    dates = pd.Series([readings[c][orders[0]] if c in readings else None for c in cells], dtype="datetime64[us]")
-    spans_decades = dates.max() - dates.min() > _CENTURY_DOUBT
-    has_true_dates = any(isinstance(cell, dt.datetime) for cell in readings)
-    for cell in (cell for cell in readings if isinstance(cell, str)):
-        if spans_decades and not re.search(r"\d{4}", spell(cell)):
-            raise _date_error(sheet, cells.index(cell), column, "does not say which century it is in")
-        # A spreadsheet of another country leaves 25/03/2020 as text, but turns 04/03/2020 into the wrong date.
-        if has_true_dates and len(orders) < len(_ORDERS):
-            raise _date_error(
-                sheet, cells.index(cell), column, "is text among dates, whose day and month may be swapped"
-            )
-    return dates
-
-
-def _date_error(sheet: Sheet, row: int, column: int, fault: str) -> InputError:
-    cell = spell(sheet.columns[column][row])
-    return InputError(f"{sheet.locate(row, column)}: {cell!r} {fault}. Write dates as year-month-day, like 2020-03-25.")
-
-
-def _date(cell: Cell, order: str) -> dt.datetime | None:
-    """The cell's date if its parts come in this order; a date that shows its own order ignores `order`."""
-    try:
-        date = cell if isinstance(cell, dt.datetime) else _parse(spell(cell), order)
-    except (ValueError, OverflowError):
-        return None
-    return date.astimezone(dt.UTC).replace(tzinfo=None) if date.tzinfo else date
-
-
-def _parse(text: str, order: str) -> dt.datetime:
-    if _is_compact_date(text) or re.fullmatch(r"\d{4}-\d\d", text):
-        return parser.isoparse(text)
-    if match := _NUMERIC_DATE.fullmatch(text):
-        first, mark, second, third, clock = match.groups()
-        part = dict(zip("ymd" if len(first) == 4 else order, (first, second, third), strict=True))
-        if mark == "." and order != "dmy" and len(first) < 4:
-            raise ValueError("dates with points begin with the day or the full year")
-        year = "%Y" if len(part["y"]) == 4 else "%y"
-        day = dt.datetime.strptime("{y} {m} {d}".format(**part), f"{year} %m %d")
-        return parser.parse(clock, default=day) if clock else day
-    if not (is_value(text) and re.search("[a-z]{3}", text, re.IGNORECASE)):
-        raise ValueError("no month is named")
-    if match := re.fullmatch(r"(\d\d?)[- /]([a-z]{3})[a-z]*[- /](\d\d)", text, re.IGNORECASE):
-        return dt.datetime.strptime(" ".join(match.groups()), "%d %b %y")
-    if not re.search(r"\d{4}", text):
-        raise ValueError("no year is given")
-    return parser.parse(text, default=dt.datetime(2000, 1, 1))
+    return TimeColumns({i: numbers - every.min() for i, numbers in times.items()}, name, "day", notes, origin)

@@ -18,15 +18,6 @@ LONG = "day,species,count\n0,prey,30\n1,prey,47.5\n3,prey,70\n0,predator,4\n1,pr
 LAKES = "day,Lake,N\n0,Erie,1\n1,Erie,2\n0,Huron,3\n1,Huron,4\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text, observables=("N",), **options):
-        (tmp_path / "counts.csv").write_text(text, encoding="utf-8")
-        return read_counts(tmp_path / "counts.csv", observables, **options)
-
-    return read
-
-
 def tidy(counts):
     return list(counts.table[["time", "observable", "value"]].itertuples(index=False, name=None))
 
@@ -111,9 +102,9 @@ def test_clocks_zones_serials_and_typed_dates_are_read(read):
         ("date,N\n4 Mar,1\n5 Mar,2\n", {"time": "date"}, "row 2"),
         ("day,N\n0,1\n,2\n", {}, "row 3, column 'day': the row has a count but no time"),
         ("day,N\n0,1\n1,-999\n", {}, "row 3, column 'N': -999 looks like a code"),
-        ("year,month,N\n2020,12,1\n2021,1,2\n", {}, "could be any of 'year', 'month'"),
+        ("day,hours,N\n0,0,1\n2,48,2\n", {}, "could be any of 'day', 'hours'"),
         ("x,N\n0,1\n", {}, "Name it with time="),
-        ("species,0,1\nN,5,6\n", {}, "Times must run down one column"),
+        ("species,0,1\nN,5,6\n", {}, "begin that row with 'time'"),
         ("day,a,b\n0,1,2\n", {}, "names none of the model's 'N'"),
         ("day,N (log),b\n0,1,2\n", {}, "names none"),
         ("day,N,N\n0,1,2\n", {}, "columns B .* and C .* could each hold 'N'"),
