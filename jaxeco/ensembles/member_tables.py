@@ -79,6 +79,12 @@ def _is_known(model: Model, name: object) -> bool:
     return bool(model.traced.params.positions(str(name)) or model.traced.states.positions(str(name)))
 
 
+def _as_in_model(model: Model, name: str) -> str:
+    """A file's header in another letter case means the model's name, if only one is like it."""
+    alike = [known for known in (*model.params, *model.states) if known.casefold() == name.casefold()]
+    return alike[0] if len(alike) == 1 and not _ROW_NAMES.fullmatch(name) else name
+
+
 def _columns(model: Model, draws: object) -> tuple[Mapping[str, object], dict[str, np.ndarray]]:
     """The columns that set values, not yet checked, and those that only label the rows."""
     if isinstance(draws, str | os.PathLike | pd.DataFrame):
@@ -115,7 +121,8 @@ def _of_frame(frame: pd.DataFrame) -> list[tuple[str, np.ndarray]]:
 
 def _of_file(model: Model, path: str | os.PathLike[str]) -> list[tuple[str, np.ndarray]]:
     sheet, columns = read_sheet(path, expected=[*model.params, *model.states]), []
-    for i, name in enumerate(sheet.names):
+    for i, header in enumerate(sheet.names):
+        name = _as_in_model(model, header) if sheet.is_numeric(i) else header
         known = _is_known(model, name)
         values = sheet.numbers(i) if known or sheet.is_numeric(i) else np.array(sheet.labels(i))
         if known and np.isnan(values).any():
