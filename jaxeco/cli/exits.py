@@ -8,6 +8,7 @@ import click
 from jaxeco.cli.model_file import line_in_users_code
 from jaxeco.errors import InputError
 from jaxeco.interrupts import insistent_interrupts
+from jaxeco.tables.arguments import command_line
 
 FAILED = 1
 WRONG_CALL = 2
@@ -17,7 +18,7 @@ INTERRUPTED = 130  # What a shell reports for SIGINT.
 class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> object:
         try:
-            with insistent_interrupts():
+            with insistent_interrupts(), command_line():
                 result = super().invoke(ctx)
             sys.stdout.flush()
             return result

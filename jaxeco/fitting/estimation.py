@@ -42,9 +42,9 @@ def fit(
     priors: Mapping[str, str] | None = None,
     errors: str = "lognormal",
     sigma: SigmaChoice = None,
-    observe: Mapping[str, str] | None = None,
+    observe: Mapping[str, str | Sequence[str]] | None = None,
     observables: ObservableFunctions = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     sheet: str | int | None = None,
@@ -63,7 +63,7 @@ def fit(
 
     Args:
         model: the model, with or without delays.
-        data: a path to a CSV, TSV or xlsx file, a DataFrame or a Dataset, wide or long.
+        data: a path to a text file or a workbook, a DataFrame or a Dataset, wide or long.
         free: the parameters and states (their starting values) to estimate; by default all.
         params, y0: guesses for what is free, and values for what is not. A list gives one per experiment.
         fixed: names to take out of `free`.
@@ -73,10 +73,11 @@ def fit(
         errors: `"lognormal"`, `"normal"`, `"poisson"` or `"negbin"`.
         sigma: the size of the errors. By default one is estimated; `"each"` estimates one per observable, and a
             number, or a dict of them by observable, fixes it.
-        observe: state or observable -> its column, or its label in a long table, where the names differ.
+        observe: state or observable -> its column, or its label in a long table, where the names differ. A
+            list gives one for each experiment.
         observables: name -> `function(t, y, p)`, for what was counted if that is not a state or a species.
-        time, by, where, sheet: the column of times, the columns that tell experiments apart, column -> the value
-            of the rows to keep, and the sheet of a workbook; each only if the default is not right.
+        time, by, where, sheet: the column of times (or its parts), the columns that tell experiments apart,
+            column -> the value of the rows to keep, and the sheet of a workbook; each only if the default is not right.
         separate: parameters to estimate for each experiment by itself.
         shared: states whose starting value is the same in every experiment.
         absent: the species that were left out, or experiment -> those. By default, a species that was counted is
@@ -112,6 +113,7 @@ def fit(
         by=by,
         where=where,
         parameters=model.traced.params.entries,
+        free=free or (),
         sheet=sheet,
     )
     problem = problem_of(model, known, counts, settings)

@@ -32,9 +32,9 @@ def log_likelihood(
     y0: Overrides = None,
     errors: str = "lognormal",
     sigma: SigmaChoice = None,
-    observe: Mapping[str, str] | None = None,
+    observe: Mapping[str, str | Sequence[str]] | None = None,
     observables: ObservableFunctions = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     by: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     sheet: str | int | None = None,
@@ -59,6 +59,7 @@ def log_likelihood(
         by=by,
         where=where,
         parameters=model.traced.params.entries,
+        free=list(params) if isinstance(params, Mapping) else (),
         sheet=sheet,
     )
     design = design_of(model, known, counts, absent, t0)

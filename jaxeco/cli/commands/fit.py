@@ -27,13 +27,14 @@ if TYPE_CHECKING:
     from jaxeco.fitting.uncertainty.draws import Draws
     from jaxeco.fitting.uncertainty.profiles import Profiles
 
-HELP = """Fit MODEL to the counts in DATA, a CSV, TSV or xlsx file.
+HELP = """Fit MODEL to the counts in DATA, a text file or a workbook.
 
 MODEL is a name from `jaxeco models`, or file.py, or file.py:name. By default every parameter and starting value is
 estimated, by least squares on the logs of the counts.
 
 \b
   prey=Hare         matches a state to a column, where their names differ
+  N=A1,A2 N=A1:H12  or to several columns, each an experiment
   K=1100            gives a guess, or the value of what is not free
 
 \b
@@ -61,7 +62,7 @@ class _WithData(click.Command):
 @click.option("--errors", default="lognormal", metavar="KIND", help="lognormal (default), normal, poisson or negbin.")
 @click.option("--sigma", metavar="NUMBER|each", help="The size of the errors, or estimate one for each series.")
 @click.option("--observe", multiple=True, metavar="STATE=COLUMN", help="For a column whose name is a number.")
-@click.option("--time", metavar="COLUMN", help="The column of times.")
+@click.option("--time", metavar="COLUMN", help="The column of times, or its parts, as in Year,Month.")
 @click.option("--by", multiple=True, metavar="COLUMN", help="A column that tells experiments apart; '' pools all.")
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
 @click.option("--sheet", help="The sheet of a workbook, by name or number.")
