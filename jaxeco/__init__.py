@@ -12,7 +12,7 @@ runtime.configure()
 moved.keep_former_modules()
 
 if TYPE_CHECKING:
-    from jaxeco import draws, measures, mechanisms, models, plot
+    from jaxeco import draws, measures, mechanisms, models, noise, plot
     from jaxeco.ensembles.ensemble import ensemble
     from jaxeco.ensembles.global_sensitivity import screening, sobol_indices
     from jaxeco.ensembles.sensitivities import sensitivity
@@ -83,6 +83,7 @@ __all__ = [
     "measures",
     "mechanisms",
     "models",
+    "noise",
     "plot",
     "save",
     "scan",
@@ -94,7 +95,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("draws", "measures", "mechanisms", "models", "plot"):
+    if name in ("draws", "measures", "mechanisms", "models", "noise", "plot"):
         return importlib.import_module(f"jaxeco.{name}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"jaxeco.{_HOMES[name]}"), name)

@@ -24,6 +24,7 @@ class Status(IntEnum):
     NO_DERIVATIVE = 13
     UNCLEAR_SWITCH = 14
     EVENTS_PILE_UP = 15
+    BELOW_ZERO = 16
 
     @property
     def meaning(self) -> str:
@@ -48,6 +49,7 @@ _MEANINGS = {
     Status.NO_DERIVATIVE: "a fold, a kink or chaos leaves no derivative here; compare values instead",
     Status.UNCLEAR_SWITCH: "a condition on the time stays too near its threshold to tell when it holds; simplify it",
     Status.EVENTS_PILE_UP: "a pulse was set off ever more often, without end; make it move the state off its threshold",
+    Status.BELOW_ZERO: "an abundance went below zero; make its noise shrink with it, or give the model extinction=",
 }
 
 
@@ -65,3 +67,4 @@ class Kind(IntEnum):
     APERIODIC = 2
     UNBOUNDED = 3
     UNDECIDED = 4
+    STOCHASTIC = 5  # a stationary law under noise

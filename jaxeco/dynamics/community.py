@@ -9,13 +9,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxeco.dynamics.time_dependence import rates_over_time
 from jaxeco.integrate import conservation
-from jaxeco.integrate.records import History, InitialCondition, RunConstants
+from jaxeco.integrate.records import Chance, History, InitialCondition, RunConstants
 from jaxeco.integrate.stepper import Method, Stepper
+from jaxeco.numerics.batched import int32
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member
 
 STEPS_PER_PERIOD = 16  # at least, so that a run at rest does not leap over a season
 _LONGEST_STEP = 1e6  # in time scales: a pure decay in logs would allow any step at all
+
+# Of an interval between draws of noise, in time scales per fourth root of rtol. By default both give about 0.2, at
+# which a stationary variance is off by a third of a percent.
+_REACH, _LONG_RUN_REACH, _LONGEST_REACH = 20.0, 40.0, 1.0
 
 
 class Community(NamedTuple):
@@ -58,6 +63,16 @@ def initial_condition(method: Method, history: History, like: InitialCondition |
     return method.kind.initial_condition(method, method.equations.encode(history.start)[0], jnp.zeros(()), like)
 
 
+def chance_of(equations: Equations, member: Member, reach: float = _REACH) -> Chance | None:
+    """The bias of a grid goes with the square of its step, and so with the root of `rtol`."""
+    if equations.noise is None:
+        return None
+    seed, replicate, base_step = member.sampling[:3]
+    return Chance(
+        seed, replicate, int32(0), base_step, int32(-1), jnp.minimum(reach * member.rtol**0.25, _LONGEST_REACH)
+    )
+
+
 def run_constants(
     method: Method, community: Community, presence: Presence, longest_step: ArrayLike = _LONGEST_STEP
 ) -> RunConstants:
@@ -70,9 +85,16 @@ def run_constants(
     if method.conserves:
         start, present = community.own_start(method), ~community.absent
         stabilisation = conservation.stabilisation(equations, member.params, start, present, presence.time_scale)
-    tolerances, longest = (member.rtol, member.atol), jnp.asarray(longest)
+    tolerances, longest = (method.kind.step_tolerance(equations, member.rtol), member.atol), jnp.asarray(longest)
     return RunConstants(
-        member.params, presence.sign, presence.live, *tolerances, longest, stabilisation, presence.history
+        member.params,
+        presence.sign,
+        presence.live,
+        *tolerances,
+        longest,
+        stabilisation,
+        presence.history,
+        chance=chance_of(equations, member, _LONG_RUN_REACH),
     )
 
 
@@ -109,6 +131,8 @@ def presence_at_start(method: Method, community: Community) -> Presence:
     live = ~community.absent & (sign != 0)
     stepper = method.stepper(RunConstants(member.params, sign, live, member.rtol, member.atol, jnp.asarray(jnp.inf)))
     has_inflow = jnp.any(rates_over_time(stepper, z)[0] != 0, axis=0) | stepper.changed_by_pulses(z)
+    if equations.noise is not None:
+        has_inflow |= equations.noise.own_orders <= 0
     stays_empty = (history.start == 0) & ~history.scripted & ~has_inflow
     for species in equations.groups:
         live &= ~(species & jnp.all(stays_empty | ~species))

@@ -30,7 +30,7 @@ from jaxeco.studies.provenance import provenance, request, source_of
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model
 from jaxeco.system.members import LOOSEST_RTOL, Overrides, gather
-from jaxeco.system.model import with_solver
+from jaxeco.system.model import with_sampling, with_solver
 from jaxeco.system.solvers import SolverChoice
 
 # An ensemble is cut into this many chunks or more, unless they would be too short to keep the cores busy.
@@ -61,6 +61,8 @@ def ensemble(
     client: ClientChoice = None,
     precision: str | None = None,
     chunk_size: int | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> xr.Dataset:
     """A measure of the model for every member of the draws.
 
@@ -82,6 +84,9 @@ def ensemble(
         client: a `dask.distributed.Client`, or a scheduler's address, whose workers do the work.
         precision: `"single"` or `"double"`; by default JAX's setting, which is double.
         chunk_size: how many members are saved, or sent to a worker, at a time. It changes no result.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
+        replicates: how often to measure each member, with independent noise, along the dimension `replicate`.
 
     Returns:
         A Dataset along `member`, with the draws as coordinates. `status` holds the first failure among a member's
@@ -94,6 +99,7 @@ def ensemble(
         >>> je.ensemble(decay, {"d": [1, 100]}, last).log_N.values.round(6).tolist()
         [-10.0, -1000.0]
     """
+    model = with_sampling(model, seed, duration)
     check_client(client)
     check_out(out, overwrite=overwrite)
     with in_precision(precision, with_solver(model, solver)) as model:

@@ -23,6 +23,7 @@ from jaxeco.studies.provenance import flags, provenance, source_of
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.members import LOOSEST_RTOL, Overrides, gather
+from jaxeco.system.model import with_sampling
 
 # A derivative that changes by this share, when the values move by the root of the rounding error, has a jump.
 _JUMP = 0.1
@@ -52,6 +53,8 @@ def sensitivity(
     wrt: str | Iterable[str] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> xr.Dataset:
     """How a measure responds to each parameter, by implicit differentiation.
 
@@ -64,6 +67,8 @@ def sensitivity(
         wrt: the parameters, entries such as `"A[0,1]"`, or starting values to vary; by default every parameter.
         rtol: for every question that the measure asks without one of its own.
         atol: likewise.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Returns:
         A Dataset along `parameter` with `derivative`, `elasticity` (d log measure / d log parameter) and `status`,
@@ -77,6 +82,7 @@ def sensitivity(
         >>> (found.elasticity.values.round(9) + 0).tolist()
         [1.0, 0.0]
     """
+    model = with_sampling(model, seed, duration)
     members, shape = gather(model, params, y0, rtol=LOOSEST_RTOL if rtol is None else rtol, atol=atol)
     if is_traced(members):
         raise InputError("sensitivity cannot be put under jit, vmap or grad; apply jax.hessian to the measure itself")
@@ -88,7 +94,7 @@ def sensitivity(
         raise InputError("the batch is empty; give at least one value of each parameter")
     wanted = {Layout.array_of(key) for key in [*entries, *(y0 or {})]}
     starts = {name: x for name, x in zip(model.traced.starts, members.start, strict=True) if name in wanted}
-    values: NamedArrays = dict(zip(model.params, members.params, strict=True)) | starts
+    values: NamedArrays = dict(zip(model.params, members.params, strict=False)) | starts
     bound = bind(model, measure, {}, {"rtol": rtol, "atol": atol})
 
     slopes = _derivatives(bound, values, entries)

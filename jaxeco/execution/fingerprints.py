@@ -38,7 +38,11 @@ def unseen(hashed: str) -> str:
 
 def untraced(model: Model) -> tuple[Any, ...]:
     """The model's Python functions, if they hold something that its own fingerprint misses, such as a callback."""
-    return () if model.traced.equations.transparent else (model.rates, model.history, model.stages, model.pulses)
+    return (
+        ()
+        if model.traced.equations.transparent
+        else (model.rates, model.history, model.stages, model.pulses, model.diffusion)
+    )
 
 
 class _ValueHasher:
@@ -86,7 +90,7 @@ class _ValueHasher:
             return str(value.dtype), value.shape
         if isinstance(value, Model):
             given = value.params, value.states, value.species, value.domains, name_of(value.traced.solver)
-            return value.traced.equations.fingerprint, *given, untraced(value)
+            return value.traced.equations.fingerprint, *given, value.traced.seed, value.traced.duration, untraced(value)
         if isinstance(value, Mapping | list | tuple):
             own = () if _is_installed(type(value).__module__) else (type(value), getattr(value, "__dict__", None))
             return *own, *(value.items() if isinstance(value, Mapping) else value)

@@ -52,7 +52,7 @@ MemberFunction = Callable[[NamedArrays], NamedArrays]  # from one member's draws
 Tolerances = Mapping[str, float | None]  # `rtol` and `atol`, for each question that has none of its own
 
 # By question, the fields of its answer that are the same for every member, and so lack the batch axes.
-_SHARED_FIELDS = {"simulate": ("t",)}
+_SHARED_FIELDS = {"simulate": ("t",), "extinction_risk": ("t",)}
 # Each batched question costs `_in_turn` one more pass over the function, so any after these are asked singly.
 _MOST_PAUSES = 8
 

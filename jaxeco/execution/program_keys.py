@@ -82,7 +82,7 @@ def _spelt(value: object) -> str:
     kind = type(value)
     if value is None or kind in (bool, int, float, str, bytes) or isinstance(value, np.dtype | np.number | np.bool_):
         return repr(value)
-    if type(value) is Equations and value.transparent:
+    if isinstance(value, Equations) and value.transparent:
         return value.program_key
     if isinstance(value, tuple):
         return f"({','.join(map(_spelt, value))})"

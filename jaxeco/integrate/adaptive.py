@@ -91,11 +91,6 @@ class AdaptiveStepper(Stepper):
         # The second term is zero, but carries the derivative.
         return self.flat(state.z) + jnp.nan_to_num(self.flat(state.dz)) * (t - state.t)
 
-    def shift_and_scale(self, entries: Array, factor: Array) -> tuple[Array, Array]:
-        """What multiplying the densities at `entries` by `factor` does to the coordinates."""
-        is_log = self.equations.is_log
-        return jnp.where(entries & is_log, jnp.log(factor), 0), jnp.where(entries & ~is_log, factor, 1)
-
     def rescale(self, state: SolverState, entries: Array, factor: Array) -> SolverState:
         shift, scale = self.shift_and_scale(entries, factor)
         z, dz = self.flat(state.z) * scale + shift, self.flat(state.dz) * scale

@@ -4,7 +4,7 @@ A solver's state has always had the events at its own time. Each such step's len
 event's time, so derivatives with respect to when it happens are right.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -78,6 +78,18 @@ class WithEvents(Stepper):
         h = jnp.where(active & trial.is_accurate & ~take, lax.stop_gradient(share * trial.h), moved.h)
         return self._after_events(moved._replace(h=h), times, take), trial, take
 
+    def displaced(
+        self, state: SolverState, z: Array, dips: Array | None, *, changed: Array, jumped: Array
+    ) -> SolverState:
+        dead = state.events.dead
+        if self.mortality is not None and dips is not None:
+            z, dead = self.mortality.set_extinct(
+                z, jnp.zeros_like(z), dead | self.mortality.is_below(dips), falling=False
+            )
+        before = state.events._replace(z=jnp.where(z != self.flat(state.z), z, state.events.z), dead=dead)
+        survivors: Any = super(WithEvents, self._without(dead))
+        return survivors.displaced(state._replace(events=before), z, dips, changed=changed, jumped=jumped)
+
     def changed_by_pulses(self, z: Array) -> Bool[Array, " n"]:
         changed = [after_pulse(self, effect, jnp.zeros(()), z) != z for effect in self.events.effects]
         return ~self.equations.is_log & jnp.array([jnp.zeros(z.shape, bool), *changed]).any(axis=0)
@@ -99,7 +111,7 @@ class WithEvents(Stepper):
         return self._changed(live=self.layout.split(self.constants.live & ~self.mortality.entries(dead)))
 
     def _share_before_extinction(self, state: SolverState, trial: TrialStep) -> Array | int:
-        if self.mortality is None:
+        if self.mortality is None or self.equations.is_discrete:
             return 1
         before, after = (self.mortality.margin(self.flat(each.z), self.flat(each.dz)) for each in (state, trial))
         share = self.mortality.share_to_take(*lax.stop_gradient((before, after, trial.h)), ~state.events.dead)

@@ -38,6 +38,9 @@ class Mortality:
         slope = jnp.sum(jnp.where(self._stages, jax.nn.softmax(logs, axis=1) / size * dz, 0), axis=1)
         return Margin(jnp.where(has_threshold, level, -DEAD), slope)
 
+    def is_below(self, log_totals: Array) -> Bool[Array, " species"]:
+        return log_totals < jnp.log(self._thresholds)
+
     def share_to_take(self, before: Margin, after: Margin, h: Array, alive: Array) -> Array:
         """1 if a step passes no threshold by more than the tolerance; else the share of it to try instead."""
         return jnp.min(jnp.where(alive, share_to_take(before, after, h, self._tolerance, _LONGEST_AIM), 1))

@@ -7,7 +7,7 @@ belongs to the kind of model, and no other code looks inside it.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from jaxeco.integrate.conservation import Stabilisation
 from jaxeco.symbolic.layout import Leaves
@@ -21,6 +21,17 @@ class History(NamedTuple):
 
     start: Float[Array, " n"]
     scripted: Bool[Array, " n"]  # entries that followed the model's history function; the rest were constant
+
+
+class Chance(NamedTuple):
+    """What decides the noise of a run."""
+
+    seed: UInt32[Array, " 2"]
+    replicate: Array
+    stream: Array  # each run of a question has its own
+    base_step: Array  # of the grid, which a run halves `level` times
+    level: Array  # below zero, as often as the rates need at the time
+    reach: Array  # the longest interval of the grid, in time scales of the rates
 
 
 class RunConstants(NamedTuple):
@@ -38,6 +49,7 @@ class RunConstants(NamedTuple):
     # A run in the user's own time has a beginning, before which no pulse comes, and species can die out in it.
     # A run that looks for the long-run behaviour has neither, and leaves this None.
     extinction_thresholds: Float[Array, " species"] | None = None
+    chance: Chance | None = None
 
 
 class InitialCondition(NamedTuple):
@@ -46,6 +58,7 @@ class InitialCondition(NamedTuple):
     rows: Float[Array, "rows n"]  # coordinates, oldest first
     t: Array
     extra: PyTree = None
+    noise: PyTree = None  # of the run that this goes on from; without it, the environment is drawn afresh
 
     @property
     def z(self) -> Float[Array, " n"]:
@@ -68,6 +81,7 @@ class SolverState(NamedTuple):
     sliding: PyTree = None  # to `WithSliding`
     triggers: PyTree = None  # to `WithTriggers`
     events: PyTree = None  # to `WithEvents`
+    noise: PyTree = None  # to `WithNoise`
 
 
 class TrialStep(NamedTuple):

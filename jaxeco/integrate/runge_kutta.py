@@ -61,6 +61,13 @@ def dop853() -> Tableau:
     return Tableau(a, c, 12, _table(coefficients.DOP853_ERRORS, 16), curve[1:])
 
 
+@cache
+def three_eighths() -> Tableau:
+    """Kutta's 3/8 rule with an estimate of order 3 (Hairer, Nørsett & Wanner 1993, II.4), for short steps."""
+    a = np.array([[0, 0, 0, 0, 0], [8, 0, 0, 0, 0], [-8, 24, 0, 0, 0], [24, -24, 24, 0, 0], [3, 9, 9, 3, 0]]) / 24
+    return Tableau(a, a.sum(axis=1), 4, np.array([[1, -3, 3, 3, -4]]) / 24, None, order=4)
+
+
 @jax.jit
 def _stored(x: Array) -> Array:
     """`x`, worked out only once. XLA would repeat a stage's arithmetic within every later stage, but never repeats

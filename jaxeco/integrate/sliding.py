@@ -253,7 +253,7 @@ class WithSliding(AdaptiveStepper):
         if not self._has_steady_mix:
             return super().exponents(z, size, differentiated)
         found = super().exponents(
-            z, size, min(differentiated + 1, self.exponent_count(z.size)) if differentiated else 0
+            z, size, min(differentiated + 1, self.exponent_count(self.equations, z.size)) if differentiated else 0
         )
         added = self._root_off_surface(z)
         gaps = jnp.nan_to_num(jnp.abs(found.roots - added), nan=jnp.inf, posinf=jnp.inf)

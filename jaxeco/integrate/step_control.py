@@ -52,5 +52,6 @@ def halving_ratio(order: int) -> float:
 def step_factor(ratio: Array, order: int) -> Array:
     """The usual I-controller. Single precision is plenty, and square roots are much quicker than a log."""
     ratio = lax.stop_gradient(ratio).astype(jnp.float32) + 1e-30
-    root = jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))) if order == 8 else jnp.exp(jnp.log(ratio) / order)
+    fourth = jnp.sqrt(jnp.sqrt(ratio))
+    root = fourth if order == 4 else jnp.sqrt(fourth) if order == 8 else jnp.exp(jnp.log(ratio) / order)
     return jnp.clip(_SAFETY / root, _MOST_SHRINKING, _MOST_GROWTH).astype(precision.real())

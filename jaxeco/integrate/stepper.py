@@ -18,8 +18,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from jaxeco.integrate.crossings import Margin, cubic_between
 from jaxeco.integrate.records import History, InitialCondition, RestartCheck, RunConstants, SolverState, TrialStep
 from jaxeco.numerics import precision
+from jaxeco.numerics.batched import select
 from jaxeco.status import Status
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
@@ -34,6 +36,9 @@ _LARGEST_UNROLLED = 250
 _OPERATIONS_PER_STATE = 10  # that the step itself adds
 
 
+_PLACES_IN_STEP = 9  # at which its least value is looked for
+
+
 class Question(Enum):
     """What can be asked of a model. The values are for messages."""
 
@@ -43,6 +48,7 @@ class Question(Enum):
     ATTRACTOR = "attractors"
     INVASION = "invasion rates"
     MECHANISMS = "mechanisms of coexistence"
+    NICHES = "niche differences, isoclines or rules of dominance"
 
 
 class Shortcut(Enum):
@@ -53,6 +59,7 @@ class Shortcut(Enum):
     CYCLE_ADJOINT = auto()  # take a gradient by replaying one lap backwards
     LOTKA_VOLTERRA = auto()  # solve a community with quadratic rates by linear algebra
     CONSERVED_TOTALS = auto()  # read conservation laws from the rates
+    LAP_MATRIX = auto()  # find the growth of an invader's stages on a cycle as an eigenvalue; see `rare_growth_over`
 
 
 @dataclass(frozen=True)
@@ -101,6 +108,11 @@ class Spectrum(NamedTuple):
 
     roots: Complex[Array, " k"]  # rightmost first, then NaN for each held entry and conserved total
     scale: Array  # the size of the Jacobian
+    multipliers: Complex[Array, " k"] | None = None  # of a map, whose logs the roots are
+
+    @property
+    def reported(self) -> Complex[Array, " k"]:
+        return self.roots if self.multipliers is None else self.multipliers
 
     @property
     def leading(self) -> Array:
@@ -120,6 +132,8 @@ class Shooting(NamedTuple):
     # the rest (the Newton-Picard method), and this many laps first turn its directions towards those modes.
     aligning_laps: int = 0
     direction_size: float = 1.0  # of the displacements whose error counts in the step control
+    is_eager: bool = True  # it is tried as soon as laps stop paying, and not only after a whole epoch
+    first_allowed_miss: float = 0.1  # see `Search.allowed_miss`
 
     @property
     def is_complete(self) -> bool:
@@ -138,6 +152,8 @@ class Stepper(ABC):
     is_costly: ClassVar[bool] = True  # a long-run question takes a second, and not a millisecond
     interpolates: ClassVar[bool] = False  # `z_at` takes any time within the last step
     starting_steps: ClassVar[int] = 0  # that a run may spend before it gets going, on the breakpoints of its history
+    # Error control keeps a step's growth below about e^2, so this many cannot lift a trace into significance.
+    steps_between_rescaling: ClassVar[int] = 32
     shooting: ClassVar[Shooting] = Shooting()
     # The history may fix a conserved quantity that the steady rates do not show, and so pick one of many equilibria.
     history_may_matter: ClassVar[bool] = True
@@ -165,6 +181,11 @@ class Stepper(ABC):
     def first_options(cls, *, may_retry: bool, restarts: bool) -> Options:
         """The cheapest options that may do. `restarts` says that runs will go on from where others ended."""
         return Options()
+
+    @classmethod
+    def step_tolerance(cls, equations: Equations, rtol: Array) -> Array:
+        """The relative error allowed in a step, given the user's `rtol`."""
+        return rtol
 
     @classmethod
     def history(
@@ -215,6 +236,11 @@ class Stepper(ABC):
     def densities(self, z: Leaves) -> Leaves:
         return self.equations.densities(self.states_of(z), self.sign, self.live)
 
+    def shift_and_scale(self, entries: Array, factor: Array) -> tuple[Array, Array]:
+        """What multiplying the densities at `entries` by `factor` does to the coordinates."""
+        is_log = self.equations.is_log
+        return jnp.where(entries & is_log, jnp.log(factor), 0), jnp.where(entries & ~is_log, factor, 1)
+
     # Stepping
 
     @abstractmethod
@@ -258,6 +284,32 @@ class Stepper(ABC):
     def after_jump(self, state: SolverState, jumped: Array) -> SolverState:
         """Called where an event may have changed the coordinates."""
         return state
+
+    def displaced(
+        self, state: SolverState, z: Array, dips: Array | None, *, changed: Array, jumped: Array
+    ) -> SolverState:
+        """The state after noise has `changed` the parameters, or moved it to `z`. `dips` are of the mortal species."""
+        state = state._replace(z=(*self.layout.split(z), *state.z[len(self.layout.names) :]))
+        return self.after_jump(
+            state._replace(dz=select(changed, self.rate_at(state, state.t, state.z), state.dz)), jumped
+        )
+
+    def lowest_totals(self, old: SolverState, trial: TrialStep, new: SolverState, groups: np.ndarray) -> Array:
+        """The log of the least total that each group of entries had during a step, and after any events at its end."""
+        is_log, sign = self.equations.is_log, self.constants.sign
+
+        def log_totals(z: Array) -> Array:
+            plain = jnp.log(jnp.maximum(jnp.where(is_log, 1, z), precision.tiny()))
+            return jax.nn.logsumexp(
+                jnp.where(groups, jnp.where(is_log, jnp.where(sign > 0, z, -jnp.inf), plain), -jnp.inf), axis=1
+            )
+
+        lowest = log_totals(self.flat(new.z))
+        if self.equations.is_discrete:
+            return lowest
+        first, last = (Margin(self.flat(each.z), self.flat(each.dz)) for each in (old, trial))
+        within = cubic_between(first, last, trial.h, jnp.linspace(0, 1, _PLACES_IN_STEP)[1:, None])
+        return jnp.fmin(lowest, jax.vmap(log_totals)(within).min(axis=0))
 
     def jumps_made(self, state: SolverState) -> Array | None:
         """How often the state has set off a jump in itself or in its rates; None if it never can."""
@@ -358,9 +410,14 @@ class Stepper(ABC):
         return True
 
     @classmethod
-    def exponent_count(cls, dimension: int) -> int:
+    def exponent_count(cls, equations: Equations, dimension: int) -> int:
         """How many exponents are reported of a steady state with this many free entries."""
         return dimension
+
+    @classmethod
+    def oscillatory_bifurcation(cls, frequency: float) -> str:
+        """The name of the point at which an exponent crosses over with this imaginary part."""
+        return "hopf"
 
     def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:
         """For displacements of the live entries. The first `differentiated` of them carry derivatives."""
@@ -390,6 +447,10 @@ class Stepper(ABC):
         """The same rate. `plain_z` is the same state without derivatives."""
         raise NotImplementedError
 
+    def rare_growth_over(self, initial: InitialCondition, duration: Array, active: Array) -> Array:
+        """The same on a cycle of the residents, with derivatives."""
+        raise NotImplementedError
+
     def first_directions(self, initial: InitialCondition) -> Float[Array, "m rows n"]:
         """The displacements of an initial condition that Newton's method on the return map starts with."""
         return (jnp.eye(self.layout.size) * self.constants.live)[:, None, :]
@@ -397,3 +458,34 @@ class Stepper(ABC):
     def any_direction(self, initial: InitialCondition) -> Float[Array, "rows n"]:
         """A smooth displacement with a part along every slow mode."""
         return self.first_directions(initial).sum(axis=0)
+
+    # Noise. A kind needs none of these, since `WithNoise` has them.
+
+    @classmethod
+    def has_grid(cls, equations: Equations) -> bool:
+        """Whether noise is drawn on a grid of times, whose step biases the results."""
+        return False
+
+    def with_fixed_grid(self, z: Array, finer: int = 0) -> Self:
+        """With the grid that suits the state `z` throughout, halved `finer` times more."""
+        return self
+
+    def params_at(self, state: SolverState) -> Leaves:
+        """The parameters, followed by the present environment."""
+        return self.constants.params
+
+    def memory(self, z: Array) -> Array:
+        """A time over which the environment, or a lag, ties the future to the past."""
+        return jnp.zeros(())
+
+    def switching_score(self, state: SolverState) -> Array:
+        """See `Spell`."""
+        raise NotImplementedError
+
+    def known_noise(self, state: SolverState) -> Float[Array, " 1+variables"]:
+        """Sums whose means are zero: of an invader's white noise, and of each variable's excess over its mean."""
+        raise NotImplementedError
+
+    def effects_of_environment(self, z: Array, weights: Array) -> Float[Array, " variables"]:
+        """The slopes of a weighted sum of the steady rates, at the environment's mean."""
+        raise NotImplementedError

@@ -159,6 +159,16 @@ class WithTimedSwitches(AdaptiveStepper):
         is_lost = (state.status == Status.OK) & ~stretch.is_bounded
         return state._replace(switches=stretch, status=int32(jnp.where(is_lost, Status.UNCLEAR_SWITCH, state.status)))
 
+    def displaced(
+        self, state: SolverState, z: Array, dips: Array | None, *, changed: Array, jumped: Array
+    ) -> SolverState:
+        equations = self.equations
+        if equations.noise and equations.timetable.reads(equations.noise.environment_in(tuple(equations.param_nodes))):
+            state = self._entering(
+                state, select_lazily(changed, lambda: self._stretch_from(state.t, changed), state.switches)
+            )
+        return super().displaced(state, z, dips, changed=changed, jumped=jumped)
+
     def telling_times(self) -> Array:
         """The middles of the first stretches."""
         period, params = self.equations.period(self.constants.params), lax.stop_gradient(self.constants.params)

@@ -5,21 +5,24 @@ from functools import cache
 from jaxeco.errors import InputError
 from jaxeco.integrate.adaptive import AdaptiveStepper
 from jaxeco.integrate.events import WithEvents
+from jaxeco.integrate.noise.stepper import WithNoise
 from jaxeco.integrate.running_out import WithRunningOut
 from jaxeco.integrate.sliding import WithSliding
 from jaxeco.integrate.stepper import Question, Stepper
 from jaxeco.integrate.timed_switches import WithTimedSwitches
 from jaxeco.integrate.triggers import WithTriggers
 from jaxeco.kinds.delay.stepper import Delayed
+from jaxeco.kinds.maps.stepper import Discrete
 from jaxeco.kinds.ordinary import Ordinary
 from jaxeco.system import Model
 from jaxeco.system.delays import Delays
 from jaxeco.system.forms import Form
+from jaxeco.system.maps import Lags
 from jaxeco.system.members import checked
 
 __all__ = ["KINDS", "Question", "kind_of", "require"]
 
-KINDS: dict[type[Form], type[Stepper]] = {Form: Ordinary, Delays: Delayed}
+KINDS: dict[type[Form], type[Stepper]] = {Form: Ordinary, Delays: Delayed, Lags: Discrete}
 
 
 def kind_of(model: Model) -> type[Stepper]:
@@ -35,7 +38,8 @@ def kind_of(model: Model) -> type[Stepper]:
     for front, is_needed in wanted.items():
         if is_needed and issubclass(kind, AdaptiveStepper):
             kind = _behind(front, kind)
-    return kind if equations.events is None else _behind(WithEvents, kind)
+    kind = kind if equations.events is None else _behind(WithEvents, kind)
+    return kind if equations.noise is None else _behind(WithNoise, kind)
 
 
 @cache

@@ -1,26 +1,29 @@
 """Ordinary differential equations: the present state alone decides the future."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxeco.integrate import conservation
 from jaxeco.integrate.adaptive import AdaptiveStepper
-from jaxeco.integrate.invaders import uneven_mix, with_trace
+from jaxeco.integrate.invaders import dominant_eigenvalue, stable_mix, uneven_mix, with_trace
 from jaxeco.integrate.stepper import Question, Shortcut, Spectrum
+from jaxeco.kinds.held import unwanted_directions
 from jaxeco.numerics import eigen, precision
 from jaxeco.system.equations import Equations
 
-_MIX_ITERATIONS = 6  # linear rates need one; those of two sexes converge quadratically
-_LEAST_STAGE = 1e-12  # share of the mix, so that every stage has a log
+
+def _rightmost(roots: Array) -> int:
+    return 0
 
 
 class Ordinary(AdaptiveStepper):
     description = "a system of ordinary differential equations"
     answers = frozenset(Question)
-    shortcuts = frozenset(Shortcut)
+    shortcuts = frozenset(Shortcut) - {Shortcut.LAP_MATRIX}
     is_costly = False
     history_may_matter = False
 
@@ -51,24 +54,13 @@ class Ordinary(AdaptiveStepper):
         quickest = jnp.max(jnp.where(live & is_log, turnover, 0))
         scale = lax.stop_gradient(jnp.abs(jacobian).sum(axis=1).max() + quickest) + precision.trace()
         # No true eigenvalue lies beyond `scale`, so those shifted this far are told apart by position.
-        jacobian -= 4 * scale * self._unwanted_directions(z, size)
+        jacobian -= 4 * scale * unwanted_directions(self, z, size)
         roots = eigen.eigenvalues(jacobian)
         wanted = roots.real > -2 * scale
         roots = eigen.first_with_derivatives(
             lambda root: root * jnp.eye(z.size) - jacobian, roots, differentiated, scale
         )
         return Spectrum(jnp.where(wanted, roots, jnp.nan), scale)
-
-    def _unwanted_directions(self, z: Array, size: Array) -> Float[Array, "n n"]:
-        """A projector onto the entries that are held and the displacements that change a conserved total."""
-        equations, constants = self.equations, self.constants
-        held = jnp.diag(~constants.live).astype(z.dtype)
-        if (conserved := constants.stabilisation) is None:
-            return held
-        projector, units = conservation.laws(equations, constants.params, conserved.start, conserved.entries)
-        totals = projector / units * jnp.where(equations.is_log, equations.decode(z, constants.sign), size)
-        totals *= jnp.trace(projector) > 0.5  # the trace counts the totals, and with none the rest is rounding
-        return held + jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals
 
     # An invader with stages
 
@@ -88,17 +80,7 @@ class Ordinary(AdaptiveStepper):
         return jax.jacfwd(rates)(mix)
 
     def _stable_mix(self, z: Array) -> Array:
-        """The stable stage structure. It takes iteration if, as with two sexes, rates are not linear in stages."""
-
-        def improve(_: Array, mix: Array) -> Array:
-            matrix = self._projection_matrix(z, mix)
-            shifted = eigen.eigenvalues(matrix)[0].real * jnp.eye(len(mix)) - matrix
-            return jnp.abs(eigen.null_vector(shifted, jnp.abs(matrix).max() + precision.trace())) + _LEAST_STAGE
-
-        return lax.stop_gradient(lax.fori_loop(0, _MIX_ITERATIONS, improve, uneven_mix(self.method)))
+        return stable_mix(partial(self._projection_matrix, z), uneven_mix(self.method), _rightmost)
 
     def _dominant_eigenvalue(self, z: Array, mix: Array) -> Array:
-        matrix = self._projection_matrix(z, mix)
-        scale = lax.stop_gradient(jnp.abs(matrix).max()) + precision.trace()
-        characteristic = lambda root: root * jnp.eye(len(mix)) - matrix
-        return eigen.root_with_derivatives(characteristic, eigen.eigenvalues(matrix), 0, scale).real
+        return dominant_eigenvalue(self._projection_matrix(z, mix), _rightmost).real

@@ -71,13 +71,13 @@ def _rates(equations: Equations, positions: tuple[int, ...]) -> Callable[..., di
         original = lambda y: tuple(y[name] for name in layout.names)
         converted = lambda y: _converted(layout, positions, y, p)
         arguments = lambda side: (t, side(y), params, lambda _, s: side(past(s)))
-        rates_of = lambda side: dict(zip(layout.names, equations.rates(*arguments(side)), strict=True))
+        rates_of = lambda side: dict(zip(layout.names, equations.as_written(*arguments(side)), strict=True))
         first, second = rates_of(original), rates_of(converted)
         for name, own in _copied(layout, positions).items():
             first[_COPY + name] = jnp.where(own, 0, second[name]) if own.any() else second[name]
         growth = equations.field(*arguments(converted))
         rate = _of_converted(layout, positions, p, growth)
-        return first | {_PROBE: y[_PROBE] * rate}
+        return first | {_PROBE: y[_PROBE] * (jnp.exp(rate) if equations.is_discrete else rate)}
 
     return doubled
 
@@ -119,6 +119,7 @@ def _doubled(model: Model, positions: tuple[int, ...]) -> Model:
             {**model.params, _FACTOR: 1.0, _CONVERT: [1.0, 0.0]},
             {entries[0]: entries for entries in [*groups, (_PROBE,)]},
             period=model.period,
+            discrete=model.discrete,
             pulses=[_pulse(model, positions, pulse) for pulse in model.pulses],
             log=dict(model.traced.log_choices)
             | {_COPY + name: flag for name, flag in model.traced.log_choices.items() if name in copied},

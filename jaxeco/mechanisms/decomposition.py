@@ -10,6 +10,7 @@ from jaxtyping import Array
 from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
+from jaxeco.execution.dispatch import Cases
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question, require
@@ -17,6 +18,7 @@ from jaxeco.mechanisms.factors import Factors, GrowthFormula, Partition, partiti
 from jaxeco.mechanisms.results import Decomposition, by_name, columns, first_failure, flat, only_where
 from jaxeco.mechanisms.sampling import Contributions, TermsOnCycleWithDerivatives, TermsOnOrbit
 from jaxeco.mechanisms.species import compared
+from jaxeco.mechanisms.stochastic import TermsUnderNoise, TermsUnderNoiseWithDerivatives
 from jaxeco.mechanisms.terms import COVARIANCE, NONLINEARITY, term_names, total_of
 from jaxeco.numerics.batched import array_module, blank, without_derivatives
 from jaxeco.questions import invasion_rate
@@ -28,6 +30,7 @@ from jaxeco.status import Kind, Status
 from jaxeco.system import Model
 from jaxeco.system.domains import NONNEGATIVE, as_numbers, listed
 from jaxeco.system.members import Overrides, entries_of, gather
+from jaxeco.system.model import with_sampling
 
 _ComparedWith = str | Iterable[str] | Mapping[str, float] | None
 
@@ -45,6 +48,8 @@ def decompose(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> Decomposition:
     """Split an invasion rate into fluctuation-free, relative-nonlinearity and storage-effect terms.
 
@@ -64,8 +69,8 @@ def decompose(
         params: values that override the defaults, by name. Extra leading axes make a batch.
         invader: the species that is rare.
         factors: name -> a state or a list of states, where "t" stands for the seasons. By default the seasons
-            are "environment" and all states together are "competition". What is left out is held at its mean,
-            and its effect is the term "remainder".
+            and the environment's variables are "environment", and all states together are "competition". What is left
+            out is held at its mean, and its effect is the term "remainder".
         growth: for factors of your own making: `growth(factors, p)` returns per-capita growth by species.
             A factor is then one state's name or a function of `(t, y, p)`.
         residents: whom to compare the invader with. By default the mean of all other species that persist.
@@ -74,7 +79,10 @@ def decompose(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
     """
+    model = with_sampling(model, seed, duration)
     members, _ = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
     require(model, Question.MECHANISMS)
     absent = listed(absent)
@@ -115,14 +123,22 @@ def _ask(
         method = dataclasses.replace(method, invader_stages=tuple(np.flatnonzero(invader).tolist()))
 
     kind = xp.where(search.status == Status.OK, search.kind, Kind.UNDECIDED)
-    is_moving = (kind == Kind.CYCLE) | (kind == Kind.APERIODIC)
+    is_moving = (kind == Kind.CYCLE) | (kind == Kind.APERIODIC) | (kind == Kind.STOCHASTIC)
+    is_noisy = method.equations.noise is not None
     unknown = blank(len(kind), len(term_names(partition)))
     otherwise = Contributions(unknown, unknown, unknown), search.status
     arguments = without_derivatives(batch), search, resident_weights
-    found, status = dispatch([(True, TermsOnOrbit(partition))], is_moving, method, arguments, otherwise)
+    found, status = dispatch(
+        [(True, TermsUnderNoise(partition) if is_noisy else TermsOnOrbit(partition))],
+        is_moving,
+        method,
+        arguments,
+        otherwise,
+    )
     answered = xp.where(status == Status.OK, kind, Kind.UNDECIDED)
-    on_cycle = [(Kind.CYCLE, TermsOnCycleWithDerivatives(partition))]
-    return (with_derivatives(found, on_cycle, answered, method, batch, search, resident_weights), kind), status
+    on_cycle = Kind.CYCLE, TermsOnCycleWithDerivatives(partition)
+    cases: Cases = [(Kind.STOCHASTIC, TermsUnderNoiseWithDerivatives(partition)) if is_noisy else on_cycle]
+    return (with_derivatives(found, cases, answered, method, batch, search, resident_weights), kind), status
 
 
 def _result(

@@ -21,6 +21,7 @@ from jaxeco.questions.results import Invasion, shaped
 from jaxeco.status import Status
 from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, gather
+from jaxeco.system.model import with_sampling
 
 # Steps in the log of the conversion factor. Together they reach units that differ by a factor of 1e30.
 _LONGEST_STEP, _MOST_ITERATIONS = 2.0, 50
@@ -39,6 +40,7 @@ def niche_and_fitness(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
 ) -> Differences:
     """The niche and fitness differences of two species (Spaak & De Laender 2020, Ecology Letters 23:1117).
 
@@ -58,7 +60,9 @@ def niche_and_fitness(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
     """
+    model = with_sampling(model, seed)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
     pair = pair_of(model, species, absent)
     ask = partial(invasion_rate, model, params, y0=y0, rtol=rtol, atol=atol)

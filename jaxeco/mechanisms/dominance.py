@@ -26,6 +26,7 @@ from jaxeco.symbolic.tracing import Named, call_as, required_arguments
 from jaxeco.system import Model
 from jaxeco.system.domains import listed
 from jaxeco.system.members import Member, Overrides, entries_of, gather
+from jaxeco.system.model import with_sampling
 
 MOST_SPECIES = 100  # every species invades every other, so the cost grows with the square
 # Levels within this many tolerances of each other are tied: a mean over a cycle is no more exact.
@@ -46,6 +47,7 @@ def dominance_rules(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
 ) -> Dominance:
     """Which competitor each rule of dominance names, and whether the invasion rates bear it out.
 
@@ -70,9 +72,11 @@ def dominance_rules(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
     """
+    model = with_sampling(model, seed)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
-    require(model, Question.MECHANISMS)
+    require(model, Question.NICHES)
     absent = listed(absent)
     names = _competitors(model, species, resource, predator, absent)
     level_of_resource = _resource_level(model, members, resource)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.kinds import kind_of
-from jaxeco.mechanisms.inputs import ENVIRONMENT, inputs_of
+from jaxeco.mechanisms.inputs import ENVIRONMENT, RateInputs, inputs_of
 from jaxeco.numerics import precision
 from jaxeco.symbolic.graph import Graph
 from jaxeco.symbolic.layout import Layout, Leaves
@@ -45,14 +45,18 @@ class Partition:
 
     equations: Equations
     names: tuple[str, ...]  # of the factors
-    factor_of: tuple[int, ...]  # by state entry, with the environment last
+    factor_of: tuple[int, ...]  # by state entry, then by variable of the environment, and last for the seasons
     species: tuple[tuple[bool, ...], ...]  # the entries of the invader, then of each resident
     has_remainder: bool  # the caller chose the factors, which may then leave something out
     formulas: Formulas | None
 
+    @property
+    def inputs(self) -> RateInputs:
+        return inputs_of(self.equations, not self.has_remainder)
+
     def masks(self, factor: int) -> list[np.ndarray]:
         """Which entries of a sample belong to the factor."""
-        own = [np.array(self.factor_of)[owner] == factor for owner in inputs_of(self.equations).owners]
+        own = [np.array(self.factor_of)[owner] == factor for owner in self.inputs.owners]
         return own + [np.array(i == factor) for i in range(len(self.names) if self.formulas else 0)]
 
     def sample_from(self, t: Array, inputs: Leaves, p: Leaves) -> Leaves:
@@ -62,15 +66,20 @@ class Partition:
 
     def model_growth(self, sample: Leaves, p: Leaves) -> Float[Array, " species"]:
         """The per-capita growth of the sum of each species' stages."""
-        rates = inputs_of(self.equations).rates(sample, p)
+        rates = self.inputs.rates(sample, p)
         x = self.equations.states.join(sample[: len(self.equations.state_nodes)])
         total = lambda values: jnp.stack([values[np.flatnonzero(entries)].sum() for entries in self.species])
-        return total(rates) / jnp.where(total(x) == 0, 1, total(x))
+        totals, noise = jnp.where(total(x) == 0, 1, total(x)), self.equations.noise
+        growth = self.equations.growth(total(rates), totals)
+        if noise is None or noise.diffusion is None:
+            return growth
+        strengths = np.array(self.species) * (x / totals[:, None]) * sample[len(self.inputs.owners) - 1]
+        return growth - noise.variance(strengths, p) / 2  # Ito's correction
 
     def growth(self, sample: Leaves, p: Leaves) -> Float[Array, " species"]:
         if self.formulas is None:
             return self.model_growth(sample, p)
-        return _run(self.formulas.growth, [*sample[-len(self.names) :], *p])[0]
+        return _run(self.formulas.growth, [*sample[-len(self.names) :], *p][: len(self.formulas.growth.inputs)])[0]
 
 
 def _run(graph: Graph, inputs: list[Array]) -> Leaves:
@@ -84,7 +93,8 @@ def partition_for(model: Model, species: list[str], factors: Factors | None, gro
         if growth is not None:
             raise InputError("growth= gives the growth rates in terms of factors; give factors= as well")
         has_seasons = equations.forced and (equations.reads_time or not equations.pulsed)
-        factors = ({"environment": "t"} if has_seasons else {}) | {"competition": list(model.traced.starts)}
+        drivers = ["t"] * has_seasons + list(model.environment)
+        factors = ({"environment": drivers} if drivers else {}) | {"competition": list(model.traced.starts)}
     if not isinstance(factors, Mapping) or not all(isinstance(name, str) and name for name in factors):
         raise InputError(f"factors must be a dict by name, such as {{'season': 't', 'food': 'R'}}, not {factors!r:.60}")
     if not 1 <= len(factors) <= MOST_FACTORS:
@@ -93,24 +103,28 @@ def partition_for(model: Model, species: list[str], factors: Factors | None, gro
     if growth is None:
         factor_of, formulas = _assigned(model, factors, chosen), None
     else:
-        factor_of = np.full(model.traced.states.size + 1, _UNLISTED)
+        factor_of = _unlisted(model)
         formulas = _formulas(model, species, factors, growth)
     for name, own in zip(species, entries, strict=True):
-        if len(set(factor_of[:-1][own])) > 1:
+        if len(set(factor_of[: len(own)][own])) > 1:
             raise InputError(f"the stages of {name!r} must all be in one factor, or all in none; list {name!r} itself")
     masks = tuple(tuple(own.tolist()) for own in entries)
     return Partition(equations, tuple(factors), tuple(factor_of.tolist()), masks, chosen, formulas)
 
 
+def _unlisted(model: Model) -> np.ndarray:
+    return np.full(model.traced.states.size + len(model.environment) + 1, _UNLISTED)
+
+
 def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
-    """The factor of each state entry, and last that of the environment."""
-    factor_of = np.full(model.traced.states.size + 1, _UNLISTED)
+    """See `Partition.factor_of`."""
+    factor_of = _unlisted(model)
     for i, (factor, members) in enumerate(factors.items()):
         if callable(members):
             raise InputError(f"the factor {factor!r} is a function; give growth= too, in terms of the factors")
         is_time = not chosen and factor == "environment"
         for name in listed(members):
-            where = [ENVIRONMENT] if is_time else _positions(model, factor, name)
+            where = [ENVIRONMENT] if is_time and name == "t" else _positions(model, factor, name)
             if not np.isin(factor_of[where], (_UNLISTED, i)).all():
                 raise InputError(f"{name!r} is in two factors; list it in one")
             factor_of[where] = i
@@ -120,17 +134,18 @@ def _assigned(model: Model, factors: Factors, chosen: bool) -> np.ndarray:
 def _positions(model: Model, factor: str, name: object) -> list[int]:
     if isinstance(name, str) and (model.traced.states.positions(name) or name in model.species):
         return model.traced.states.positions(name) or np.flatnonzero(entries_of(model, name, "factors")).tolist()
+    if isinstance(name, str) and name in model.environment:
+        return [model.traced.states.size + list(model.environment).index(name)]
     if not isinstance(name, str) or name != "t":
-        raise InputError(
-            f"in the factor {factor!r}: {unknown_name('state', name, [*model.traced.starts, 't'], model.name)}"
-        )
+        known = [*model.traced.starts, *model.environment, "t"]
+        raise InputError(f"in the factor {factor!r}: {unknown_name('state', name, known, model.name)}")
     if model.period is None:
         raise InputError(f"the factor {factor!r} lists the time, but {model.name} has no seasons; declare period=")
     return [ENVIRONMENT]
 
 
 def _formulas(model: Model, species: list[str], factors: Factors, growth: GrowthFormula) -> Formulas:
-    states, params = model.traced.states, model.traced.params
+    states, params, own = model.traced.states, model.traced.equations.params, model.traced.params
     named = lambda kind, names, leaves: Named(kind, model.name, dict(zip(names, leaves, strict=False)))
     if required_arguments(growth, "growth") != 2:
         raise InputError("growth must take the arguments (factors, p)")
@@ -140,9 +155,11 @@ def _formulas(model: Model, species: list[str], factors: Factors, growth: Growth
             return x[states.names.index(given)]
         if isinstance(given, str) and states.positions(given):
             return states.join(x)[states.positions(given)[0]]
+        if isinstance(given, str) and given in model.environment:
+            return p[given]
         if not callable(given) or required_arguments(given, name) != 3:
             raise InputError(f"with growth=, the factor {name!r} must be one state's name or a function of (t, y, p)")
-        real = lambda *args: jnp.asarray(given(*args), precision.real())
+        real = lambda *args: jnp.asarray(model._adapted(given)(*args), precision.real())
         return call_as(real, f"the factor {name!r}", t, named("state", states.names, x), p)
 
     def values(t: Array, *leaves: Array) -> list[Array]:
@@ -151,12 +168,12 @@ def _formulas(model: Model, species: list[str], factors: Factors, growth: Growth
         return [value(name, given, t, x, p) for name, given in factors.items()]
 
     def rates(*leaves: Array) -> list[Array]:
-        p = named("parameter", params.names, leaves[len(factors) :])
+        p = named("parameter", own.names, leaves[len(factors) :])
         returned = call_as(growth, "growth", named("factor", factors, leaves), p)
         return [jnp.stack([_rate_of(model, name, returned) for name in species])]
 
     of_factors = graph_of(values, [(), *states.shapes, *params.shapes])
-    of_growth = graph_of(rates, [*(node.shape for node in of_factors.outputs), *params.shapes])
+    of_growth = graph_of(rates, [*(node.shape for node in of_factors.outputs), *own.shapes])
     is_transparent = of_factors.transparent and of_growth.transparent
     identity = (of_factors.digest(), of_growth.digest()) if is_transparent else object()
     return Formulas(identity, of_factors, of_growth)

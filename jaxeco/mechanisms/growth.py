@@ -6,7 +6,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxeco.errors import InputError
 from jaxeco.execution.kept_programs import kept_call
-from jaxeco.kinds import Question, kind_of, require
+from jaxeco.kinds import Question, require
 from jaxeco.mechanisms.results import Growth, by_name, flat, only_where
 from jaxeco.mechanisms.species import single_density
 from jaxeco.numerics.batched import array_module
@@ -31,9 +31,7 @@ def per_capita_growth(model: Model, params: Overrides = None, *, y0: Overrides =
         t: the time.
     """
     members, shape = gather(model, params, y0, rtol=tolerance(None, RTOL), atol=None)
-    # Nothing is run here, so a kind that has mechanisms is not asked whether it can run this model.
-    if Question.MECHANISMS not in kind_of(model).answers:
-        require(model, Question.MECHANISMS)
+    require(model, Question.NICHES)
     if (time := numbers(t, "t", Domain())).shape:
         raise InputError(f"t must be one number, but has shape {time.shape}")
     species = {name: position for name in model.species if (position := single_density(model, name)) is not None}

@@ -12,7 +12,7 @@ from jaxtyping import Array, DTypeLike
 
 from jaxeco.numerics import precision
 from jaxeco.symbolic import past as lookups
-from jaxeco.symbolic.graph import Graph, Node, Values, ancestors
+from jaxeco.symbolic.graph import Graph, Node, Values, ancestors, descendants, state_nodes
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system.equations import Equations
 
@@ -58,26 +58,46 @@ def environment(graph: Graph) -> list[Node]:
 
 
 class RateInputs:
-    """`owners` gives, for each entry of each input, the position of its state or `ENVIRONMENT`."""
+    """`owners` gives, for each entry of each input, the position of its state; after those, that of its
+    variable of the environment; or `ENVIRONMENT` for the seasons. With white noise, its per-capita strengths come last.
+    """
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, *, with_pressures: bool) -> None:
         self.equations, states = equations, equations.states
         past = lookups.past_nodes(equations.graph)
         forcing = environment(equations.graph) if equations.forced else []
         self.nodes = [*equations.state_nodes, *past, *forcing]
+        self.densities = len(equations.state_nodes) + len(past)  # so many of the inputs come first
         own = states.split(np.arange(states.size))
         self.owners = (
             *own,
             *(np.broadcast_to(own[node.params["leaf"]], node.shape) for node in past),
             *(np.full(node.shape, ENVIRONMENT) for node in forcing),
         )
+        if (noise := equations.noise) is not None:
+            variables = noise.environment_in(tuple(equations.param_nodes))
+            for i, (name, variable) in enumerate(zip(noise.environment.sources, variables, strict=True)):
+                self._add(
+                    _drawn(equations.graph, variable, is_index=name in noise.environment.whole_numbers), states.size + i
+                )
+            self._add(_pressures(equations, variables) if with_pressures else [], 0)
+            self.owners += () if noise.diffusion is None else (np.arange(states.size),)
+
+    def _add(self, nodes: list[Node], owner: int) -> None:
+        nodes = [node for node in nodes if node not in self.nodes]
+        self.nodes += nodes
+        self.owners += tuple(np.full(node.shape, owner) for node in nodes)
 
     def read(self, t: Array, x: Leaves, p: Leaves, past: lookups.Past | None) -> Leaves:
         values = lookups.run(self.equations.graph, t, x, p, past)
-        return tuple(jnp.asarray(values[node], precision.real()) for node in self.nodes)
+        found, noise = tuple(jnp.asarray(values[node], precision.real()) for node in self.nodes), self.equations.noise
+        if noise is None or noise.diffusion is None:
+            return found
+        strengths, flat = (self.equations.states.join(each) for each in (noise.diffusion.strengths(t, x, p), x))
+        return (*found, strengths / jnp.where(flat == 0, 1, flat))
 
     def rates(self, inputs: Leaves, p: Leaves) -> Array:
-        """The flat rates, had the inputs these values."""
+        """What the user's function would give, flat, had the inputs these values."""
         equations, graph = self.equations, self.equations.graph
         given: Values = dict(zip(self.nodes, inputs, strict=False))
         # The true values supply the types. Those that are replaced are never computed.
@@ -88,6 +108,39 @@ class RateInputs:
             if node not in values:
                 values[node] = _value(node, values, given)
         return equations.states.join([jnp.broadcast_to(values[node], node.shape) for node in graph.outputs])
+
+
+def _drawn(graph: Graph, variable: Node, *, is_index: bool) -> list[Node]:
+    """A variable of the environment. An index has no mean, so the numbers that it picks stand for it."""
+    if not is_index:
+        return [variable]
+    of_states = descendants(graph.nodes, [*state_nodes(graph), *lookups.past_nodes(graph)])
+    indices, picked = {variable}, []
+    for node in graph.nodes:
+        if used := [arg for arg in node.args if arg in indices]:
+            if node in of_states:
+                picked += used
+            elif node.dtype.kind == "f":
+                picked.append(node)
+            else:
+                indices.add(node)
+    return list(dict.fromkeys(picked))
+
+
+def _pressures(equations: Equations, variables: Sequence[Node]) -> list[Node]:
+    """The measures of crowding in which the environment weights densities, as it does germinated seeds.
+
+    Each is a divisor, or an exponent that vanishes with the densities, and holds a product of the two.
+    """
+    graph, found = equations.graph, equations.orders(np.ones(equations.states.size, bool), always=True)
+    drawn, is_density = descendants(graph.nodes, variables), lambda node: bool(np.all(found[node] > 0))
+    is_weighted = lambda node: node.op in ("mul", "dot_general") and node in drawn and is_density(node)
+    suspects = [node.args[1] for node in graph.nodes if node.op == "div"]
+    suspects += [node.args[0] for node in graph.nodes if node.op in ("exp", "expm1") and is_density(node.args[0])]
+    suspects += [
+        node.args[0] for node in graph.nodes if node.op in ("pow", "integer_pow") and not is_density(node.args[0])
+    ]
+    return [node for node in dict.fromkeys(suspects) if any(map(is_weighted, ancestors([node])))]
 
 
 def _as_type(value: Array, dtype: DTypeLike) -> Array:
@@ -107,5 +160,5 @@ def _value(node: Node, values: Values, given: Values) -> Array:
 
 
 @lru_cache(maxsize=128)
-def inputs_of(equations: Equations) -> RateInputs:
-    return RateInputs(equations)
+def inputs_of(equations: Equations, with_pressures: bool) -> RateInputs:
+    return RateInputs(equations, with_pressures=with_pressures)

@@ -26,6 +26,7 @@ from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of, gather
+from jaxeco.system.model import with_sampling
 
 
 @interceptable
@@ -39,6 +40,7 @@ def niche_overlap(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
 ) -> Overlap:
     """The niche overlap rho and the fitnesses kappa of two species (Chesson & Kuang 2008, Nature 456:235).
 
@@ -58,7 +60,9 @@ def niche_overlap(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
     """
+    model = with_sampling(model, seed)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, RTOL), atol=atol)
     names, positions, absent = pair_of(model, species, absent)
     if resident is not None and resident not in names:
@@ -135,7 +139,8 @@ class _TangentLotkaVolterra:
             """At zero density, the slope halfway there has the value and the derivatives of rate / density."""
             own = jnp.zeros_like(x).at[i].set(1)
             slope = jax.jvp(rates, (x * (1 - own / 2),), (own,))[1][i]
-            return jnp.where(x[i] == 0, slope, rates(x)[i] / jnp.where(x[i] == 0, 1, x[i]))
+            change = jnp.where(x[i] == 0, slope, rates(x)[i] / jnp.where(x[i] == 0, 1, x[i]))
+            return jnp.log1p(change) if equations.is_discrete else change
 
         both = lambda x: jnp.stack([growth(x, i) for i in self.positions])
         responds = ~absent & ~np.isin(np.arange(x.size), focal) & ~(equations.is_log & (x == 0))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.coexistence.invasion import STEPS_BETWEEN_RESCALING, orbit_stepper
+from jaxeco.coexistence.invasion import orbit_stepper
 from jaxeco.dynamics.attractors import shooting
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
@@ -31,7 +31,6 @@ from jaxeco.integrate.saltation import rate_jumps
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.mechanisms import terms
 from jaxeco.mechanisms.factors import Partition
-from jaxeco.mechanisms.inputs import inputs_of
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import int32, nan_unless, select, while_any
 from jaxeco.numerics.nan_safe import without_derivative
@@ -43,7 +42,7 @@ from jaxeco.system.equations import Equations
 _PANELS, _NODES = 128, 8
 _SAMPLES = _PANELS * _NODES
 _SAMPLED_LAPS = 2
-_MOST_JUMPS = 48  # in a lap, that get an edge of a panel. Any more show in the error, and leave no derivatives
+_MOST_JUMPS = 32  # in a lap, that get an edge of a panel. Any more show in the error, and leave no derivatives
 _BLOCKS = 64
 # Of a search's length: about twice that in all, and no simple fraction, so that samples meet every season.
 _BLOCK_SHARE = 0.618034 / 20
@@ -112,19 +111,18 @@ def _invader_stages(stepper: Stepper) -> np.ndarray:
     return np.isin(np.arange(stepper.layout.size), stepper.method.invader_stages)
 
 
-def _invader_total(stepper: Stepper, x: Leaves) -> Array:
+def invader_total(stepper: Stepper, x: Leaves) -> Array:
     """Of a structured invader, relative to a trace."""
     stages = stepper.layout.join(stepper.states_of(x))[..., np.array(stepper.method.invader_stages)]
     return stages.sum(axis=-1) / precision.trace()
 
 
-def _sample(stepper: Stepper, partition: Partition, state: SolverState, t: Array) -> Leaves:
-    z, p = stepper.layout.split(stepper.z_at(state, t)), stepper.constants.params
-    past = stepper.past_at(state, z)
+def sample_at(stepper: Stepper, partition: Partition, state: SolverState, t: Array, z: Leaves) -> Leaves:
+    p, past = stepper.params_at(state), stepper.past_at(state, z)
     x = stepper.densities(z)
     # A density is lifted off zero for the sake of its per-capita rate, unless that rate reads its past too.
     x = tuple(map(jnp.where, stepper.layout.split(_invader_stages(stepper)), x, stepper.equations.lifted(x)))
-    return partition.sample_from(t, inputs_of(stepper.equations).read(t, x, p, past), p)
+    return partition.sample_from(t, partition.inputs.read(t, x, p, past), p)
 
 
 def _jump_slots(equations: Equations) -> int:
@@ -166,11 +164,18 @@ def _run_with_stops(
         weight = jnp.where(aperiodic, 2 * jnp.sin(np.pi * (t - times[0]) / (times[-1] - times[0])) ** 2, 1)
         going = lambda last: active & running(last.state, steps_at_start + step_limit) & (last.state.t < t)
         state, jumps, _ = while_any(going, lambda old, on: _step(stepper, partition, old, on, until, weight), before)
-        sample = _sample(stepper, partition, state, jnp.where(state.t < t, state.t, t))
+        seen = jnp.where(state.t < t, state.t, t)
+        # The growth of a map in its next step is that after any pulse.
+        z = (
+            stepper.states_of(state.z)
+            if stepper.equations.is_discrete
+            else stepper.layout.split(stepper.z_at(state, seen))
+        )
+        sample = sample_at(stepper, partition, state, seen, z)
         log_size = log_scaled_back = before.log_scaled_back
         if stepper.method.invader_stages:
-            log_size += jnp.log(_invader_total(stepper, sample))
-            excess = lax.stop_gradient(jnp.where(active, _invader_total(stepper, stepper.densities(state.z)), 1))
+            log_size += jnp.log(invader_total(stepper, sample))
+            excess = lax.stop_gradient(jnp.where(active, invader_total(stepper, stepper.densities(state.z)), 1))
             state = stepper.rescale(state, jnp.asarray(_invader_stages(stepper)), 1 / excess)
             log_scaled_back += jnp.log(excess)
         return _BetweenStops(state, jumps, log_scaled_back), _Stops(
@@ -186,12 +191,19 @@ def _quadrature(edges: Array, aperiodic: Array) -> tuple[Array, Array]:
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     widths = jnp.diff(edges)[:, None]
     gauss = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (widths * weights / 2).ravel()
-    even = (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    hann_window = even, 2 * np.sin(np.pi * even) ** 2 / _SAMPLES
+    even = (np.arange(gauss[0].size) + 0.5) / gauss[0].size
+    hann_window = even, 2 * np.sin(np.pi * even) ** 2 / even.size
     return select(aperiodic, hann_window, gauss)
 
 
-def _without_trend(stepper: Stepper, stops: _Stops, fractions: Array, aperiodic: Array) -> Leaves:
+def _every_step(duration: Array, aperiodic: Array) -> tuple[Array, Array]:
+    """The same for a map, of which a pass has no more steps than there are samples."""
+    steps = np.arange(_SAMPLES)
+    window = jnp.where(aperiodic, 2 * np.sin(np.pi * (steps + 0.5) / _SAMPLES) ** 2, steps < duration)
+    return jnp.minimum(steps, duration - 1) / duration, window / duration * nan_unless(duration <= _SAMPLES)
+
+
+def _without_trend(stepper: Stepper, partition: Partition, stops: _Stops, fractions: Array, aperiodic: Array) -> Leaves:
     """The samples between a pass's two ends, with a structured invader's long-run growth divided out.
 
     On an aperiodic orbit what is left of its total would drift without bound, so only its composition stays.
@@ -201,13 +213,8 @@ def _without_trend(stepper: Stepper, stops: _Stops, fractions: Array, aperiodic:
         return samples
     detrended = stops.log_total[1:-1] - fractions * (stops.log_total[-1] - stops.log_total[0])
     below_peak = jnp.maximum(detrended - lax.stop_gradient(detrended.max()), np.log(precision.trace()))
-    scale = jnp.exp(jnp.where(aperiodic, 0, below_peak)) / _invader_total(stepper, samples)
-    owners = inputs_of(stepper.equations).owners
-    scaled = (
-        leaf * jnp.where(np.isin(owner, stepper.method.invader_stages), scale.reshape(-1, *(1,) * owner.ndim), 1)
-        for leaf, owner in zip(samples, owners, strict=False)
-    )
-    return (*scaled, *samples[len(owners) :])
+    scale = jnp.exp(jnp.where(aperiodic, 0, below_peak)) / invader_total(stepper, samples)
+    return terms.with_invader_scaled(partition, samples, scale)
 
 
 def _is_burning_in(stepper: Stepper, tally: _Tally, aperiodic: Array) -> Array:
@@ -238,15 +245,17 @@ def _run_passes(
         every_other_edge = burn_in.edges[np.arange(len(burn_in.edges)) // 2 * 2]
         edges = jnp.where(tally.sampled_passes == 0, burn_in.edges, every_other_edge)
         edges = jnp.sort(jnp.concatenate([edges, burn_in.jumps])) if burn_in.jumps.size else edges
-        fractions, weights = _quadrature(edges, aperiodic)
+        is_map = stepper.equations.is_discrete
+        fractions, weights = _every_step(duration, aperiodic) if is_map else _quadrature(edges, aperiodic)
 
         # The burn-in stops at even counts of steps, and a sampled pass at the times of its quadrature.
         times = start + jnp.concatenate([jnp.zeros(1), jnp.where(is_burn_in, 1, fractions), jnp.ones(1)]) * duration
-        step_limits = jnp.where(is_burn_in, int32(np.arange(_SAMPLES + 2) / _SAMPLES * burn_in.steps), MOST_STEPS)
+        times = jnp.round(times) if is_map else times
+        step_limits = jnp.where(is_burn_in, int32(np.arange(len(times)) / len(fractions) * burn_in.steps), MOST_STEPS)
         # The first stop is where the run stands, which rounding might put short of `start`.
         step_limits = step_limits.at[0].set(0).at[-1].set(MOST_STEPS)
         (state, jumps, _), stops = _run_with_stops(stepper, partition, old.state, times, step_limits, aperiodic, on)
-        samples = _without_trend(stepper, stops, fractions, aperiodic)
+        samples = _without_trend(stepper, partition, stops, fractions, aperiodic)
 
         def with_this_pass() -> Array:
             found = terms.mean_growth_by_term(partition, samples, weights, stepper.constants.params)
@@ -271,7 +280,10 @@ def _run_passes(
     # Until the steps have been counted, stops come as often as a structured invader must be scaled back.
     slots = _jump_slots(stepper.equations)
     burn_in = _BurnIn(
-        int32(STEPS_BETWEEN_RESCALING * _SAMPLES), jnp.zeros(_PANELS + 1 - slots), jnp.zeros(slots), jnp.zeros(3)
+        int32(stepper.steps_between_rescaling * _SAMPLES),
+        jnp.zeros(_PANELS + 1),
+        jnp.zeros(slots),
+        jnp.zeros(3),
     )
     no_terms = jnp.zeros((_BLOCKS, len(terms.term_names(partition)), len(partition.species)))
     return while_any(going, one_pass, _Passes(state, _Tally(int32(0), int32(0), burn_in, no_terms, jnp.asarray(True))))
@@ -300,7 +312,8 @@ class TermsOnOrbit:
         self, method: Method, active: Array, community: Community, search: Search, resident_weights: Array
     ) -> tuple[Contributions, Array]:
         aperiodic = search.kind == Kind.APERIODIC
-        duration = jnp.where(aperiodic, _BLOCK_SHARE * search.elapsed, search.recurrence.period)
+        block = _SAMPLES if method.equations.is_discrete else _BLOCK_SHARE * search.elapsed
+        duration = jnp.where(aperiodic, block, search.recurrence.period)
         stepper = orbit_stepper(method, community, search, jnp.asarray(self.partition.species[0]))
         end = _run_passes(stepper, self.partition, search.latest, duration, aperiodic, active)
         return _contributions(stepper, end, resident_weights, aperiodic)

@@ -44,7 +44,7 @@ class Pair(NamedTuple):
 
 def pair_of(model: Model, species: Sequence[str] | None, absent: str | Iterable[str]) -> Pair:
     """Two species whose densities can be set at will while the rest of the community responds."""
-    require(model, Question.MECHANISMS)
+    require(model, Question.NICHES)
     absent = listed(absent)
     gone = entries_of(model, absent, "absent")
     names = compared(model, species, gone)

@@ -45,11 +45,19 @@ def _replaced(partition: Partition, sample: Leaves, factors: Sequence[int], sour
 
 
 def mean_growth_by_term(
-    partition: Partition, samples: Leaves, weights: Float[Array, " samples"], p: Leaves
+    partition: Partition,
+    samples: Leaves,
+    weights: Float[Array, " samples"],
+    p: Leaves,
+    means: Leaves | None = None,
+    partners: Leaves | None = None,
 ) -> Float[Array, "terms species"]:
-    """Each species' mean growth rate, as the sum of the terms that `term_names` lists, apart from the pulses."""
+    """Each species' mean growth rate, as the sum of the terms that `term_names` lists, apart from the pulses.
+
+    If the samples are a small part of a run, it needs the `means` of the whole, and independent `partners` for them.
+    """
     average = lambda values: jnp.tensordot(weights, values, 1)
-    means = tuple(map(average, samples))
+    means = tuple(map(average, samples)) if means is None else means
 
     def varying(factors: Sequence[int], base: Leaves) -> Array:
         """Mean growth while these factors fluctuate together, and the rest stay as in `base`."""
@@ -65,13 +73,31 @@ def mean_growth_by_term(
         effects[subset] = mean - lower_orders
         if len(subset) == 2:
             against = lambda sample, pair=subset: varying(pair[1:], _replaced(partition, means, pair[:1], sample))
-            independent = average(lax.map(against, samples))
+            if partners is None:
+                independent = average(lax.map(against, samples))
+            else:
+                paired = jax.vmap(
+                    lambda a, b, pair=subset: _replaced(
+                        partition, _replaced(partition, means, pair[:1], a), pair[1:], b
+                    )
+                )
+                independent = average(jax.vmap(partition.growth, (0, None))(paired(samples, partners), p))
             terms += [independent - lower_orders, mean - independent]
         else:
             terms.append(effects[subset])
     if partition.has_remainder:
         terms.append(average(jax.vmap(lambda sample: partition.model_growth(sample, p))(samples)) - mean)
     return jnp.stack(terms)
+
+
+def with_invader_scaled(partition: Partition, samples: Leaves, scale: Float[Array, " samples"]) -> Leaves:
+    """The samples with the invader's stages, present and past, multiplied by `scale`."""
+    stages, owners = np.flatnonzero(partition.species[0]), partition.inputs.owners[: partition.inputs.densities]
+    scaled = (
+        leaf * jnp.where(np.isin(owner, stages), scale.reshape(-1, *(1,) * owner.ndim), 1)
+        for leaf, owner in zip(samples, owners, strict=False)
+    )
+    return (*scaled, *samples[len(owners) :])
 
 
 def total_of(prefix: str, names: Sequence[str], terms: Float[Array, "members terms"]) -> Array:

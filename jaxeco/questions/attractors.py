@@ -11,6 +11,7 @@ from jaxeco.dynamics.attractors import summaries
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.attractors.summaries import Summary
 from jaxeco.dynamics.community import Community
+from jaxeco.dynamics.stochastic.summaries import of_stationary_law, of_stationary_law_with_derivatives
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
@@ -22,7 +23,7 @@ from jaxeco.questions.results import Attractor, by_state, shaped
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of, gather
-from jaxeco.system.model import with_solver
+from jaxeco.system.model import with_sampling, with_solver
 from jaxeco.system.solvers import SolverChoice
 
 _MEASURE = (
@@ -37,6 +38,9 @@ _DIFFERENTIATE = (
     (Kind.APERIODIC, summaries.of_aperiodic_with_derivatives),
 )
 
+_MEASURE_UNDER_NOISE = ((Kind.STOCHASTIC, of_stationary_law),)
+_DIFFERENTIATE_UNDER_NOISE = ((Kind.STOCHASTIC, of_stationary_law_with_derivatives),)
+
 
 @interceptable
 def attractor(
@@ -48,6 +52,8 @@ def attractor(
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverChoice = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> Attractor:
     """The attractor that the starting values lead to: its kind, period, means, extremes and Lyapunov exponent.
 
@@ -62,6 +68,8 @@ def attractor(
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
         solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Examples:
         >>> import jaxeco as je
@@ -69,6 +77,7 @@ def attractor(
         >>> je.Kind(cycle.kind).name, round(float(cycle.period), 5)
         ('CYCLE', 14.35802)
     """
+    model = with_sampling(model, seed, duration)
     model = with_solver(model, solver)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     gone = entries_of(model, absent, "absent")
@@ -80,10 +89,11 @@ def attractors_of(
 ) -> Attractor:
     (summary, kind), status = with_retries(partial(_ask, residents.counted(model, gone)), method, batch)
     period, lyapunov = shaped(summary.period, shape), shaped(summary.lyapunov, shape)
-    mean, low, high = (
-        by_state(model.traced.states, values, shape) for values in (summary.mean, summary.low, summary.high)
+    mean, low, high, error = (
+        by_state(model.traced.states, values, shape)
+        for values in (summary.mean, summary.low, summary.high, summary.error)
     )
-    return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov)
+    return Attractor(shaped(status, shape), shaped(kind, shape), period, mean, low, high, lyapunov, error=error)
 
 
 def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[Summary, PerMember], PerMember]:
@@ -93,7 +103,8 @@ def _ask(counted: np.ndarray, method: Method, batch: Community) -> tuple[tuple[S
         return (summary, kind), status
     xp, masks, ok = array_module(search), repeated(counted, len(status)), status == Status.OK
     arguments = without_derivatives(batch), search, masks
-    trends = dispatch(_TREND, xp.where(ok, search.kind, Kind.UNDECIDED), method, arguments, np.zeros(masks.shape))
+    cases = _TREND if method.equations.noise is None else ((Kind.STOCHASTIC, counters.on_aperiodic),)
+    trends = dispatch(cases, xp.where(ok, search.kind, Kind.UNDECIDED), method, arguments, np.zeros(masks.shape))
 
     # A counter that stays bounded has its values from a second search, in which it takes part.
     bounded = masks & (trends == 0) & ok[:, None]
@@ -116,13 +127,27 @@ def _summarise(method: Method, batch: Community, search: Search) -> tuple[tuple[
     xp, (count, size) = array_module(search), batch.absent.shape
     unbounded = search.unbounded.any(axis=1) & (search.status == Status.OK)
     kind = xp.where(unbounded, Kind.UNBOUNDED, search.kind)
-    nothing = Summary(blank(count), blank(count, size), blank(count, size), blank(count, size), blank(count))
+    is_noisy = method.equations.noise is not None
+    nothing = Summary(
+        blank(count), blank(count, size), blank(count, size), blank(count, size), blank(count), blank(count, size)
+    )
     status = xp.where(unbounded, Status.BLOW_UP, search.status).astype("int32")
-    summary, status = dispatch(_MEASURE, kind, method, (without_derivatives(batch), search), (nothing, status))
+    summary, status = dispatch(
+        _MEASURE_UNDER_NOISE if is_noisy else _MEASURE,
+        kind,
+        method,
+        (without_derivatives(batch), search),
+        (nothing, status),
+    )
 
     ok = status == Status.OK
     kind = xp.where(ok | (kind == Kind.UNBOUNDED), kind, Kind.UNDECIDED)
     summary = jax.tree.map(lambda x: xp.where(ok.reshape(-1, *(1,) * (x.ndim - 1)), x, xp.nan), summary)
     named = residents.named_kind(method, search, kind)
     summary = summary._replace(period=xp.where(named == Kind.CYCLE, summary.period, xp.nan))
-    return (with_derivatives(summary, _DIFFERENTIATE, kind, method, batch, search), named), status
+    return (
+        with_derivatives(
+            summary, _DIFFERENTIATE_UNDER_NOISE if is_noisy else _DIFFERENTIATE, kind, method, batch, search
+        ),
+        named,
+    ), status

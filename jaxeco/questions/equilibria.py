@@ -32,6 +32,7 @@ def equilibrium(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
 ) -> Equilibrium:
     """An equilibrium, stable or not, searched for from the starting values.
 
@@ -39,6 +40,7 @@ def equilibrium(
     On a line of equilibria it is the one that the start leads to. A counter that keeps rising is infinite.
     The eigenvalues are those of the community without the `absent` species, and leave out the zero that
     each conserved total would add. With delays they are the six rightmost characteristic roots.
+    For a map they are multipliers, largest modulus first.
 
     Args:
         model: the model.
@@ -47,6 +49,7 @@ def equilibrium(
         y0: starting values, which are the first guess and fix any conserved total.
         rtol: taken for symmetry with the other questions: an equilibrium is always found to rounding error.
         atol: likewise.
+        seed: likewise: a model with noise has no equilibrium.
 
     Examples:
         >>> import jaxeco as je
@@ -67,7 +70,7 @@ def equilibria_of(
         ask, *residents.communities(model, Question.EQUILIBRIUM, members, gone, other_start)
     )
     count = (~gone & ~counted).sum() - residents.conserved_totals(model, gone | counted).always
-    parts = point.eigenvalues[:, : kind_of(model).exponent_count(count)]
+    parts = point.eigenvalues[:, : kind_of(model).exponent_count(model.traced.equations, count)]
     eigenvalues = shaped(parts[..., 0] + 1j * parts[..., 1], shape)
     return Equilibrium(
         shaped(status, shape), by_state(model.traced.states, point.y, shape), eigenvalues, shaped(stable, shape)

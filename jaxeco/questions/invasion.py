@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxeco.coexistence import adjoint, invasion
+from jaxeco.coexistence import adjoint, invasion, stochastic
 from jaxeco.coexistence.invasion import RareGrowth
 from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import dispatch, with_derivatives
 from jaxeco.execution.derivatives import Along
+from jaxeco.execution.dispatch import Cases
 from jaxeco.execution.interception import interceptable
 from jaxeco.integrate.stepper import Method
 from jaxeco.kinds import Question
@@ -26,12 +27,19 @@ from jaxeco.questions.results import Invasion, shaped
 from jaxeco.status import Kind, Status
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of, gather
-from jaxeco.system.model import with_solver
+from jaxeco.system.model import with_sampling, with_solver
 from jaxeco.system.solvers import SolverChoice
 
 _POINT, _ORBIT, _NEITHER = range(3)
 _MEASURE = ((_POINT, invasion.on_point), (_ORBIT, invasion.on_orbit))
 _DIFFERENTIATE = ((_POINT, invasion.on_point_with_derivatives), (_ORBIT, invasion.on_orbit_with_derivatives))
+
+
+def _kernels(method: Method) -> tuple[Cases, Cases]:
+    """For the rate, and for its derivatives."""
+    if method.equations.noise is None:
+        return _MEASURE, _DIFFERENTIATE
+    return ((_ORBIT, stochastic.under_noise),), ((_ORBIT, stochastic.under_noise_with_derivatives),)
 
 
 @interceptable
@@ -45,6 +53,8 @@ def invasion_rate(
     rtol: float | None = None,
     atol: float | None = None,
     solver: SolverChoice = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> Invasion:
     """The invader's long-run growth rate when rare, on the attractor that the others reach without it.
 
@@ -59,12 +69,15 @@ def invasion_rate(
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
         solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Examples:
         >>> import jaxeco as je
         >>> round(float(je.invasion_rate(je.models.hsu_hubbell_waltman(), invader="x2").rate), 7)
         0.0491288
     """
+    model = with_sampling(model, seed, duration)
     model = with_solver(model, solver)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     entries = invader_entries(model, invader)
@@ -111,7 +124,7 @@ def _ask(invaders: Sequence[np.ndarray], find: Find, method: Method, batch: Comm
         growth, shortcuts = one.growth, [(_ORBIT, adjoint.gradient)] if adjoint.applies(one.method) else []
         arguments = one.codes, one.method, batch, search, one.invader
         growths.append(
-            growth._replace(rate=with_derivatives(growth.rate, _DIFFERENTIATE, *arguments, shortcuts=shortcuts))
+            growth._replace(rate=with_derivatives(growth.rate, _kernels(method)[1], *arguments, shortcuts=shortcuts))
         )
         status = xp.where(status == Status.OK, growth.status, status)
     persisting = xp.where(is_log, search.presence.sign != 0, (search.latest.rows != 0).any(axis=1))
@@ -136,7 +149,7 @@ def _invade(method: Method, batch: Community, search: Search, species: np.ndarra
     wanted = (search.status == Status.OK) & batch.absent[:, species].all(axis=1)
     codes = xp.where(wanted, xp.where(search.kind == Kind.POINT, _POINT, _ORBIT), _NEITHER)
     invader, nothing = repeated(entries, count), RareGrowth(blank(count), blank(count), search.status)
-    growth = dispatch(_MEASURE, codes, method, (without_derivatives(batch), search, invader), nothing)
+    growth = dispatch(_kernels(method)[0], codes, method, (without_derivatives(batch), search, invader), nothing)
     return _OneInvasion(growth, xp.where(xp.isfinite(growth.rate), codes, _NEITHER), method, invader)
 
 
@@ -153,7 +166,7 @@ def with_slopes(
         search = residents.find_attractors(method, batch)
         growth, codes, method, invader = _invade(method, batch, search, species)
         nothing = blank(*jax.tree.leaves(directions)[0].shape[:2])
-        kernels = [(code, Along(kernel)) for code, kernel in _DIFFERENTIATE]
+        kernels = [(code, Along(kernel)) for code, kernel in _kernels(method)[1]]
         return (growth, dispatch(kernels, codes, method, (directions, batch, search, invader), nothing)), growth.status
 
     return with_retries(ask, method, (batch, directions))[0]

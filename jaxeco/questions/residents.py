@@ -2,7 +2,6 @@
 
 import dataclasses
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jaxeco.dynamics.attractors import search
 from jaxeco.dynamics.attractors.records import Phase, Search
 from jaxeco.dynamics.community import Community, other_start_with_totals
 from jaxeco.dynamics.equilibria import finding
+from jaxeco.dynamics.stochastic import search as stochastic
 from jaxeco.execution import chunks, compile_ahead, each, in_rounds
 from jaxeco.execution.kept_programs import kept_call
 from jaxeco.integrate import conservation
@@ -45,15 +45,12 @@ class Totals(NamedTuple):
     always: int  # with others too
 
 
-_totals: WeakKeyDictionary[Model, dict[bytes, Totals]] = WeakKeyDictionary()
-
-
 def conserved_totals(model: Model, absent: np.ndarray) -> Totals:
     if not kind_of(model).allows(model.traced.equations, Shortcut.CONSERVED_TOTALS):
         return Totals(0, 0)
-    known = _totals.setdefault(model, {})
+    known = model.traced.known.setdefault((Totals, precision.real()), {})
     if absent.tobytes() not in known:
-        random, defaults = np.random.default_rng(0), list(model.params.values())
+        random, defaults = np.random.default_rng(0), [*model.params.values(), *model.traced.environment.values()]
         nearby = [np.where(value == 0, 0.1, value) * random.uniform(0.8, 1, value.shape) for value in defaults]
         by_default = _count_totals(model, absent, defaults)
         known[absent.tobytes()] = Totals(by_default, min(by_default, _count_totals(model, absent, nearby)))
@@ -117,6 +114,7 @@ def find_attractors(method: Method, batch: Community, last_epoch: int | None = N
     member = batch.member
     read = [leaf for leaf, flag in zip(member.params, batch.reads.any(axis=0), strict=True) if flag]
     columns = [batch.absent, batch.other_start, member.valid, *read]
+    columns += [] if method.equations.noise is None else member.sampling[:2]
     start = np.where(batch.absent, 0, flat_start(member))
     varying = [np.asarray(column) for column in columns if column.strides[0]]  # the rest are one value, broadcast
     first, copies = distinct_rows(start, *varying)
@@ -127,6 +125,8 @@ def _search(method: Method, batch: Community, last_epoch: int | None) -> Search:
     begun = each(search.begin, method, batch)
     if last_epoch is not None:
         begun = begun._replace(last_epoch=array_module(begun).full_like(begun.last_epoch, last_epoch))
+    if method.equations.noise is not None:
+        return in_rounds(stochastic.PHASES, method, batch, begun)
     if is_traced(batch):
         return in_rounds(search.PHASES, method, batch, begun)
     # Under forcing a cycle's largest multiplier is reported, as its exponent, so rough ones will not do.
@@ -156,5 +156,5 @@ def state_of(method: Method, found: Search) -> PerMember:
 def named_kind(method: Method, found: Search, kind: PerMember) -> PerMember:
     """Under forcing every attractor is handled as a cycle; one that does not move is reported as a point."""
     xp = array_module((found, kind))
-    flat = (kind == Kind.CYCLE) & found.recurrence.is_constant & method.equations.forced
+    flat = (kind == Kind.CYCLE) & found.recurrence.is_constant & method.equations.is_strobed
     return xp.where(flat, Kind.POINT, kind).astype("int32")

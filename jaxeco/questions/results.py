@@ -90,13 +90,14 @@ class Trajectory(Result):
     log_y: ByState  # natural logs, which stay exact where `y` has underflowed to 0
     drift: ByState  # of each state of a threshold stage from its integral, relative, at the last time
     reached: Float[Array, "*batch"] | None = None  # the last output time, or that at which the run failed
+    environment: ByState = dataclasses.field(default_factory=ByState)  # what was drawn, and holds from each time on
 
     __repr__ = Result.__repr__
 
 
 class Equilibrium(Result):
     y: ByState
-    eigenvalues: Complex[Array, "*batch k"]  # rightmost first
+    eigenvalues: Complex[Array, "*batch k"]  # rightmost first; for a map, multipliers, largest first
     stable: Bool[Array, "*batch"]
 
     __repr__ = Result.__repr__
@@ -109,6 +110,7 @@ class Attractor(Result):
     min: ByState
     max: ByState
     lyapunov: Float[Array, "*batch"]  # the largest exponent
+    error: ByState = dataclasses.field(default_factory=ByState, kw_only=True)  # of the means
 
     __repr__ = Result.__repr__
 

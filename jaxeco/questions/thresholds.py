@@ -22,6 +22,7 @@ from jaxeco.status import Status
 from jaxeco.system import Model
 from jaxeco.system.domains import as_numbers
 from jaxeco.system.members import Member, Overrides, entries_of, gather
+from jaxeco.system.model import with_sampling
 from jaxeco.system.parameter_range import ParameterRange
 
 # The range is walked in this many strides. They are a little off the round numbers, where models are degenerate.
@@ -56,6 +57,8 @@ def invasion_threshold(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> Threshold:
     """The first value of one parameter at which the invader's rate changes sign, with derivatives.
 
@@ -69,6 +72,8 @@ def invasion_threshold(
         y0: starting values that override the model's, by name.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Examples:
         >>> import jaxeco as je
@@ -76,6 +81,7 @@ def invasion_threshold(
         >>> round(float(edge.value), 3)
         861.422
     """
+    model = with_sampling(model, seed, duration)
     members, shape = gather(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     parameter, entries = _range_of(model, along), invader_entries(model, invader)
     gone = entries | entries_of(model, absent, "absent")

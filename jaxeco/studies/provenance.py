@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 import jaxeco
+from jaxeco.errors import InputError
 from jaxeco.execution.fingerprints import digest, unseen, untraced
 from jaxeco.storage.stores import UNRECOGNISABLE
 from jaxeco.storage.version import NEWEST_FORMAT
@@ -23,7 +24,18 @@ from jaxeco.system.solvers import name_of
 
 FORMAT_VERSION = NEWEST_FORMAT
 # The attributes that go into a request as they are.
-_DECIDING = ("study", "format_version", "rtol", "atol", "solver", "precision", "starts")
+_DECIDING = (
+    "study",
+    "format_version",
+    "rtol",
+    "atol",
+    "solver",
+    "precision",
+    "starts",
+    "seed",
+    "duration",
+    "replicates",
+)
 
 
 def provenance(
@@ -35,7 +47,8 @@ def provenance(
         own = {key: value for key, value in fixed.items() if Layout.array_of(key) in defaults}
         return json.dumps({k: np.asarray(v, float).tolist() for k, v in {**defaults, **own}.items() if k not in axes})
 
-    source = "\n".join(dict.fromkeys(source_of(f) for f in (model.rates, model.history) if f is not None))
+    white = getattr(model.diffusion, "function", model.diffusion)
+    source = "\n".join(dict.fromkeys(source_of(f) for f in (model.rates, model.history, white) if f is not None))
     versions = {module.__name__: module.__version__ for module in (jaxeco, jax, jaxlib, np)}
     versions["diffrax"] = metadata.version("diffrax")  # without the time that importing it takes
     return {
@@ -51,8 +64,22 @@ def provenance(
         "rtol": "default" if rtol is None else float(rtol),
         "atol": float(atol or 0),
         **({} if model.traced.solver is None else {"solver": name_of(model.traced.solver)}),
+        **_of_sampling(model),
         "versions": json.dumps({**versions, "python": platform.python_version()}),
     }
+
+
+def _of_sampling(model: Model) -> dict[str, Any]:
+    traced, found = model.traced, dict[str, Any]()
+    if np.ndim(traced.seed):
+        raise InputError("a study takes one seed; for independent runs, use ensemble with replicates=")
+    if traced.equations.noise is not None:
+        found |= {
+            "seed": int(traced.seed),
+            "environment": json.dumps({k: repr(v) for k, v in model.environment.items()}),
+        }
+    found |= {} if traced.duration is None else {"duration": traced.duration}
+    return found | ({"time_kind": "discrete"} if model.discrete else {})
 
 
 def request(

@@ -4,7 +4,7 @@ Those are its switches, its kinks, and the flanks of any narrow burst. Between t
 rounding keeps its value. Bounds on the smooth values that they read show how long that lasts.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -115,6 +115,9 @@ class Timetable:
     @property
     def is_empty(self) -> bool:
         return not self._watched
+
+    def reads(self, nodes: Iterable[Node]) -> bool:
+        return not set(self._needed).isdisjoint(nodes)
 
     def form_at(self, t: Array, params: Leaves) -> Values:
         """The values at a time, which show the position of every switch."""

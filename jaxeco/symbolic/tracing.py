@@ -135,6 +135,27 @@ def trace_effect(effect: Callable[..., Any], states: Layout, params: Layout, own
     return graph_of(flat, [(), *states.shapes, *params.shapes])
 
 
+def trace_diffusion(
+    diffusion: Callable[..., Any], states: Layout, params: Layout, owner: str
+) -> tuple[Graph, list[str]]:
+    """The graph of white noise, with the inputs of the rates and an output per state; and the states that have any."""
+    noisy: list[str] = []
+
+    def flat(t: Array, *leaves: Array) -> list[Array]:
+        y = Named("state", owner, dict(zip(states.names, leaves, strict=False)))
+        p = Named("parameter", owner, dict(zip(params.names, leaves[len(states.names) :], strict=True)))
+        returned = call_as(diffusion, "diffusion", t, y, p)
+        if isinstance(returned, Mapping):
+            noisy.extend(returned)
+            returned = {**dict.fromkeys(states.names, 0.0), **returned}
+        return _one_per_state(returned, states, "diffusion", owner)
+
+    graph = graph_of(flat, [(), *states.shapes, *params.shapes])
+    if not noisy:
+        raise InputError('diffusion returns an empty dict; name each noisy state, as in {"N": p.s * y.N}')
+    return graph, noisy
+
+
 def trace_condition(when: Callable[..., Any], states: Layout, params: Layout, owner: str) -> Graph:
     """The graph of the function that sets a pulse off, with the inputs of the rates and one output."""
 

@@ -46,16 +46,19 @@ def _dependence(equations: Equations, flags: tuple[bool, ...]) -> Dependence:
     ]
     if equations.events is not None:
         params |= equations.events.parameters_read()
-    return Dependence(params, states.spread(alone) & ~absent & (not equations.pulsed))
+    if equations.noise is not None:
+        params |= equations.noise.parameters_read()
+    return Dependence(params, states.spread(alone) & ~absent & (not equations.pulsed and equations.noise is None))
 
 
 @lru_cache(maxsize=256)
 def counters(equations: Equations) -> np.ndarray:
     """The entries that only add up what happens, as cumulative cases do: no rate reads them, not even their own."""
     graph, effects = equations.graph, [] if equations.events is None else equations.events.effects
-    read = set(graph.nodes)
-    for condition in [] if equations.events is None else equations.events.conditions:
-        read |= {node for node, own in zip(graph.inputs, condition.inputs, strict=True) if own in condition.nodes}
+    read, effects = (set(), [graph, *effects]) if equations.is_discrete else (set(graph.nodes), effects)
+    others = [] if equations.events is None else equations.events.conditions
+    for other in others + ([] if equations.noise is None else equations.noise.graphs):
+        read |= {node for node, own in zip(graph.inputs, other.inputs, strict=True) if own in other.nodes}
     remembered = {node.params["leaf"] for node in past_nodes(graph)}
 
     def only_adds(effect: Graph, leaf: int) -> bool:
@@ -69,6 +72,8 @@ def counters(equations: Equations) -> np.ndarray:
         for leaf, node in enumerate(equations.state_nodes)
     ]
     found = equations.states.spread(flags) & ~equations.is_abundance & ~equations.form.derived
+    if equations.noise is not None and equations.noise.diffusion is not None:
+        found &= ~equations.noise.diffusion.noisy
     return found & ~found.all()
 
 

@@ -84,3 +84,13 @@ def whole_number(value: object, name: str, low: int, high: int) -> int:
 
 def checked_seed(seed: object) -> int:
     return whole_number(seed, "seed", 0, 2**63 - 1)
+
+
+def checked_seeds(seed: Any) -> Any:
+    """One seed, or an array of them, which may be traced."""
+    if not isinstance(seed, list | tuple) and not (hasattr(seed, "dtype") and not isinstance(seed, np.generic)):
+        return checked_seed(seed)
+    seeds = seed if hasattr(seed, "dtype") else np.asarray(seed)
+    if getattr(seeds.dtype, "kind", None) not in ("i", "u") or (isinstance(seeds, np.ndarray) and (seeds < 0).any()):
+        raise InputError(f"seed must be a whole number from 0 up, or an array of them, not {seed!r:.40}")
+    return seeds

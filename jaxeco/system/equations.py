@@ -18,6 +18,7 @@ from jaxeco.symbolic import past as lookups
 from jaxeco.symbolic.graph import Node
 from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import Past
+from jaxeco.symbolic.per_capita import PerCapita
 from jaxeco.symbolic.turnover import turnover
 from jaxeco.system.structure import Structure
 
@@ -36,9 +37,21 @@ def _traced_once(method: Callable[..., Leaves]) -> Callable[..., Leaves]:
 class Equations(Structure):
     """The arguments are the time, the densities and the parameters, each state and parameter its own array."""
 
-    @_traced_once
     def rates(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
-        """The rates as the user wrote them."""
+        """Of the densities."""
+        return self.as_written(t, x, p, past)
+
+    def growth(self, written: Array, x: Array) -> Array:
+        """Per capita, from a density and what the user's function gives for it."""
+        return written / x
+
+    @property
+    def _stepped_plans(self) -> list[PerCapita | None]:
+        return self._plans
+
+    @_traced_once
+    def as_written(self, t: ArrayLike, x: Leaves, p: Leaves, past: Past | None = None) -> Leaves:
+        """What the user's function gives."""
         values = lookups.run(self.graph, t, x, p, past)
         return tuple(jnp.asarray(values[node]) for node in self.graph.outputs)
 
@@ -109,14 +122,18 @@ class Equations(Structure):
         at_floor = lookups.run(self.graph, t, lifted, p, past, held) if self._divides else values
 
         def rate(i: int, node: Node) -> Array:
-            plan = self._plans[i]
+            plan = self._stepped_plans[i]
             if not self.logged[i]:
                 return self._without_share_of_absent(values[node], x[i])
             if plan is None:
                 return at_floor[node] / lifted[i]
             return plan.value(values, None if shortfalls is None else shortfalls[i])
 
-        return tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
+        rates = tuple(jnp.broadcast_to(rate(i, node), node.shape) for i, node in enumerate(self.graph.outputs))
+        if self.noise is None or self.noise.diffusion is None:
+            return rates
+        strengths = self.noise.diffusion.strengths(t, lifted, p, self.logged)  # for Ito's correction
+        return tuple(own - b**2 / 2 if log else own for own, b, log in zip(rates, strengths, self.logged, strict=True))
 
     def _without_share_of_absent(self, rate: Array, x: Array) -> Array:
         """Where ratios are kept, an absent species has a density, and must not be all that moves a plain state."""

@@ -7,19 +7,32 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import array_module, is_traced, repeated, without_derivatives
 from jaxeco.symbolic.layout import Layout, Leaves
-from jaxeco.system.domains import NONNEGATIVE, Domain, as_numbers
+from jaxeco.system.domains import NONNEGATIVE, Domain, as_numbers, whole_number
 from jaxeco.system.model import Model
 
 Overrides = Mapping[str, Any] | None
 
+# Among the overrides of parameters, this key numbers the replicates. No parameter can have such a name.
+REPLICATE = "[replicate]"
+MOST_REPLICATES = 10**7
 # The range of rtol: from a few roundings, which is all that a step can meet, to one digit.
 _FINEST_ROUNDINGS, LOOSEST_RTOL = 4, 0.1
+
+
+class Sampling(NamedTuple):
+    """What decides a member's random numbers, and how long its averages are."""
+
+    seed: UInt32[Array, " 2"]
+    replicate: Int[Array, ""]
+    base_step: Float[Array, ""]
+    duration: Float[Array, ""]  # NaN leaves it open
+    sign_suffices: Bool[Array, ""]
 
 
 class Member(NamedTuple):
@@ -31,6 +44,7 @@ class Member(NamedTuple):
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     valid: Bool[Array, ""]  # False where a traced value, which cannot raise an error, is out of its domain
+    sampling: Sampling
 
 
 class _StudyKey(str):
@@ -98,12 +112,16 @@ def gather(
 ) -> tuple[Member, tuple[int, ...]]:
     """The flat batch, and the shape to which the overrides broadcast."""
     params, y0 = params_and_starts(checked(model), params, y0)
+    replicate, seed = 0, model.traced.seed
+    if isinstance(params, Mapping) and REPLICATE in params:
+        replicate, params = params[REPLICATE], {key: value for key, value in params.items() if key != REPLICATE}
     given = {**_overrides(model, params, "params"), **_overrides(model, y0, "y0")}
-    shape = _broadcast({key: override.batch for key, override in given.items()})
+    batches = {key: override.batch for key, override in given.items()}
+    shape = _broadcast(batches | {"seed": np.shape(seed), "the replicate": np.shape(replicate)})
     count = math.prod(shape)
     values = {
         name: _flat(name, default, given.values(), shape)
-        for name, default in {**model.params, **model.traced.starts}.items()
+        for name, default in {**model.params, **model.traced.environment, **model.traced.starts}.items()
     }
 
     valid: Any = np.ones(count, bool)
@@ -113,14 +131,39 @@ def gather(
             valid = valid & holds.reshape(count, -1).all(axis=1)
     rtols, atols = repeated(_tolerances(rtol, atol), count)
     members = Member(
-        tuple(values[name] for name in model.params),
+        tuple(values[name] for name in model.traced.equations.params.names),
         tuple(values[name] for name in model.traced.starts),
         repeated(model.traced.states.mask(list(y0 or {})), count),
         rtols,
         atols,
         valid,
+        _sampling(model, replicate, shape),
     )
     return members, shape
+
+
+def _sampling(model: Model, replicate: Any, shape: tuple[int, ...]) -> Sampling:
+    traced, count, real = model.traced, math.prod(shape), precision.real().type
+    flat = lambda value: array_module(value).broadcast_to(value, shape).reshape(count)
+    seed = array_module(traced.seed).asarray(traced.seed)
+    halves = array_module(seed).stack([seed, seed >> 16 >> 16], axis=-1).astype("uint32")
+    seeds = array_module(seed).broadcast_to(halves, (*shape, 2)).reshape(count, 2)
+    fixed = (
+        real(traced.base_step),
+        real("nan" if traced.duration is None else traced.duration),
+        np.bool_(traced.sign_suffices),
+    )
+    return Sampling(seeds, flat(array_module(replicate).asarray(replicate).astype("int32")), *repeated(fixed, count))
+
+
+def with_replicates(members: Member, shape: tuple[int, ...], replicates: object) -> tuple[Member, tuple[int, ...]]:
+    """Each member so many times over, with independent noise, along one more batch axis. None changes nothing."""
+    if replicates is None:
+        return members, shape
+    count = whole_number(replicates, "replicates", 1, MOST_REPLICATES)
+    members = jax.tree.map(lambda leaf: array_module(leaf).repeat(leaf, count, axis=0), members)
+    numbers = members.sampling.replicate * count + np.tile(np.arange(count, dtype=np.int32), math.prod(shape))
+    return members._replace(sampling=members.sampling._replace(replicate=numbers)), (*shape, count)
 
 
 def batch_shape(model: Model, params: Overrides, y0: Overrides) -> tuple[int, ...]:
@@ -170,6 +213,10 @@ def _overrides(model: Model, given: Overrides, argument: str) -> dict[str, _Over
     found = {}
     for key, value in (given or {}).items():
         if not layout.positions(str(key)):
+            if Layout.array_of(str(key)) in model.traced.environment:
+                raise InputError(
+                    f"{key!r} is drawn by the environment; to set its mean or size, name a parameter for that"
+                )
             if other.positions(str(key)):
                 raise InputError(f"{key!r} is {if_misplaced}")
             raise InputError(unknown_name(noun, key, layout.entries if "[" in str(key) else layout.names, model.name))

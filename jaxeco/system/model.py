@@ -1,5 +1,6 @@
 """`Model`: a rates function with the names, defaults and structure that go with it."""
 
+import copy
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -16,11 +17,17 @@ from jaxeco.symbolic.layout import Layout
 from jaxeco.symbolic.past import past_nodes
 from jaxeco.symbolic.tracing import trace_history, trace_rates
 from jaxeco.system import species as grouping
+from jaxeco.system.arguments import Function, with_whole_numbers
 from jaxeco.system.delays import Delays
-from jaxeco.system.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, parse_domain
+from jaxeco.system.domains import NONNEGATIVE, POSITIVE, Domain, as_numbers, checked_seeds, parse_domain
 from jaxeco.system.equations import Equations
 from jaxeco.system.events import Events
 from jaxeco.system.forms import Form
+from jaxeco.system.maps import Lags, MapEquations, check_whole_times
+from jaxeco.system.noise.checks import check_correlation, resolved
+from jaxeco.system.noise.grid import base_step
+from jaxeco.system.noise.sources import Source, White
+from jaxeco.system.noise.traced import Diffusion, Environment, Noise
 from jaxeco.system.pulses import Pulse
 from jaxeco.system.series import Series, series_read
 from jaxeco.system.solvers import SolverChoice, checked_solver
@@ -33,7 +40,7 @@ _NOT_STAGES = "stages must be a list of je.ThresholdStage; the states of one spe
 
 
 class Model:
-    """A system of differential equations, written as it stands in the paper.
+    """A system of differential equations, or a map, written as it stands in the paper.
 
     Args:
         rates: `rates(t, y, p)` returns a dict with dy/dt for each state. `y` and `p` have one attribute
@@ -52,6 +59,10 @@ class Model:
         pulses: the model's `Pulse`s: dilutions, harvests and introductions at set times.
         extinction: the abundance below which a species dies out for good, in `simulate` and `fit`: a number or a
             parameter's name, or a dict of those by species.
+        discrete: `rates` gives each state's next value. Times, lags and `period` are then whole numbers.
+        environment: name -> a `je.noise.Gaussian`, `Markov` or `Resample`, which `rates` reads like a parameter.
+        diffusion: `diffusion(t, y, p)` returns a dict with the factor of dW, in Ito's sense, for each noisy state.
+            For correlated sources, wrap it in `je.noise.White`.
         domains: parameter or state -> `"positive"`, `"nonnegative"` or `(low, high)`.
         log: state -> whether to step its logarithm, overriding the automatic choice.
         name: what messages and saved results call the model.
@@ -78,6 +89,9 @@ class Model:
         domains: Mapping[str, Any] | None = None,
         log: Mapping[str, bool] | None = None,
         name: str | None = None,
+        discrete: bool = False,
+        environment: Mapping[str, Source] | None = None,
+        diffusion: Callable[..., Mapping[str, Any]] | White | None = None,
     ) -> None:
         own_name = getattr(rates, "__name__", "rates")
         self.name = name or ("model" if own_name in ("rates", "<lambda>") else own_name)
@@ -95,20 +109,34 @@ class Model:
             raise InputError("states is empty; give each state's name and starting value")
         if both := [name for name in self._starts if name in self.params]:
             raise InputError(f"{both[0]!r} is both a state and a parameter; rename one of them")
-        self._states, self._params = _layout(self._starts), _layout(self.params)
+        self.discrete, self.diffusion = bool(discrete), diffusion
+        self._environment = Environment(environment, self.params, self.name, discrete=self.discrete)
+        self.environment = MappingProxyType(self._environment.sources)
+        if both := [name for name in self.environment if name in self.params or name in self._starts]:
+            raise InputError(
+                f"{both[0]!r} is in the environment, and is also a state or a parameter; rename one of them"
+            )
+        self._read = {**self.params, **self._environment.typical}  # all that `p` holds
+        self._states, self._params = _layout(self._starts), _layout(self._read)
         self.period = self._check_period(period)
         self._log = {name: bool(flag) for name, flag in self._known(log, "log", "state", self._starts).items()}
         self.pulses, self.extinction = _listed(pulses, Pulse, "pulses must be a list of je.Pulse"), extinction
 
-        equations, groups = self._trace(species)
-        self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
         values = {**self.params, **self._starts}
         declared = self._known(domains, "domains", "parameter", values)
         self.domains = MappingProxyType({name: parse_domain(name, given) for name, given in declared.items()})
+        equations, groups = self._trace(species)
+        self.species: Mapping[str, tuple[str, ...]] = MappingProxyType(groups)
         implied = {name: self._implied_domain(name, equations, species is not None) for name in values}
         # For the rest of the package, and no part of the public interface.
         self.traced = TracedModel(
-            equations, self._starts, tuple(self._derived), implied | dict(self.domains), self._log, species is not None
+            equations,
+            self._starts,
+            tuple(self._derived),
+            implied | dict(self.domains),
+            self._log,
+            species is not None,
+            base_step=base_step(equations, tuple(self._starts.values()), tuple(self._read.values())),
         )
         for key, value in values.items():
             meaning = "default" if key in self.params else "starting value"
@@ -118,6 +146,8 @@ class Model:
 
     def _warn_of_hidden_switches(self) -> None:
         equations = self.traced.equations
+        if self.discrete:
+            return
         if unknown := equations.timetable.unknown_operations:
             warnings.warn(
                 f"the rates of {self.name} pass the time through {unknown[0]!r}, whose course between two times jaxeco "
@@ -134,15 +164,17 @@ class Model:
     def _trace(self, species: SpeciesChoice | None) -> tuple[Equations, grouping.Groups]:
         with series_read() as series:
             of_stages = [stage._rates for stage in self.stages]
-            graph = trace_rates(self.rates, self._states, self._params, self.name, of_stages)
+            graph = trace_rates(self._adapted(self.rates), self._states, self._params, self.name, of_stages)
         remove_cancellation(graph)
         groups = {} if species is None else grouping.declared(species, self._states, self.name)
-        events, form = self._events(series), self._form(graph)
-        defaults = Defaults(tuple(self._starts.values()), tuple(self.params.values()))
-        period = _period(self.period, events)
+        defaults = Defaults(tuple(self._starts.values()), tuple(self._read.values()))
+        events, form, noise = self._events(series), self._form(graph, defaults), self._noise(graph)
+        period, kind = _period(self.period, events), MapEquations if self.discrete else Equations
+        if self.discrete:
+            check_whole_times(period, events, self.params)
 
         def with_groups(groups: grouping.Groups) -> Equations:
-            return Equations(graph, self._states, self._params, defaults, groups, self._log, period, form, events)
+            return kind(graph, self._states, self._params, defaults, groups, self._log, period, form, events, noise)
 
         equations, mortal, unlogged = with_groups(groups), groups, groups
         if species is None:
@@ -156,7 +188,7 @@ class Model:
         return equations, groups
 
     def _warn_if_history_overrides(self) -> None:
-        for name, value in self.traced.equations.form.scripted_starts(tuple(self.params.values())).items():
+        for name, value in self.traced.equations.form.scripted_starts(tuple(self._read.values())).items():
             if np.isfinite(value).all() and not np.allclose(value, self.states[name], rtol=1e-6, atol=0):
                 warnings.warn(
                     f"history gives {name} = {value} at time 0, and overrides the {self.states[name]} in states. "
@@ -167,28 +199,55 @@ class Model:
     def _events(self, series: list[Series]) -> Events | None:
         if not (self.pulses or series or self.extinction is not None):
             return None
-        events = Events(self.pulses, series, self._states, self._params, self.name)
+        pulses = list(map(copy.copy, self.pulses))
+        for pulse in pulses:
+            pulse.effect, pulse.when = self._adapted(pulse.effect), self._adapted(pulse.when)
+        events = Events(pulses, series, self._states, self._params, self.name)
         if clash := [name for name in self._derived if events.changes(name)]:
             raise InputError(f"a pulse changes {clash[0]!r}, which its stage works out from the past; leave it out")
         if clash := [name for i, name in enumerate(self._starts) if self._log.get(name) and not events.only_scales(i)]:
             raise InputError(f"a pulse adds to {clash[0]!r} or takes a fixed amount, so it cannot be stepped in logs")
         return events
 
-    def _form(self, graph: Graph) -> Form:
+    def _adapted(self, function: Function) -> Function:
+        whole = self._environment.whole_numbers
+        return with_whole_numbers(function, self.name, self._params.names, whole, time=self.discrete)
+
+    def _noise(self, graph: Graph) -> Noise | None:
+        diffusion = None
+        if self.diffusion is not None:
+            if self.discrete or past_nodes(graph):
+                raise InputError(
+                    f"diffusion= is for ordinary differential equations, and {self.name} "
+                    f"{'is a map' if self.discrete else 'has delays'}; give it an environment= instead"
+                )
+            white = self.diffusion if isinstance(self.diffusion, White) else White(self.diffusion)
+            diffusion = Diffusion(white, self._adapted(white.function), self._states, self._params, self.name)
+            correlation = resolved(white, self.params, "diffusion", self.name, discrete=False)["correlation"]
+            check_correlation(correlation, int(diffusion.noisy.sum()), "diffusion")
+        if diffusion is None and not self.environment:
+            return None
+        return Noise(self._environment, diffusion, self._states, self._params, tuple(self._read.values()), self.domains)
+
+    def _form(self, graph: Graph, defaults: Defaults) -> Form:
         """Here the kind of model is decided."""
+        if self.discrete and self.stages:
+            raise InputError("a ThresholdStage is for continuous time; in a map, write each stage as a state")
         if not past_nodes(graph):
             if self.history is not None:
                 raise InputError(
                     "history is given, but rates never reads the past; write rates(t, y, p, past), or drop it"
                 )
-            return Form(self._states)
+            return Lags(graph, self._states, None, [], defaults) if self.discrete else Form(self._states)
         history, excess, scripted = None, None, list[str]()
         if self.history is not None:
-            history, scripted = trace_history(self.history, self._states, self._params, self.name)
+            history, scripted = trace_history(self._adapted(self.history), self._states, self._params, self.name)
         if clash := [name for name in scripted if name in self._derived]:
             raise InputError(
                 f"history gives {clash[0]!r}, which its stage works out from the other states; leave it out"
             )
+        if self.discrete:
+            return Lags(graph, self._states, history, scripted, defaults)
         if self.stages:
             others = lambda t, y, p: dict.fromkeys(self.states, 0.0)
             excess = trace_rates(
@@ -202,7 +261,7 @@ class Model:
         if name == self.period or (equations.events is not None and name in equations.events.intervals):
             return POSITIVE
         if name not in self._starts:
-            return Domain()
+            return Domain() if equations.noise is None else equations.noise.domain(name, discrete=self.discrete)
         leaf = self._states.names.index(name)
         if equations.logged[leaf] and not equations.keeps_sign[leaf]:
             return POSITIVE
@@ -239,8 +298,12 @@ class Model:
             "stages": self.stages,
             "pulses": self.pulses,
             "extinction": self.extinction,
+            "discrete": self.discrete,
+            "environment": dict(self.environment),
+            "diffusion": self.diffusion,
         }
-        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options, self.traced.solver)
+        chosen = self.traced.solver, self.traced.seed, self.traced.duration, self.traced.sign_suffices
+        return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options, *chosen)
 
     def __repr__(self) -> str:
         def listed(values: Mapping[str, np.ndarray]) -> str:
@@ -249,6 +312,7 @@ class Model:
 
         species = [k if v == (k,) else f"{k} ({', '.join(v)})" for k, v in self.species.items()]
         logs = [name for name, log in zip(self._starts, self.traced.equations.logged, strict=True) if log]
+        drawn = [f"{name}={source!r}" for name, source in self.environment.items()]
         rows = {
             "states": listed(self.states),
             "derived": ", ".join(self._derived) or None,
@@ -258,6 +322,7 @@ class Model:
             "period": self.period,
             "pulses": ", ".join(map(repr, self.pulses)) or None,
             "dies at": self.extinction,
+            "noise": ", ".join(drawn + ["white"] * (self.diffusion is not None)) or None,
             **self.traced.equations.form.shown(),
         }
         return "\n".join([f"Model {self.name}", *(f"  {k + ':':9}{v}" for k, v in rows.items() if v is not None)])
@@ -267,8 +332,29 @@ def with_solver(model: Model, solver: SolverChoice) -> Model:
     """The same model, whose questions use this diffrax solver unless they name another. None changes nothing."""
     if solver is None or not isinstance(model, Model):  # the question itself says what is wrong with the model
         return model
+    if model.discrete:
+        raise InputError(f"{model.name} is a map, which needs no solver; leave solver= out")
+    return _with(model, solver=checked_solver(solver))
+
+
+def with_sampling(model: Model, seed: Any = None, duration: object = None, *, sign_suffices: bool = False) -> Model:
+    """The same model, whose questions use this seed and duration unless they name others. None changes nothing."""
+    if not isinstance(model, Model):
+        return model
+    changes: dict[str, Any] = {"sign_suffices": True} if sign_suffices else {}
+    if seed is not None:
+        changes["seed"] = checked_seeds(seed)
+    if duration is not None:
+        POSITIVE.check(length := as_numbers(duration, "duration"), "duration")
+        if length.shape:
+            raise InputError(f"duration must be one number, but has shape {length.shape}")
+        changes["duration"] = float(length)
+    return _with(model, **changes) if changes else model
+
+
+def _with(model: Model, **changes: Any) -> Model:
     other = object.__new__(type(model))  # a copy would trace the rates again
-    vars(other).update(vars(model), traced=dataclasses.replace(model.traced, solver=checked_solver(solver)))
+    vars(other).update(vars(model), traced=dataclasses.replace(model.traced, **changes))
     return other
 
 
@@ -293,9 +379,13 @@ def _rebuild(
     species: SpeciesChoice | None,
     options: dict[str, Any],
     solver: SolverChoice = None,
+    seed: Any = None,
+    duration: float | None = None,
+    sign_suffices: bool = False,
 ) -> Model:
     """Pickles name this function."""
-    return with_solver(Model(rates, states, params, species, **options), solver)
+    model = with_solver(Model(rates, states, params, species, **options), solver)
+    return with_sampling(model, seed, duration, sign_suffices=sign_suffices)
 
 
 def _layout(values: Mapping[str, np.ndarray]) -> Layout:

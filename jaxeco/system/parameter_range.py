@@ -38,6 +38,7 @@ class ParameterRange(NamedTuple):
         for end in (low, high):
             overrides = (None, {name: end}) if states.positions(name) else ({name: end}, None)
             gather(model, *overrides, rtol=0.1, atol=None)  # only to refuse an end that is outside its domain
+        params = model.traced.equations.params
         masks = params.split(params.mask([name])), states.split(states.mask([name]))
         return cls(masks, precision.real().type(low), precision.real().type(high), np.bool_(log))
 

@@ -54,6 +54,7 @@ def inferred(equations: Equations) -> tuple[Groups, Groups]:
     """The species, and all who can die out. A population that is restocked again and again is only the latter."""
     states = equations.states
     own = np.concatenate([_self_reproducing(equations, leaf) for leaf in range(len(states.names))])
+    own &= ~_is_moved_through_zero(equations)
     species = own & ~equations.restocked
     mortal = species | (own & ~equations.only_falls)
 
@@ -63,12 +64,22 @@ def inferred(equations: Equations) -> tuple[Groups, Groups]:
     return named(species), named(mortal if mortal.any() else own)
 
 
+def _is_moved_through_zero(equations: Equations) -> np.ndarray:
+    """The entries with noise at zero that their rate only draws back there, as in an Ornstein-Uhlenbeck process."""
+    if equations.noise is None or not (is_additive := equations.noise.own_orders <= 0).any():
+        return np.zeros(equations.states.size, bool)
+    bounds = equations.limits(np.zeros(equations.states.size, bool))
+    can_grow = np.concatenate([bounds[rate].high.ravel() > 0 for rate in equations.graph.outputs])
+    return is_additive & (~can_grow | ~equations.starts_positive | equations.noise.declared_signed)
+
+
 def _self_reproducing(equations: Equations, leaf: int) -> np.ndarray:
     """For each entry of a state, whether its rate vanishes with its own density, present and past."""
     states, rate, events = equations.states, equations.graph.outputs[leaf], equations.events
     part, name = states.slices[leaf], states.names[leaf]
     own = lambda node: node is equations.state_nodes[leaf] or (node.op == "past" and node.params["leaf"] == leaf)
-    changes = any(map(own, ancestors([rate]))) or (events is not None and events.changes(name))
+    is_kept = equations.is_discrete and rate is equations.state_nodes[leaf]
+    changes = (any(map(own, ancestors([rate]))) and not is_kept) or (events is not None and events.changes(name))
     if equations.keeps_sign[leaf] or not changes or rate.size > _LONGEST_MIXED_ARRAY:
         return np.full(rate.size, equations.keeps_sign[leaf] and changes)
 

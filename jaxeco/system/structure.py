@@ -4,7 +4,7 @@ import copy
 import hashlib
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxeco.symbolic.switches import Switches
 from jaxeco.symbolic.timetable import Timetable
 from jaxeco.system.events import Events
 from jaxeco.system.forms import Form
+from jaxeco.system.noise.traced import Noise
 
 
 class Defaults(NamedTuple):
@@ -32,6 +33,8 @@ class Defaults(NamedTuple):
 class Structure:
     """Everything that compiled code depends on. Equal structures share their compiled programs."""
 
+    is_discrete: ClassVar[bool] = False  # time passes in whole steps
+
     def __init__(
         self,
         graph: Graph,
@@ -43,10 +46,11 @@ class Structure:
         period: float | str | None,
         form: Form,
         events: Events | None,
+        noise: Noise | None = None,
     ) -> None:
         self.graph, self.states, self.params, self._period = graph, states, params, period
         self.form, self.period_name = form, period if isinstance(period, str) else None
-        self.events, self._defaults, count = events, defaults, len(states.names)
+        self.events, self.noise, self._defaults, count = events, noise, defaults, len(states.names)
         self.state_nodes, self.param_nodes = graph.inputs[1 : 1 + count], graph.inputs[1 + count :]
         self._plans = [
             per_capita.cancelled(graph, rate, state)
@@ -60,6 +64,8 @@ class Structure:
         if events is not None:
             graphs += [*events.effects, *events.conditions]
             described += events.described()
+        if noise is not None:
+            graphs, described = graphs + noise.graphs, described + noise.described()
         self.fingerprint = hashlib.sha256(described.encode()).hexdigest()[:16]
         self.transparent = all(graph.transparent for graph in graphs)  # the fingerprint sees everything
         self.has_ratios = self._has_ratios(defaults.params)
@@ -118,10 +124,15 @@ class Structure:
         orders = (self.orders_at_defaults(entries == entry, always=False)[rate].flat[i] for i, entry in enumerate(own))
         return all(order >= 1 - 8 * precision.eps() for order in orders)
 
+    def _may_be_logged(self) -> np.ndarray:
+        """The entries that no rate, pulse or noise can take through zero."""
+        scaled = [self.events is None or self.events.only_scales(i) for i in range(len(self.keeps_sign))]
+        has_proportional_noise = True if self.noise is None else self.noise.own_orders >= 1
+        return self.states.spread(self.keeps_sign) & self.states.spread(scaled) & has_proportional_noise
+
     def _choose_logs(self, chosen: Mapping[str, bool]) -> tuple[bool, ...]:
         """The stages of one species share a kind of coordinate, so that they can be rare together."""
-        scaled = [self.events is None or self.events.only_scales(i) for i in range(len(self.keeps_sign))]
-        logged = self.states.spread(self.keeps_sign) & self.states.spread(scaled)
+        logged = self._may_be_logged()
         for _ in self.groups:
             for group in self.groups:
                 logged = np.where(group, logged[group].all(), logged)
@@ -137,6 +148,21 @@ class Structure:
     def is_abundance(self) -> np.ndarray:
         """Entries that can approach zero but not cross it: logs, and the stages of species."""
         return np.any([self.is_log, *self.groups], axis=0)
+
+    @cached_property
+    def must_stay_positive(self) -> np.ndarray:
+        """The entries outside logs that noise must not take below zero."""
+        if self.noise is None:
+            return np.zeros(self.states.size, bool)
+        mortal = self.events is not None and self.events.mortal.any(axis=0)
+        return (self.is_abundance | mortal | self.noise.declared_positive) & ~self.noise.declared_signed & ~self.is_log
+
+    @cached_property
+    def has_noise_at_zero(self) -> bool:
+        """Whether the white noise of some species vanishes more slowly than the species does."""
+        if self.noise is None or (diffusion := self.noise.diffusion) is None:
+            return False
+        return any(not (diffusion.order(group, self._defaults.params)[group] >= 1).all() for group in self.groups)
 
     @cached_property
     def restocked(self) -> np.ndarray:
@@ -268,6 +294,15 @@ class Structure:
     @property
     def forced(self) -> bool:
         return self._period is not None
+
+    @property
+    def is_strobed(self) -> bool:
+        """Whether the clock ends a lap, so that even a steady state is a cycle."""
+        return self.forced or self.is_discrete
+
+    def lap_time(self, p: Leaves) -> Any:
+        """The forcing period; else one step of a map, or None."""
+        return 1.0 if self.is_discrete and not self.forced else self.period(p)
 
     @property
     def pulsed(self) -> bool:

@@ -1,8 +1,8 @@
 """`TracedModel`: what the rest of the package reads of a `Model`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,11 @@ class TracedModel:
     log_choices: Mapping[str, bool]  # the user's own
     species_declared: bool
     solver: "AbstractAdaptiveSolver | None" = None  # for every question that names none itself
+    seed: Any = 0  # likewise: a whole number, or an array of them
+    duration: float | None = None  # likewise, of long-run averages
+    sign_suffices: bool = False  # an average may end once its sign is known
+    base_step: float = 1.0  # of the grid for noise
+    known: dict[object, Any] = field(default_factory=dict)  # what has been worked out about the model before
 
     @property
     def states(self) -> Layout:
@@ -30,7 +35,15 @@ class TracedModel:
 
     @property
     def params(self) -> Layout:
-        return self.equations.params
+        """The user's own, without the variables of the environment that follow them in the equations."""
+        names, shapes = self.equations.params.names, self.equations.params.shapes
+        count = len(names) - len(self.environment)
+        return Layout(names[:count], shapes[:count]) if self.environment else self.equations.params
+
+    @property
+    def environment(self) -> Mapping[str, np.ndarray]:
+        """A typical value of each variable."""
+        return {} if self.equations.noise is None else self.equations.noise.environment.typical
 
     def domain(self, name: str) -> Domain:
         """Of a state or a parameter, or of one of its entries."""

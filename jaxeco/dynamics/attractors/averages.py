@@ -1,18 +1,45 @@
 """Long-run averages over aperiodic motion."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxeco.dynamics.attractors.records import Search
+from jaxeco.dynamics.attractors.return_map import whole_steps
+from jaxeco.numerics.batched import int32
+from jaxeco.system.equations import Equations
+from jaxeco.system.members import Sampling
 
 _WINDOWS, _HALF_WINDOW, _WARM_UP = 31, 15, 32
 PIECES = _WARM_UP + (_WINDOWS + 1) * _HALF_WINDOW
 
 
-def piece_duration(search: Search) -> Array:
-    """The average runs twice as long as the search did: some 130,000 steps."""
-    return 2 * search.elapsed / PIECES
+# A map's average takes this many steps, or a quarter of them if only its sign is wanted. Chaos stretches a displacement
+# by up to some e-folds in each, so it is rescaled after every few.
+_STEPS_OF_MAP, _STEPS_PER_PART = 1 << 19, 32
+
+
+class Pieces(NamedTuple):
+    """Each of the `PIECES` of an average is cut into parts, within which no displacement can overflow."""
+
+    part: Array  # its duration
+    parts: Array
+
+    @property
+    def duration(self) -> Array:
+        return self.part * self.parts
+
+
+def pieces_of(equations: Equations, sampling: Sampling, search: Search) -> Pieces:
+    """By default, a differential equation is followed twice as long as the search was: some 130,000 steps."""
+    longest = usual = 2 * search.elapsed / PIECES
+    if equations.is_discrete:
+        longest, usual = jnp.asarray(_STEPS_PER_PART), _STEPS_OF_MAP / PIECES / jnp.where(sampling.sign_suffices, 4, 1)
+    wanted = jnp.where(jnp.isnan(sampling.duration), usual, sampling.duration / PIECES)
+    parts = jnp.ceil(wanted / longest)
+    return Pieces(whole_steps(equations, wanted / parts), int32(parts))
 
 
 def smooth_average(values: Float[Array, "pieces ..."]) -> tuple[Array, Array]:

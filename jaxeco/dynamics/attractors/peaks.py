@@ -43,9 +43,14 @@ def of_orbit(method: Method, active: Array, community: Community, search: Search
 
     def step(old: _PeakCount, on: Array) -> _PeakCount:
         state, trial, taken = stepper.advance(old.state, on, until)
-        assert trial.curve is not None
-        lowest, highest = -polynomial.highest(-trial.curve[:, : z.size]), polynomial.highest(trial.curve[:, : z.size])
-        is_peak = taken & (stepper.flat(old.state.dz) > 0) & (stepper.flat(trial.dz) <= 0)
+        if trial.curve is None:  # a map shows every value that it takes
+            lowest, highest, is_peak = stepper.flat(state.z), stepper.flat(state.z), taken
+        else:
+            lowest, highest = (
+                -polynomial.highest(-trial.curve[:, : z.size]),
+                polynomial.highest(trial.curve[:, : z.size]),
+            )
+            is_peak = taken & (stepper.flat(old.state.dz) > 0) & (stepper.flat(trial.dz) <= 0)
         peaks = jnp.where(is_peak & (jnp.arange(PEAKS)[:, None] == old.found % PEAKS), highest, old.seen.peaks)
         seen = Extremes(jnp.minimum(old.seen.low, lowest), jnp.maximum(old.seen.high, highest), peaks)
         return _PeakCount(state, select(taken, seen, old.seen), old.found + is_peak)

@@ -19,6 +19,7 @@ from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import select, while_any
 from jaxeco.symbolic.layout import Leaves
+from jaxeco.system.equations import Equations
 
 _SMALLEST_AMPLITUDE = 1e-4  # down to which the tolerance shrinks with an oscillation
 _CLOSURE = 20  # tolerances: what the errors of a lap's steps add up to
@@ -41,7 +42,7 @@ def closure(stepper: Stepper) -> Array:
 def amplitude_of(stepper: Stepper, scales: Scales, low: Array, high: Array) -> Array:
     """Under forcing even a constant orbit is a cycle, and its amplitude is taken as 1."""
     ranges = scales.distances(stepper.equations, low, high) * scales.weight(stepper.equations, high)
-    return jnp.ones(()) if stepper.equations.forced else jnp.max(jnp.where(stepper.free, ranges, 0))
+    return jnp.ones(()) if stepper.equations.is_strobed else jnp.max(jnp.where(stepper.free, ranges, 0))
 
 
 def miss(stepper: Stepper, scales: Scales, old: Array, new: Array, high: Array) -> Array:
@@ -55,6 +56,23 @@ def whole_periods(t: Array, period: ArrayLike) -> Array:
     return lax.stop_gradient(jnp.floor(t / period + 1e3 * precision.eps() * (1 + t / period)))
 
 
+def whole_steps(equations: Equations, duration: Array) -> Array:
+    """At least one, for a map."""
+    return jnp.maximum(jnp.round(duration), 1) if equations.is_discrete else duration
+
+
+def whole_laps(stepper: Stepper, duration: Array, *, nearest: bool = False) -> Array:
+    """Rounded up to whole periods of the forcing, or steps of a map."""
+    if (lap_time := stepper.equations.lap_time(stepper.constants.params)) is None:
+        return duration
+    return lax.stop_gradient(jnp.maximum((jnp.round if nearest else jnp.ceil)(duration / lap_time), 1) * lap_time)
+
+
+def position(stepper: Stepper, state: SolverState) -> Array:
+    """What must come back for an orbit to close. Of a long past, the present is enough of a sign."""
+    return stepper.restart(state).rows if stepper.equations.is_discrete else stepper.flat(state.z)
+
+
 def leg(
     stepper: Stepper, scales: Scales, state: SolverState, most_steps: ArrayLike, idle_steps: ArrayLike, active: Array
 ) -> Passage:
@@ -64,8 +82,8 @@ def leg(
     uneven so that no symmetry makes it constant, and leaves out the decline of a species that is dying.
     """
     equations, layout = stepper.equations, stepper.layout
-    if equations.forced:
-        period = equations.period(stepper.constants.params)
+    if equations.is_strobed:
+        period = equations.lap_time(stepper.constants.params)
         return passage_until(stepper, state, (whole_periods(state.t, period) + 1) * period, most_steps, active)
     mix = layout.split(stepper.free * (1 + (_GOLDEN * np.arange(layout.size)) % 1))
     signed, typical = layout.split(scales.signed), layout.split(scales.typical)
@@ -113,18 +131,19 @@ def lap(
     active: Array,
 ) -> tuple[InitialCondition, Lap]:
     """The return map: to the first crossing after the time `earliest`, or within `same` of the start."""
-    start = lax.stop_gradient(initial.z)
+    first = stepper.start(initial)
+    start = lax.stop_gradient(position(stepper, first))
 
     def one_leg(old: _Lapping, on: Array) -> _Lapping:
         passage = leg(stepper, scales, old.state, most_steps, most_steps, on)
-        t, z = passage.state.t, stepper.flat(passage.state.z)
+        t, z = passage.state.t, position(stepper, passage.state)
         low, high = jnp.minimum(old.so_far.low, passage.low), jnp.maximum(old.so_far.high, passage.high)
         closed = passage.arrived & ((t - initial.t >= earliest) | (miss(stepper, scales, start, z, high) < same))
         so_far = old.so_far._replace(period=t - initial.t, last_leg=t - old.state.t, low=low, high=high, closed=closed)
         return _Lapping(passage.state, select(on, so_far, old.so_far), on & passage.arrived & ~closed)
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
-    begun = _Lapping(stepper.start(initial), Lap.at(start), active)
+    begun = _Lapping(first, Lap.at(lax.stop_gradient(initial.z)), active)
     state, result, _ = while_any(lambda lapping: lapping.going, one_leg, begun)
     end = stepper.restart(state, like=initial)
     check = stepper.check_restart(state, end, lambda z: scales.size(stepper.equations, z))

@@ -33,7 +33,6 @@ _APERIODIC_EPOCH = 5  # 64,000 steps in all
 _LAST_EPOCH = 9  # a million
 _LAST_EPOCH_OF_OTHER_START = 7  # which is one of many
 _FEW_OSCILLATIONS = 8  # in a long epoch: the steps went on stiffness, and not on following them
-_FIRST_ALLOWED_MISS = 0.1
 _EXACT_MISS = 1e-5  # in amplitudes: an orbit that misses by less is on the cycle itself
 
 _REACH = 0.2  # of an implicit Euler step: short, so that it stays in the orbit's own basin
@@ -72,13 +71,15 @@ def begin(method: Method, active: Array, community: Community) -> Search:
         recurrence=Recurrence(zero, zero, zero, zero + 1, int32(0), no),
         candidate=Candidate(z, nobody, zero, int32(0), no, no, nobody),
         last_epoch=int32(jnp.where(community.has_other_start, _LAST_EPOCH_OF_OTHER_START, _LAST_EPOCH)),
-        allowed_miss=zero + _FIRST_ALLOWED_MISS,
+        allowed_miss=zero + stepper.shooting.first_allowed_miss,
         elapsed=zero,
         undisturbed=~endless.any(),
         error_bound=jnp.zeros_like(z),
         exponent=zero,
     )
     valid = community.member.valid
+    if equations.is_discrete and equations.forced:
+        valid &= equations.period(community.member.params) % 1 == 0
     if stepper.history_may_matter:  # another history would change what is conserved
         valid &= ~(community.has_other_start & newton.is_singular(stepper, scales, z))
     status = jnp.select(
@@ -136,7 +137,7 @@ def _where_it_stands(stepper: Stepper, z: Array) -> Root:
 
 def find_equilibrium(method: Method, active: Array, community: Community, search: Search) -> Search:
     equations, z, scales = method.equations, search.latest.z, search.scales
-    if equations.forced:  # a point is then a cycle of no amplitude
+    if equations.is_strobed:  # a point is then a cycle of no amplitude
         return _no_point(method, search)
     stepper, collapsing = stepper_of(method, community, search.presence), jnp.zeros(z.shape, bool)
     if equations.vanish_together.any():  # they are held where they are, so that their ratios stay
@@ -243,7 +244,7 @@ def _after_shooting(method: Method, community: Community, search: Search, shot: 
     exponent = jnp.log(largest) / shot.recurrence.period * nan_unless(is_known)
     cycle = there.with_extinct(method.equations, shot.dying)._replace(
         error_bound=shot.error_bound * search.scales.size(method.equations, shot.initial.z),
-        exponent=exponent if method.equations.forced else jnp.zeros(()),
+        exponent=exponent if method.equations.is_strobed else jnp.zeros(()),
     )
     shrunk = there._replace(candidate=search.candidate._replace(from_cycle=jnp.asarray(True)), undisturbed=no)
 

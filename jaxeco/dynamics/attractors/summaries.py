@@ -17,8 +17,9 @@ from jaxeco.dynamics.equilibria.stability import spectrum
 from jaxeco.integrate.loops import passage_until, run_until
 from jaxeco.integrate.records import InitialCondition, RunConstants, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
+from jaxeco.kinds.held import unwanted_directions
 from jaxeco.numerics import eigen, precision
-from jaxeco.numerics.batched import directional, int32, nan_unless
+from jaxeco.numerics.batched import directional, int32, nan_unless, select, while_any
 from jaxeco.numerics.linear import irregular
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Status
@@ -33,6 +34,7 @@ class Summary(NamedTuple):
     low: Float[Array, " n"]
     high: Float[Array, " n"]
     lyapunov: Array
+    error: Float[Array, " n"]  # of the means
 
 
 class _Displaced(NamedTuple):
@@ -50,6 +52,12 @@ def failure(stepper: Stepper, state: SolverState, arrived: Array) -> Array:
     return int32(jnp.where((status == Status.OK) & ~arrived, out_of_steps, status))
 
 
+def _error(method: Method, search: Search, mean: Array) -> Array:
+    """Of the means of a point or a cycle, from how far that may be from the true one."""
+    size = jnp.where(method.equations.is_log, jnp.abs(mean), 1)
+    return lax.stop_gradient(jnp.where(search.presence.live, search.error_bound * size, 0))
+
+
 def _measure(
     method: Method, constants: RunConstants, search: Search, initial: InitialCondition, duration: Array, active: Array
 ) -> tuple[InitialCondition, Summary, Array]:
@@ -58,7 +66,9 @@ def _measure(
     passage = passage_until(stepper, stepper.start(initial), initial.t + duration, MOST_STEPS, active)
     ends = [method.equations.decode(z, constants.sign) for z in (passage.low, passage.high)]
     mean = jnp.where(constants.sign == 0, 0, passage.state.z[-1] / duration)
-    summary = Summary(duration, mean, jnp.minimum(*ends), jnp.maximum(*ends), search.exponent)
+    summary = Summary(
+        duration, mean, jnp.minimum(*ends), jnp.maximum(*ends), search.exponent, _error(method, search, mean)
+    )
     return stepper.restart(passage.state, like=initial), summary, failure(stepper, passage.state, passage.arrived)
 
 
@@ -69,7 +79,7 @@ def of_point(method: Method, active: Array, community: Community, search: Search
         stepper = stepper_of(method, community, search.presence)
         exact = spectrum(stepper, search.scales, search.latest.z, search.started_live).leading
         exponent = jnp.where(jnp.isnan(exponent), exact, exponent)
-    return Summary(jnp.full((), jnp.nan), y, y, y, exponent), int32(Status.OK)
+    return Summary(jnp.full((), jnp.nan), y, y, y, exponent, _error(method, search, y)), int32(Status.OK)
 
 
 def of_point_with_derivatives(method: Method, active: Array, community: Community, search: Search) -> Summary:
@@ -77,7 +87,7 @@ def of_point_with_derivatives(method: Method, active: Array, community: Communit
     z = newton.with_derivatives(stepper, search.scales, search.latest.z)
     y = method.equations.decode(z, search.presence.sign)
     roots = spectrum(stepper, search.scales, z, search.started_live, differentiated=1)
-    return Summary(jnp.nan * z[0], y, y, y, roots.leading)
+    return Summary(jnp.nan * z[0], y, y, y, roots.leading, _error(method, search, y))
 
 
 def _floquet_exponent(
@@ -91,10 +101,10 @@ def _floquet_exponent(
     extinct = search.started_live & ~constants.live
     size = search.scales.size(method.equations, lax.stop_gradient(initial.rows))
 
-    def piece(here: _Displaced, _: None) -> tuple[_Displaced, Array]:
+    def piece(here: _Displaced, number: Array) -> tuple[_Displaced, Array]:
         def onward(rows: Array) -> tuple[Array, InitialCondition]:
             start = stepper.start(here.initial._replace(rows=rows))
-            end = stepper.restart(run_until(stepper, start, here.initial.t + duration, MOST_STEPS, active))
+            end = stepper.restart(run_until(stepper, start, initial.t + number * duration, MOST_STEPS, active))
             return end.rows, end
 
         _, image, there = directional(onward, here.initial.rows, here.directions * size)
@@ -103,8 +113,10 @@ def _floquet_exponent(
         return _Displaced(there, image / stretch, here.status), jnp.log(stretch)
 
     basis = method.stepper(constants).first_directions(initial)
-    end, log_stretches = lax.scan(piece, _Displaced(initial, basis, int32(Status.OK)), length=_FLOQUET_PIECES)
-    monodromy = end.directions[:, -1].T
+    if method.conserves:
+        basis -= basis @ unwanted_directions(stepper, initial.z, size[-1])
+    end, log_stretches = lax.scan(piece, _Displaced(initial, basis, int32(Status.OK)), 1 + jnp.arange(_FLOQUET_PIECES))
+    monodromy = end.directions.reshape(len(basis), -1).T
     multipliers = eigen.eigenvalues(monodromy)
     top, scale = jnp.argmax(jnp.abs(multipliers)), jnp.max(jnp.abs(multipliers))
     largest = eigen.root_with_derivatives(
@@ -120,7 +132,7 @@ def _of_lap(
 ) -> tuple[Summary, Array]:
     constants = cycle_constants(method, community, search, search.recurrence.amplitude)
     _, summary, status = _measure(method, constants, search, initial, period, active)
-    if not method.equations.forced:  # the largest exponent is the zero along the cycle
+    if not method.equations.is_strobed:  # the largest exponent is the zero along the cycle
         return summary, status
     if method.kind.shooting.is_complete:
         return summary._replace(lyapunov=_floquet_exponent(method, constants, search, initial, period, active)), status
@@ -137,32 +149,65 @@ def of_cycle_with_derivatives(method: Method, active: Array, community: Communit
     return jax.tree.map(lambda value: value * nan_unless(status == Status.OK), summary)
 
 
-def of_aperiodic(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
-    """Benettin's method: carry one displacement along, and rescale it after each piece."""
-    constants, duration = run_constants(method, community, search.presence), averages.piece_duration(search)
-    size = jnp.where(method.equations.is_log, 1, search.scales.typical)
+class _WithinPiece(NamedTuple):
+    here: _Displaced
+    so_far: Summary  # with the means and exponents of its parts added up
+    done: Array
 
-    def piece(here: _Displaced, _: None) -> tuple[_Displaced, Summary]:
+
+def of_long_run(
+    method: Method, constants: RunConstants, search: Search, pieces: averages.Pieces, active: Array
+) -> tuple[Summary, Array]:
+    """Benettin's method: carry one displacement along, and rescale it after each part of a piece."""
+    size, zero = jnp.where(method.equations.is_log, 1, search.scales.typical), jnp.zeros(())
+
+    def part(old: _WithinPiece, on: Array) -> _WithinPiece:
         def onward(rows: Array) -> tuple[Array, tuple[InitialCondition, Summary, Array]]:
-            on = active & (here.status == Status.OK)
-            end, summary, status = _measure(method, constants, search, here.initial._replace(rows=rows), duration, on)
+            end, summary, status = _measure(
+                method, constants, search, old.here.initial._replace(rows=rows), pieces.part, on
+            )
             return end.rows, (end, summary, status)
 
-        _, (image,), (there, summary, status) = directional(onward, here.initial.rows, (here.directions * size)[None])
-        stretch, status = jnp.linalg.norm(image / size), jnp.where(here.status == Status.OK, status, here.status)
-        return _Displaced(there, image / size / stretch, status), summary._replace(lyapunov=jnp.log(stretch) / duration)
+        _, (image,), (there, new, status) = directional(
+            onward, old.here.initial.rows, (old.here.directions * size)[None]
+        )
+        stretch = jnp.abs(image / size).max()
+        directions = jnp.where(stretch > 0, image / size / stretch, old.here.directions)
+        so_far = old.so_far._replace(
+            mean=old.so_far.mean + new.mean,
+            low=jnp.minimum(old.so_far.low, new.low),
+            high=jnp.maximum(old.so_far.high, new.high),
+            lyapunov=old.so_far.lyapunov + jnp.log(stretch + precision.tiny()) / pieces.part,
+        )
+        return select(on, _WithinPiece(_Displaced(there, directions, status), so_far, old.done + 1), old)
 
-    direction = jnp.broadcast_to(irregular(size.size) * constants.live, search.latest.rows.shape)
-    end, pieces = lax.scan(piece, _Displaced(search.latest, direction, int32(Status.OK)), length=averages.PIECES)
-    mean, lyapunov = (averages.smooth_average(values)[0] for values in (pieces.mean, pieces.lyapunov))
-    return Summary(jnp.full((), jnp.nan), mean, pieces.low.min(axis=0), pieces.high.max(axis=0), lyapunov), end.status
+    def piece(here: _Displaced, _: None) -> tuple[_Displaced, Summary]:
+        nothing = Summary(zero, 0 * size, jnp.inf * size, -jnp.inf * size, zero, 0 * size)
+        going = lambda last: active & (last.here.status == Status.OK) & (last.done < pieces.parts)
+        return while_any(going, part, _WithinPiece(here, nothing, int32(0)))[:2]
+
+    stepper, direction = method.stepper(constants), irregular(size.size) * constants.live
+    initial = search.latest._replace(noise=stepper.start(search.latest).noise)
+    start = _Displaced(initial, jnp.broadcast_to(direction, initial.rows.shape), int32(Status.OK))
+    end, found = lax.scan(piece, start, length=averages.PIECES)
+    (mean, error), (lyapunov, _) = (
+        averages.smooth_average(each / pieces.parts) for each in (found.mean, found.lyapunov)
+    )
+    lyapunov = jnp.where(constants.live.any(), lyapunov, -jnp.inf)
+    error += constants.rtol * jnp.abs(mean)
+    return Summary(zero + jnp.nan, mean, found.low.min(axis=0), found.high.max(axis=0), lyapunov, error), end.status
+
+
+def of_aperiodic(method: Method, active: Array, community: Community, search: Search) -> tuple[Summary, Array]:
+    pieces = averages.pieces_of(method.equations, community.member.sampling, search)
+    return of_long_run(method, run_constants(method, community, search.presence), search, pieces, active)
 
 
 def of_aperiodic_with_derivatives(method: Method, active: Array, community: Community, search: Search) -> Summary:
     """No derivative with respect to what the residents read; zero with respect to the rest."""
     zero = without_derivative(0.0, split_by_readers(method, community, search)[1])
     zeros = jnp.broadcast_to(zero, search.latest.z.shape)
-    return Summary(zero, zeros, zeros, zeros, zero)
+    return Summary(zero, zeros, zeros, zeros, zero, zeros)
 
 
 def split_by_readers(method: Method, community: Community, search: Search) -> tuple[Community, Array]:

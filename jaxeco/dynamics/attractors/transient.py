@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxeco.dynamics.attractors.records import Epoch, Phase, Recurrence, Search
-from jaxeco.dynamics.attractors.return_map import amplitude_of, closure, leg, miss, whole_periods
+from jaxeco.dynamics.attractors.return_map import amplitude_of, closure, leg, miss, position, whole_periods
 from jaxeco.dynamics.attractors.shooting import POINT_LIKE
 from jaxeco.dynamics.community import Community, run_constants
 from jaxeco.dynamics.scales import log_size
@@ -47,7 +47,7 @@ class _Reference(NamedTuple):
     """The crossing that later ones are compared with. As in Brent's cycle detection it moves on after
     1, 2, 4, ... crossings, so a period of any number of crossings is found without storing them."""
 
-    z: Float[Array, " n"]
+    position: Array
     t: Array
     steps: Array
     low: Float[Array, " n"]  # the extremes since then
@@ -80,8 +80,9 @@ def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage
     """Take in one leg, which `began` at that time, and decide whether the epoch goes on."""
     state, reference, epoch, scales = passage.state, watch.reference, watch.epoch, search.scales
     z, budget, live = stepper.flat(state.z), _budget(stepper, epoch.number), stepper.constants.live
+    here = position(stepper, state)
     low, high = jnp.minimum(reference.low, passage.low), jnp.maximum(reference.high, passage.high)
-    extent, residual = amplitude_of(stepper, scales, low, high), miss(stepper, scales, reference.z, z, high)
+    extent, residual = amplitude_of(stepper, scales, low, high), miss(stepper, scales, reference.position, here, high)
     amplitude = jnp.minimum(extent, 1)
     noise = closure(stepper) * amplitude
     is_near = residual <= jnp.maximum(search.allowed_miss * amplitude, noise)
@@ -93,10 +94,12 @@ def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage
 
     # In a plane a closed orbit has no direction in which to be unstable unseen, so laps alone can prove it.
     is_planar = (jnp.sum(live) == 2) & stepper.is_autonomous_flow
-    meets_itself = jnp.max(jnp.where(live, scales.distances(stepper.equations, reference.z, z), 0)) <= noise
+    meets_itself = jnp.max(jnp.where(live, scales.distances(stepper.equations, reference.position, here), 0)) <= noise
     closed = is_planar & returned & meets_itself & laps_pay & (amplitude > _CLEAR_AMPLITUDE)
     is_eager = epoch.number < _EAGER_EPOCHS
-    if stepper.shooting.is_complete:
+    if not stepper.shooting.is_eager:
+        is_ready, is_worth_shooting = residual <= noise, returned
+    elif stepper.shooting.is_complete:
         is_ready = ~laps_pay | (~is_planar & (residual < _NEARLY_CLOSED * amplitude))
         is_worth_shooting = returned
     else:
@@ -120,7 +123,7 @@ def _after_leg(stepper: Stepper, search: Search, watch: _Watch, passage: Passage
     period, steps = state.t - reference.t, state.steps - reference.steps
     recurrence = Recurrence(period, state.t - began, residual, amplitude, steps, watch.recurrence.is_constant)
     lifetime = jnp.where(returned, reference.age + 2, 2 * reference.lifetime + 1)
-    moved = _Reference(z, state.t, state.steps, z, z, int32(0), lifetime)
+    moved = _Reference(here, state.t, state.steps, z, z, int32(0), lifetime)
     reference = select(returned | is_expired, moved, reference._replace(low=low, high=high, age=reference.age + 1))
     return _Watch(reference, epoch, select(returned, recurrence, watch.recurrence), returns, contraction, closed, going)
 
@@ -159,9 +162,10 @@ def _run_epoch(stepper: Stepper, search: Search, number: Array, active: Array) -
 
     no = jnp.asarray(False)
     epoch = search.epoch._replace(number=number, low=z, high=z, oscillations=int32(0), recurred=no)
-    reference = _Reference(z, search.latest.t, int32(0), z, z, int32(0), int32(0))
+    first = stepper.start(search.latest)
+    reference = _Reference(position(stepper, first), search.latest.t, int32(0), z, z, int32(0), int32(0))
     watch = _Watch(reference, epoch, search.recurrence, int32(0), jnp.zeros(()), no, active)
-    return while_any(lambda progress: progress.watch.going, one_leg, _Progress(stepper.start(search.latest), watch))
+    return while_any(lambda progress: progress.watch.going, one_leg, _Progress(first, watch))
 
 
 @in_lanes
@@ -176,8 +180,8 @@ def run_transient(method: Method, active: Array, community: Community, search: S
     is_periodic = epoch.recurred & (watch.returns > _PERIODIC_RETURNS) & is_close
     epoch = epoch._replace(stationary=epoch.stationary & ~is_periodic)
     # A forced run goes on from the same time of year, and any other from time zero, which keeps t precise.
-    year = equations.period(stepper.constants.params)
-    season = jnp.maximum(state.t - whole_periods(state.t, year) * year, 0) if equations.forced else zero
+    year = equations.lap_time(stepper.constants.params)
+    season = jnp.maximum(state.t - whole_periods(state.t, year) * year, 0) if equations.is_strobed else zero
     # The misses still to come add up as a geometric series.
     distance = (recurrence.residual + closure(stepper)) / (1 - jnp.minimum(watch.contraction, _WORTHWHILE_CONTRACTION))
     # An almost empty pool turns over in an instant. Such a start must not set the pace for the rest of the search.

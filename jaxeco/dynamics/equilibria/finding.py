@@ -106,7 +106,7 @@ def examine(
     shrunk = presence.live & (z != 0) & scales.is_below(method.equations, z, precision.eps() ** 0.5)
     singular = jnp.any(jnp.abs(roots.roots) < _ZERO_ROOT * roots.rounding) | shrunk.any()
     stable, ok = (status == Status.OK) & (roots.leading < -roots.rounding), nan_unless(status == Status.OK)
-    y, eigenvalues = _point(method, z, presence, roots.roots)
+    y, eigenvalues = _point(method, z, presence, roots.reported)
     return Point(y * ok, eigenvalues * ok), SteadyState(z, presence, scales, stable, singular, status)
 
 
@@ -114,8 +114,10 @@ def with_derivatives(method: Method, active: Array, community: Community, found:
     """The point that `find` returned."""
     stepper = stepper_of(method, community, found.presence)
     z = newton.with_derivatives(stepper, found.scales, found.z)
-    roots = spectrum(stepper, found.scales, z, ~community.absent, differentiated=stepper.exponent_count(z.size)).roots
-    return _point(method, z, found.presence, roots)
+    roots = spectrum(
+        stepper, found.scales, z, ~community.absent, differentiated=stepper.exponent_count(method.equations, z.size)
+    )
+    return _point(method, z, found.presence, roots.reported)
 
 
 def _point(method: Method, z: Array, presence: Presence, roots: Array) -> Point:

@@ -1,5 +1,6 @@
 """One member's states at given times, by the batched loop."""
 
+from itertools import compress
 from typing import NamedTuple
 
 import equinox.internal as eqxi
@@ -7,16 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxeco.dynamics.community import STEPS_PER_PERIOD
+from jaxeco.dynamics.community import STEPS_PER_PERIOD, chance_of
 from jaxeco.integrate.extinction import DEAD
 from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import AddedRates, InitialCondition, RunConstants, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import as_stepping_loop, in_lanes, int32, nan_unless, while_any
+from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Status
 from jaxeco.system.equations import Equations
 from jaxeco.system.members import Member
+from jaxeco.system.noise.sources import Markov
 
 _STRETCH = 4096  # steps between looks at a run's pace
 _FEWEST_STEPS = 64  # of a run whose rates read the time
@@ -38,12 +41,13 @@ class Outputs(NamedTuple):
     log_y: Float[Array, "t n"]
     drift: Float[Array, " derived"]
     reached: Array  # the time at which the run ended
+    environment: Float[Array, "t variables"]
 
 
 class _Recording(NamedTuple):
     state: SolverState
     stored: Array  # how many outputs
-    z: Float[Array, "t+1 n"]  # the spare last row takes what is not wanted
+    z: Float[Array, "t+1 n"]  # and after each, the environment; the spare last row takes what is not wanted
 
 
 def _longest_step(equations: Equations, member: Member, span: Array) -> Array:
@@ -51,6 +55,10 @@ def _longest_step(equations: Equations, member: Member, span: Array) -> Array:
     if equations.forced:
         return lax.stop_gradient(jnp.minimum(equations.period(member.params) / STEPS_PER_PERIOD, span))
     return lax.stop_gradient(span / _FEWEST_STEPS if equations.reads_time else span)
+
+
+def environment_size(equations: Equations) -> int:
+    return 0 if equations.noise is None else equations.noise.environment.layout.size
 
 
 def set_up(method: Method, run: Run, added_rates: AddedRates | None = None) -> tuple[Stepper, InitialCondition]:
@@ -61,12 +69,13 @@ def set_up(method: Method, run: Run, added_rates: AddedRates | None = None) -> t
         member.params,
         sign,
         jnp.ones(z.shape, bool),
-        member.rtol,
+        method.kind.step_tolerance(equations, member.rtol),
         member.atol,
         _longest_step(equations, member, times[-1] - times[0]),
         history=history,
         added_rates=added_rates,
         extinction_thresholds=None if events is None else events.extinction_thresholds(member.params),
+        chance=chance_of(equations, member),
     )
     return method.stepper(constants), method.kind.initial_condition(method, z, times[0])
 
@@ -75,14 +84,18 @@ def outputs_of(
     stepper: Stepper, z: Float[Array, "t n"], end: SolverState, status: Array, kept: Array | int = 0
 ) -> Outputs:
     """Densities and their logs. A failure makes them NaN, and their derivatives with them, but for the first `kept`."""
-    is_log, sign = stepper.equations.is_log, stepper.constants.sign
+    is_log, sign, noise = stepper.equations.is_log, stepper.constants.sign, stepper.equations.noise
+    if noise is not None:  # a run does not change smoothly with the chances of switching
+        for chances in compress(stepper.constants.params, noise.named_by(Markov)):
+            z = without_derivative(z, chances)
+    z, environment = z[:, : len(sign)], z[:, len(sign) :]
     y = stepper.equations.decode(z, sign)
     log_y = z + jnp.log(sign) if is_log.all() else jnp.where(is_log, z, 0) + jnp.log(jnp.where(is_log, sign, z))
-    if stepper.equations.events is not None or stepper.equations.may_run_out.any():
+    if stepper.equations.events is not None or stepper.equations.is_discrete or stepper.equations.may_run_out.any():
         log_y = jnp.where(is_log & (z < DEAD / 2), -jnp.inf, log_y)
     ok = nan_unless((status == Status.OK) | (jnp.arange(len(z)) < kept))[:, None]
     reached = lax.stop_gradient(end.t) * nan_unless(status != Status.INVALID_INPUT)
-    return Outputs(y * ok, log_y * ok, stepper.drift(end) * nan_unless(status == Status.OK), reached)
+    return Outputs(y * ok, log_y * ok, stepper.drift(end) * nan_unless(status == Status.OK), reached, environment * ok)
 
 
 @in_lanes
@@ -97,6 +110,8 @@ def trajectory(
 ) -> tuple[Outputs, Array]:
     stepper, initial = set_up(method, run, added_rates)
     times, most_steps, active = run.times, run.most_steps + run.times.size, active & run.is_valid
+    if method.equations.is_discrete:
+        active &= jnp.all(times % 1 == 0)
     going = lambda recording, limit: active & running(recording.state, limit) & (recording.stored < times.size)
 
     def stretch(before: _Recording, on: Array) -> _Recording:
@@ -110,7 +125,7 @@ def trajectory(
         cause = jnp.where(is_stiff & ~run.impatient, Status.STIFF, Status.MAX_STEPS)
         return after._replace(state=state._replace(status=int32(jnp.where(gives_up, cause, state.status))))
 
-    nothing = jnp.zeros((times.size + 1, stepper.layout.size), precision.real())
+    nothing = jnp.zeros((times.size + 1, stepper.layout.size + environment_size(method.equations)), precision.real())
     start = _Recording(stepper.start(initial), int32(0), nothing)
     end = while_any(lambda recording: going(recording, most_steps), stretch, start)
     failure = stepper.final_status(end.state)
@@ -126,12 +141,16 @@ def _to_next_output(stepper: Stepper, times: Array, limit: Array, old: _Recordin
     The store stays outside the inner loop, which XLA can then compile as one kernel.
     """
     until = times[jnp.minimum(old.stored, times.size - 1)]
-    stop = times[-1] if stepper.interpolates and not stepper.equations.pulsed else until
+    noise = stepper.equations.noise
+    stop = times[-1] if stepper.interpolates and not stepper.equations.pulsed and noise is None else until
     is_short = lambda state: active & running(state, limit) & (state.t < until)
     is_there = lambda state: active & (state.t >= until) & (state.status == Status.OK)
     going = lambda state: eqxi.unvmap_any(is_short(state)) & ~eqxi.unvmap_any(is_there(state))
     step = lambda state: stepper.advance(state, is_short(state), stop)[0]
     state = as_stepping_loop(lambda: lax.while_loop(going, step, old.state))
+    drawn = () if noise is None else noise.environment_in(stepper.params_at(state))
     row = jnp.where(is_there(state), old.stored, times.size)
-    z = lax.dynamic_update_index_in_dim(old.z, stepper.z_at(state, until), row, 0)
+    z = lax.dynamic_update_index_in_dim(
+        old.z, jnp.concatenate([stepper.z_at(state, until), *map(jnp.ravel, drawn)]), row, 0
+    )
     return _Recording(state, old.stored + is_there(state), z)

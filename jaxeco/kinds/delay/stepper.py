@@ -53,10 +53,13 @@ class Delayed(SteadyDelays):
         waves = np.cos(np.arange(_MODES)[:, None] * np.pi * ages / ages[-1])
         return waves[:, :, None] * np.random.default_rng(0).normal(size=(_MODES, 1, entries))
 
+    def memory(self, z: Array) -> Array:
+        return self.longest_lag(z) / 2
+
     # Characteristic roots
 
     @classmethod
-    def exponent_count(cls, dimension: int) -> int:
+    def exponent_count(cls, equations: Equations, dimension: int) -> int:
         return characteristic.ROOTS
 
     def exponents(self, z: Array, size: Array, differentiated: int = 0) -> Spectrum:

@@ -289,7 +289,9 @@ class DelaySteps(AdaptiveStepper):
         span, now = self._span_to_sample(state) if like is None else like.extra.span, self.flat(state.z)
         if self.delays.derived.any():  # twice: the durations first, then what hangs on them
             now = lax.fori_loop(0, 2, lambda _, z: z - self._excess(state._replace(z=self.layout.split(z))), now)
-        breakpoints = state.extra.breakpoints.counted_from(state.t, self._slack(state)) if self.equations.pulsed else None
+        breakpoints = (
+            state.extra.breakpoints.counted_from(state.t, self._slack(state)) if self.equations.pulsed else None
+        )
         past = SampledPast(span, state.t - span < state.extra.origin, breakpoints)
         rows = jnp.concatenate([self._with_others(self._sampled(state, past, polynomial.NODES[:-1]), now), now[None]])
         return InitialCondition(jnp.where(self.constants.live, rows, now), state.t, past)

@@ -23,6 +23,7 @@ from jaxeco.status import Kind, Status, commonest_status
 from jaxeco.studies.communities.starts import as_start, checked_count, scattered
 from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, entries_of, flat_start, one_member
+from jaxeco.system.model import with_sampling
 
 _MOST_UNITS = 12  # every subset of which is tried
 _SAME_POINT = 1e-6
@@ -45,6 +46,7 @@ def all_equilibria(
     *,
     y0: Overrides = None,
     starts: int | None = None,
+    seed: int | None = None,
 ) -> Equilibrium:
     """Every equilibrium that many starts lead to, stable or not, with and without each species.
 
@@ -57,6 +59,7 @@ def all_equilibria(
         absent: species to hold at zero.
         y0: starting values, which set the scale of the search and fix any conserved total.
         starts: how many for each set of species; by default from 4 to 64, fewer as the sets grow in number.
+        seed: for the random numbers of a model with noise; 0 by default.
 
     Examples:
         >>> import jaxeco as je
@@ -65,6 +68,7 @@ def all_equilibria(
         >>> points.y["N"].round(9).tolist(), points.stable.tolist()
         ([0.0, 1.0, 3.0], [True, False, True])
     """
+    model = with_sampling(model, seed)
     member, gone = one_member(model, params, y0, rtol=residents.RTOL, atol=None), entries_of(model, absent, "absent")
     points = steady_states(model, member, gone, starts)
     seeds = as_start(model, points if len(points) else flat_start(member))
@@ -149,6 +153,8 @@ def all_attractors(
     starts: int = 32,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> Attractors:
     """The distinct attractors that many starts lead to, that of the model's own start first.
 
@@ -163,6 +169,8 @@ def all_attractors(
         starts: how many others to try, from a thousandth to a hundred times the size of each state.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Examples:
         >>> import jaxeco as je
@@ -170,6 +178,7 @@ def all_attractors(
         >>> je.all_attractors(allee).mean["N"].round(9).tolist()
         [3.0, 0.0]
     """
+    model = with_sampling(model, seed, duration)
     member = one_member(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     gone, start = entries_of(model, absent, "absent"), flat_start(member)
     with chunks.part_of(1 if checked_count(starts) <= _FEW_STARTS else starts):
@@ -190,7 +199,7 @@ def all_attractors(
     share = (labels == rows[:, None]).mean(axis=1)
     found = _taken(result, rows)
     fields = (found.status, found.kind, found.period, found.mean, found.min, found.max, found.lyapunov)
-    return Attractors(*fields, given, jax.device_put(share))
+    return Attractors(*fields, given, jax.device_put(share), error=found.error)
 
 
 def _state_reached(model: Model, members: Member, gone: np.ndarray) -> np.ndarray:
@@ -216,7 +225,9 @@ def label_attractors(kind: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.
     The extremes of aperiodic motion differ from run to run, so they need only be close on the scale of its range.
     """
     labels, size = np.full(len(kind), -1), np.maximum(np.abs(low), np.abs(high))
-    allowed = _SAME_EXTREMES * size + np.where(kind == Kind.APERIODIC, _SAME_APERIODIC, 0)[:, None] * (high - low)
+    allowed = _SAME_EXTREMES * size + np.where(np.isin(kind, (Kind.APERIODIC, Kind.STOCHASTIC)), _SAME_APERIODIC, 0)[
+        :, None
+    ] * (high - low)
     allowed += _ROUNDING * np.nan_to_num(size).max(axis=0)
     for i in np.flatnonzero(np.isfinite(size).all(axis=1)):
         if labels[i] < 0:

@@ -204,7 +204,7 @@ def _starts(
         invades = (np.einsum("cii->ci", rivals.rate[:, :, 0]) > 0)[..., None]
         sure += [] if costly else [np.where(answered & invades, invaded, np.nan)]
     scatter = scattered(model, max(count, _NEWTON_STARTS - 1), start, largest)
-    if not (costly or equations.forced):
+    if not (costly or equations.forced or equations.noise):
         seeds = np.concatenate([start[:, None], largest[:, None], scatter[:, [0, -1]]], axis=1)
         sure.append(_near_equilibria(model, members, seeds, searched))
     if not is_continuous(model, members, equations.can_vanish):

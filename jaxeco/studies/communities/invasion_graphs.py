@@ -21,6 +21,7 @@ from jaxeco.studies.communities.starts import checked_count
 from jaxeco.studies.communities.subcommunities import Survey
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, one_member
+from jaxeco.system.model import with_sampling
 
 SpeciesSet = frozenset[str]
 
@@ -134,6 +135,8 @@ def invasion_graph(
     starts: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> InvasionGraph:
     """The invasion graph (Hofbauer & Schreiber 2022) of a model with up to twelve species.
 
@@ -144,6 +147,8 @@ def invasion_graph(
         starts: from how many other starts to look for further attractors of each sub-community, as in `scan`.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Examples:
         >>> import jaxeco as je
@@ -151,6 +156,7 @@ def invasion_graph(
         >>> graph.acyclic, graph.permanent
         (False, None)
     """
+    model = with_sampling(model, seed, duration, sign_suffices=True)
     species = species_of(model, "an invasion graph")
     member = one_member(model, params, y0, rtol=tolerance(rtol, residents.RTOL), atol=atol)
     check_starts(model, member)

@@ -23,7 +23,7 @@ from jaxeco.studies.provenance import provenance, request
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides
-from jaxeco.system.model import with_solver
+from jaxeco.system.model import with_sampling, with_solver
 from jaxeco.system.solvers import SolverChoice
 
 if TYPE_CHECKING:  # an optional dependency
@@ -45,6 +45,8 @@ def scan(
     overwrite: bool = False,
     client: "Client | str | None" = None,
     precision: str | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> xr.Dataset:
     """The outcome at every combination of the axes' values, from invasion rates and the attractors.
 
@@ -64,6 +66,8 @@ def scan(
         overwrite: replace whatever else is at `out`.
         client: a `dask.distributed.Client`, or a scheduler's address, whose workers do the work.
         precision: `"single"` or `"double"`; by default JAX's setting, which is double.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Returns:
         A Dataset with a dimension per axis. `outcome` and `status` are codes, named in their `flag_meanings`.
@@ -76,6 +80,7 @@ def scan(
         >>> [result.outcome.flag_meanings.split()[code] for code in result.outcome.values]
         ['none', 'x1_wins', 'coexistence', 'x2_wins']
     """
+    model = with_sampling(model, seed, duration, sign_suffices=True)
     check_client(client)
     check_out(out, overwrite=overwrite)
     starts = None if starts is None else checked_count(starts)

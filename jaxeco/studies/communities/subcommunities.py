@@ -109,7 +109,8 @@ def _note_unstable(
 ) -> None:
     """A set of several species that loses some from every start is still a vertex if it has an equilibrium."""
     rows = np.flatnonzero((result.roles[cell, sets] == Role.NONE) & (np.bitwise_count(sets) > 1))
-    if model.traced.equations.forced:  # between two attractors lies an unstable cycle, which is not searched for
+    # Between two attractors there may lie an unstable cycle or law, which is not searched for.
+    if model.traced.equations.forced or model.traced.equations.noise:
         rows = rows[found.answered[rows, 1]]
         result.roles[cell[rows], sets[rows]] = Role.UNKNOWN
     elif rows.size:

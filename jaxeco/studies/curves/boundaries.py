@@ -19,6 +19,7 @@ from jaxeco.studies.curves.boxes import Box
 from jaxeco.studies.curves.level_curves import ValueAndGradient, Zero
 from jaxeco.system import Model
 from jaxeco.system.members import Overrides, entries_of
+from jaxeco.system.model import with_sampling
 from jaxeco.system.parameter_range import ParameterRange
 
 # Changes of sign are sought on a grid. These are its lines on each axis, by the number of axes.
@@ -80,6 +81,8 @@ def boundary(
     y0: Overrides = None,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
+    duration: float | None = None,
 ) -> xr.Dataset:
     """The curves on which the invader's rate is zero in a box of two parameters, or the points along one.
 
@@ -92,6 +95,8 @@ def boundary(
         y0: starting values that override the model's.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
+        duration: the length of an average under noise or chaos; by default, long enough for a small error.
 
     Returns:
         A Dataset along `point`, in order along each `curve`, with the invader's side on the left. It has each
@@ -103,6 +108,7 @@ def boundary(
         >>> edge.K.values[edge.a1 == 200].round(3).tolist()
         [861.422]
     """
+    model = with_sampling(model, seed, duration)
     box = Box(model, axes, params, y0, rtol=rtol, atol=atol, taken=("point", "curve", "error"), counts=(1, 2))
     rate, dimension = _RateOverBox(model, box, invader, absent), len(box.axes)
     fewest = (_FEWEST_COSTLY_LINES if kind_of(model).is_costly else _FEWEST_LINES)[dimension]

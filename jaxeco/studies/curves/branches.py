@@ -48,8 +48,10 @@ _NEARLY_VANISHED = 100 * _VANISHED  # a crossing that near the end of a branch i
 
 class SpecialPoint(NamedTuple):
     point: np.ndarray
-    kind: str  # "hopf", "transcritical", "fold" or "branch"
-    frequency: float  # of a Hopf point
+    kind: (
+        str  # "hopf", "transcritical", "fold" or "branch"; for a map, "flip" or "neimark_sacker" in place of the first
+    )
+    frequency: float  # angular, of the oscillation that sets in
 
 
 class Branch(NamedTuple):
@@ -216,7 +218,7 @@ class _Continuation:
         if jumps or is_end_of_branch or (oscillates and is_invasion):  # no population has a mode of the last sort
             return None
         if oscillates:
-            kind = "hopf"
+            kind = self.method.kind.oscillatory_bifurcation(abs(eigenvalue.imag))
         elif is_invasion:
             kind = "transcritical"
         else:

@@ -14,7 +14,7 @@ from jaxeco.dynamics.community import Community
 from jaxeco.errors import InputError
 from jaxeco.execution import chunks, dispatch
 from jaxeco.integrate.stepper import Method
-from jaxeco.kinds import Question
+from jaxeco.kinds import Question, require
 from jaxeco.numerics.batched import blank, take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import with_retries
@@ -26,6 +26,7 @@ from jaxeco.studies.curves.branches import Branch, SpecialPoint, branches
 from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
 from jaxeco.system.members import Member, Overrides, entries_of, flat_start
+from jaxeco.system.model import with_sampling
 from jaxeco.system.parameter_range import ParameterRange
 
 _VALUES = 101  # at which attractors are found, if only the ends of the range are given
@@ -79,6 +80,7 @@ def bifurcations(
     starts: int = 2,
     rtol: float | None = None,
     atol: float | None = None,
+    seed: int | None = None,
 ) -> Diagram:
     """A bifurcation diagram along one parameter.
 
@@ -92,6 +94,7 @@ def bifurcations(
         starts: from how many other starts to look for further attractors at each value.
         rtol: the relative error allowed per step; 1e-9 by default.
         atol: an absolute error allowed as well, for states not stepped in logs; none by default.
+        seed: for the random numbers of a model with noise; 0 by default.
 
     Examples:
         >>> import jaxeco as je
@@ -99,6 +102,8 @@ def bifurcations(
         >>> list(zip(diagram.points.kind.values.tolist(), diagram.points.K.values.round(6).tolist()))
         [('transcritical', 200.0), ('hopf', 600.0)]
     """
+    model = with_sampling(model, seed)
+    require(model, Question.EQUILIBRIUM)
     box = Box(model, axes, params, y0, rtol=rtol, atol=atol, taken=_TAKEN, counts=(1,))
     (name,), (parameter,) = box.axes, box.ranges
     gone = entries_of(model, absent, "absent")

@@ -1,0 +1,1 @@
+"""Maps: models in discrete time."""
