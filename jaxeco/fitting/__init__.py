@@ -3,8 +3,9 @@
 `problem` turns a model and a table into a cost, `optimise` finds its minima, and `uncertainty` starts from the best.
 """
 
+from jaxeco.fitting.comparison import compare_fits
 from jaxeco.fitting.estimation import fit
 from jaxeco.fitting.likelihood import log_likelihood
 from jaxeco.fitting.saved import load_fit
 
-__all__ = ["fit", "load_fit", "log_likelihood"]
+__all__ = ["compare_fits", "fit", "load_fit", "log_likelihood"]

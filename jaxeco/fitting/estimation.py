@@ -1,21 +1,32 @@
 """`fit`: the parameters and starting values that best explain a table of counts."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
+from jaxeco.fitting.optimise.apart import search_apart
 from jaxeco.fitting.optimise.multistart import ROUNDS, Optima, search
-from jaxeco.fitting.optimise.starts import MOST_STARTS
+from jaxeco.fitting.optimise.starts import MOST_STARTS, natural_units
 from jaxeco.fitting.problem.assembly import problem_of
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
-from jaxeco.fitting.problem.settings import AbsentSpecies, BoundsByName, FitSettings, NameOrNames, SigmaChoice
+from jaxeco.fitting.problem.settings import (
+    AbsentSpecies,
+    BoundsByName,
+    FitSettings,
+    NameOrNames,
+    ShrinkChoice,
+    SigmaChoice,
+)
 from jaxeco.fitting.result import Fit
+from jaxeco.fitting.shrinkage import checked_shrink, first_sds, with_likeliest_sds
 from jaxeco.fitting.tabulation import fit_of
 from jaxeco.fitting.uncertainty.covariance import Estimate, estimate_at
 from jaxeco.system import Model
@@ -40,6 +51,7 @@ def fit(
     fixed: NameOrNames = None,
     bounds: BoundsByName = None,
     priors: Mapping[str, str] | None = None,
+    shrink: ShrinkChoice = None,
     errors: str = "lognormal",
     sigma: SigmaChoice = None,
     observe: Mapping[str, str | Sequence[str]] | None = None,
@@ -48,7 +60,7 @@ def fit(
     by: str | Sequence[str] | None = None,
     where: Mapping[str, object] | None = None,
     sheet: str | int | None = None,
-    separate: NameOrNames = None,
+    separate: NameOrNames | bool = None,
     shared: NameOrNames = None,
     absent: AbsentSpecies = None,
     t0: float | None = None,
@@ -70,7 +82,9 @@ def fit(
         bounds: name -> `(low, high)`, with None for no bound. Without bounds or a domain in the model, a parameter
             keeps the sign of its guess unless the data plainly demand the other.
         priors: name -> `"normal(1, 0.5)"`, `"lognormal(0, 1)"` or `"uniform(0, 2)"`. The fit is then the mode.
-        errors: `"lognormal"`, `"normal"`, `"poisson"` or `"negbin"`.
+        shrink: arrays of parameters, such as a matrix of interactions, whose entries are drawn towards zero as far as
+            the data favour; or name -> the sd of the normal prior that does so. A diagonal is left alone.
+        errors: `"lognormal"`, `"normal"`, `"poisson"`, `"negbin"`, or `"composition"` for counts known only as shares.
         sigma: the size of the errors. By default one is estimated; `"each"` estimates one per observable, and a
             number, or a dict of them by observable, fixes it.
         observe: state or observable -> its column, or its label in a long table, where the names differ. A
@@ -78,12 +92,14 @@ def fit(
         observables: name -> `function(t, y, p)`, for what was counted if that is not a state or a species.
         time, by, where, sheet: the column of times (or its parts), the columns that tell experiments apart,
             column -> the value of the rows to keep, and the sheet of a workbook; each only if the default is not right.
-        separate: parameters to estimate for each experiment by itself.
+        separate: parameters to estimate for each experiment by itself. `True` fits each experiment wholly on
+            its own, with its own sigma; see `Fit.by_experiment`.
         shared: states whose starting value is the same in every experiment.
         absent: the species that were left out, or experiment -> those. By default, a species that was counted is
             absent from any experiment in which it was never seen.
         t0: the time of the starting values; by default each experiment's first observation.
-        starts: how many starts to draw about the guess, or name -> the values to start from, and no others.
+        starts: how many starts to draw about the guess, or name -> the values to start from, and no others. A fit
+            of over 60 unknowns draws fewer in proportion, and stops once they agree.
         seed: the same seed gives the same fit.
         rtol, atol: as in `simulate`; `rtol` is 1e-9 by default.
         solver: an adaptive diffrax solver, such as `diffrax.Tsit5()`, or its name, in place of the built-in steps.
@@ -101,10 +117,16 @@ def fit(
     known = observables_of(model, observables)
     seed = checked_seed(seed)
     starts = starts if isinstance(starts, Mapping) else whole_number(starts, "starts", 1, MOST_STARTS)
-    free, fixed, separate, shared = (None if x is None else listed(x) for x in (free, fixed, separate, shared))
+    free, fixed, shared = (None if x is None else listed(x) for x in (free, fixed, shared))
+    if separate is True and shared:
+        raise InputError(
+            "experiments that are each fitted on their own share nothing; name what is to be separate instead"
+        )
+    apart = (separate or None) if separate is None or isinstance(separate, bool) else listed(separate)
     settings = FitSettings(
-        free, fixed, separate, shared, params, y0, bounds, priors, errors, sigma, absent, t0, rtol, atol
+        free, fixed, apart, shared, params, y0, bounds, priors, errors, sigma, absent, t0, rtol, atol
     )
+    settings = settings._replace(shrink=checked_shrink(model, shrink))
     counts = read_counts(
         data,
         list(known),
@@ -116,27 +138,47 @@ def fit(
         free=free or (),
         sheet=sheet,
     )
-    problem = problem_of(model, known, counts, settings)
-
-    estimate, optima = _solve(problem, starts, seed, progress)
+    solve = partial(_solve, partial(problem_of, model, known, counts), starts=starts, seed=seed, progress=progress)
+    estimate, optima, solved = solve(settings)
     if pressed := _pressed_against_zero(estimate):
-        released = settings._replace(signed=pressed)
         with suppress(InputError):  # no start could be run
-            other, its_optima = _solve(problem_of(model, known, counts, released), starts, seed, progress)
-            if other.cost < estimate.cost - _COMPELLING:
-                estimate, optima, settings = other, its_optima, released
-    result = fit_of(estimate, optima, counts, settings, seed)
+            other = solve(settings._replace(signed=pressed))
+            if other.estimate.cost < estimate.cost - _COMPELLING:
+                estimate, optima, solved = other
+    result = fit_of(estimate, optima, counts, solved, seed)
     for text in result.warnings:
         warnings.warn(text, stacklevel=2)
     return result
 
 
+class _Solution(NamedTuple):
+    estimate: Estimate
+    optima: Optima
+    settings: FitSettings  # with what the data were left to settle
+
+
 def _solve(
-    problem: Problem, starts: int | Mapping[str, ArrayLike], seed: int, progress: bool | None
-) -> tuple[Estimate, Optima]:
-    with progress_bar(ROUNDS, "rounds at most", progress) as tick:
-        optima = search(problem, starts, seed, tick)
-    return estimate_at(optima.problem, optima.minima.u[0]), optima
+    assemble: Callable[[FitSettings], Problem],
+    settings: FitSettings,
+    *,
+    starts: int | Mapping[str, ArrayLike],
+    seed: int,
+    progress: bool | None,
+) -> _Solution:
+    problem, shrink = assemble(settings), dict(settings.shrink or {})
+    units, sds = natural_units(problem), first_sds(problem, [name for name, sd in shrink.items() if sd is None])
+    if units or sds:
+        problem = assemble(settings := settings._replace(units=units, shrink=shrink | sds))
+    if problem.unknowns.are_apart and not isinstance(starts, Mapping):
+        with progress_bar(len(problem.design.experiments), "experiments", progress) as tick:
+            optima = search_apart(problem, starts, seed, tick)
+    else:
+        with progress_bar(ROUNDS, "rounds at most", progress) as tick:
+            optima = search(problem, starts, seed, tick)
+    if sds:
+        optima, sds = with_likeliest_sds(optima, sds)
+        settings = settings._replace(shrink=shrink | sds)
+    return _Solution(estimate_at(optima.problem, optima.minima.u[0]), optima, settings)
 
 
 def _pressed_against_zero(estimate: Estimate) -> list[int]:

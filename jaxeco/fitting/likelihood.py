@@ -9,9 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxeco.errors import InputError
-from jaxeco.fitting.problem.assembly import RTOL
+from jaxeco.fitting.problem.assembly import RTOL, with_noise
 from jaxeco.fitting.problem.design import Design, design_of
-from jaxeco.fitting.problem.noise import noise_of
 from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
 from jaxeco.fitting.problem.settings import AbsentSpecies, SigmaChoice, with_treatments
 from jaxeco.kinds import Question, require
@@ -62,8 +61,7 @@ def log_likelihood(
         free=list(params) if isinstance(params, Mapping) else (),
         sheet=sheet,
     )
-    design = design_of(model, known, counts, absent, t0)
-    noise = noise_of(design, errors, sigma)
+    design, noise = with_noise(design_of(model, known, counts, absent, t0), errors, sigma)
     if noise.estimated and not noise.gaussian:
         raise InputError("negbin errors need sigma here; a fit's own is in its .sigma")
     params, y0 = params_and_starts(model, params, y0)

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Iterable, Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ class FitRecord(TypedDict):
     failed_starts: int
     most_steps: int
     cost: float
+    unsettled: NotRequired[list[str]]  # of experiments that were fitted apart, those whose search did not succeed
 
 
 def plain(value: object) -> Any:

@@ -2,11 +2,11 @@
 
 import json
 import os
+import re
 import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -19,10 +19,14 @@ from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.fitting.uncertainty.draws import Draws
 from jaxeco.fitting.uncertainty.posterior import sample_posterior
 from jaxeco.storage import save
+from jaxeco.symbolic.layout import Layout
 
-_RESIDUALS = {"lognormal": "log residuals", "normal": "residuals"}
+_RESIDUALS = {"lognormal": "log residuals", "normal": "residuals", "composition": "log-ratio residuals"}
 _SHOWN_OPTIMA = 5
 _WIDTH = 110
+_MOST_ROWS = 40  # of estimates; beyond it, those of single experiments go into a table of their own
+_MOST_COLUMNS = 6  # of values in that table, beyond which it is left to `by_experiment`
+_FEWEST_IN_MATRIX = 5  # free entries; fewer are as easily read in the list
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,16 +64,31 @@ class Fit:
 
     def summary(self) -> str:
         """The estimates, the quality of the fit, the other optima and the warnings, as text."""
-        sections = [
-            [_heading(self), *_paragraphs(_notes(self), "  ")],
-            _table(_rounded_estimates(self)),
-            [*_paragraphs([*_fixed_values(self), _quality(self)], ""), *_search(self)],
-            _paragraphs(self.warnings, "Warning: "),
-        ]
-        return "\n\n".join("\n".join(lines) for lines in sections if lines)
+        return _summary(self)
 
     def __repr__(self) -> str:
         return self.summary()
+
+    @property
+    def by_experiment(self) -> pd.DataFrame:
+        """A row per experiment, with the estimates that are its own.
+
+        Each has columns such as `r`, `r_stderr`, `r_low` and `r_high`. Then come any sigma of its own, its
+        `sum_of_squares`, and whether its search `converged`.
+        """
+        rows: dict[str, dict[str, float]] = {experiment: {} for experiment in self.experiments}
+        for label, (value, *uncertainty) in zip(self.estimates.index, self.estimates.to_numpy(), strict=True):
+            name, _, experiment = label.partition("@")
+            if experiment or len(rows) == 1:
+                columns = (f"{name}_{column}" for column in self.estimates.columns[1:])
+                rows[experiment or self.experiments[0]] |= {name: value, **dict(zip(columns, uncertainty, strict=True))}
+        table = pd.DataFrame(list(rows.values()), pd.Index(self.experiments, name="experiment"))
+        more = {
+            "sigma": pd.Series({name.partition("@")[2]: value for name, value in self.sigma.items() if "@" in name}),
+            "sum_of_squares": (self.residuals["residual"] ** 2).groupby(self.residuals["experiment"]).sum(),
+            "converged": ~table.index.isin(self._record.get("unsettled") or ([] if self.converged else table.index)),
+        }
+        return table.assign(**{name + "_" * (name in table): column for name, column in more.items() if len(column)})
 
     def predict(self, t: ArrayLike | None = None, *, level: float = 0.95) -> pd.DataFrame:
         """Each fitted series at the times `t`, by default over the span of its data.
@@ -114,6 +133,67 @@ def record_of(fit: Fit) -> records.FitRecord:
     return fit._record
 
 
+def _summary(fit: Fit) -> str:
+    matrices = matrices_of(fit)
+    listed = fit.estimates[[Layout.array_of(name) not in matrices for name in fit.estimates.index]]
+    is_own = listed.index.str.contains("@") & (len(listed) > _MOST_ROWS)
+    sections = [
+        [_heading(fit), *_paragraphs(_notes(fit), "  ")],
+        [] if is_own.all() else _table(_rounded(listed[~is_own])),
+        *(_matrix(fit, name) for name in matrices),
+        _of_experiments(fit, int(is_own.sum())) if is_own.any() else [],
+        [*_paragraphs([*_fixed_values(fit), _quality(fit)], ""), *_search(fit)],
+        _paragraphs(fit.warnings, "Warning: "),
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)
+
+
+def matrices_of(fit: Fit, fewest: int = _FEWEST_IN_MATRIX) -> list[str]:
+    """The parameters that are matrices, the same in every experiment, with at least so many free entries."""
+    shared = [name for name in fit.estimates.index if "@" not in name and name.count(",") == 1]
+    arrays = [Layout.array_of(name) for name in shared]
+    return [name for name, value in fit.params.items() if arrays.count(name) >= fewest and np.ndim(value) == 2]
+
+
+def labels_of(fit: Fit, count: int) -> list[str]:
+    """For one side of a matrix: the table's names for the entries of a state of that length, or else numbers."""
+    matched = fit._record["counts"]["matched"]
+    states = [name for name in fit.y0 if f"{name}[{count - 1}]" in matched and f"{name}[{count}]" not in matched]
+    entries = [f"{states[0]}[{i}]" for i in range(count)] if len(states) == 1 else list(map(str, range(count)))
+    return [str(matched.get(entry, entry)) for entry in entries]
+
+
+def natural_order(name: str) -> list[str | int]:
+    """A key that sorts A2 before A10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
+
+
+def clear_of_zero(fit: Fit, name: str) -> np.ndarray:
+    """Which free entries of an array lie over two standard errors from zero."""
+    return (fit.stderr[name] > 0) & (np.abs(fit.params[name]) > 2 * fit.stderr[name])
+
+
+def _matrix(fit: Fit, name: str) -> list[str]:
+    values, marks = fit.params[name], np.where(clear_of_zero(fit, name), "*", " ")
+    cells = np.char.add(np.vectorize("{:.3g}".format)(values), marks)
+    rows = [
+        label if label == str(i) or label.endswith(f"[{i}]") else f"{i} {label}"
+        for i, label in enumerate(labels_of(fit, len(values)))
+    ]
+    text = pd.DataFrame(cells, rows).to_string(line_width=_WIDTH - 2)
+    heading = f"{name}[row, column], with * where it is over two standard errors from zero:"
+    return [heading, *("  " + line.rstrip() for line in text.splitlines())]
+
+
+def _of_experiments(fit: Fit, count: int) -> list[str]:
+    table = fit.by_experiment.loc[sorted(fit.experiments, key=natural_order)]
+    shown = table[[name for name in table if not name.endswith(("_low", "_high"))]]
+    if sum(name.endswith("_stderr") for name in shown) > _MOST_COLUMNS:
+        return [f"The {count} values that belong to single experiments are in .by_experiment."]
+    shown = shown.rename(columns=lambda name: "stderr" if name.endswith("_stderr") else name)
+    return _table(shown, digits=4)
+
+
 def _heading(fit: Fit) -> str:
     experiments = f" in {len(fit.experiments)} experiments" if len(fit.experiments) > 1 else ""
     model = fit._record["provenance"]["model"]
@@ -127,10 +207,10 @@ def _notes(fit: Fit) -> list[str]:
     return fit.notes
 
 
-def _rounded_estimates(fit: Fit) -> pd.DataFrame:
+def _rounded(estimates: pd.DataFrame) -> pd.DataFrame:
     digits = {"stderr": 3, "low": 4, "high": 4}
-    rounded = {name: fit.estimates[name].map(f"{{:.{count}g}}".format) for name, count in digits.items()}
-    return fit.estimates.assign(**rounded).rename(columns={"low": "95% from", "high": "to"})
+    rounded = {name: estimates[name].map(f"{{:.{count}g}}".format) for name, count in digits.items()}
+    return estimates.assign(**rounded).rename(columns={"low": "95% from", "high": "to"})
 
 
 def _fixed_values(fit: Fit) -> list[str]:
@@ -145,7 +225,11 @@ def _fixed_values(fit: Fit) -> list[str]:
 def _quality(fit: Fit) -> str:
     parts = [
         f"Sum of squared {_RESIDUALS.get(fit.errors, 'deviance residuals')} {fit.sum_of_squares:.7g}",
-        *(f"{name} {value:.4g}" for name, value in fit.sigma.items()),
+        *(
+            f"{name} {value:.4g}"
+            for name, value in fit.sigma.items()
+            if "@" not in name or len(fit.sigma) <= _MOST_COLUMNS
+        ),
         f"log likelihood {fit.log_likelihood:.2f}",
         f"AIC {fit.aic:.2f}.",
     ]
@@ -164,8 +248,8 @@ def _search(fit: Fit) -> list[str]:
     return [f"{line} The best of the optima:", "", *_table(best, index=False)]
 
 
-def _table(table: pd.DataFrame, index: bool = True) -> list[str]:
-    text = table.rename_axis(None).to_string(float_format="{:.6g}".format, index=index, col_space=10)
+def _table(table: pd.DataFrame, index: bool = True, digits: int = 6) -> list[str]:
+    text = table.rename_axis(None).to_string(float_format=f"{{:.{digits}g}}".format, index=index, col_space=10)
     return ["  " + line.rstrip() for line in text.splitlines()]
 
 

@@ -102,7 +102,7 @@ def _predicts_the_same(problem: Problem, u: np.ndarray, fit: Fit) -> bool:
     design, saved = problem.design, fit.residuals["predicted"].to_numpy(float)
     predicted = problem.predict(u[None]).values[0]
     if problem.noise.logged:
-        predicted, size = np.exp(predicted), design.positive_values()
+        predicted, size = problem.noise.expected(predicted), design.positive_values()
     else:
         largest = fit.residuals["observed"].abs().groupby(fit.residuals["observable"]).transform("max")
         size = np.maximum(largest.to_numpy(), design.detection_limits())

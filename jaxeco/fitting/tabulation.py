@@ -10,6 +10,7 @@ from jaxeco.fitting.optimise.multistart import Optima
 from jaxeco.fitting.problem.settings import FitSettings
 from jaxeco.fitting.result import Fit
 from jaxeco.fitting.uncertainty import bands, diagnostics
+from jaxeco.fitting.uncertainty.baseline import baselines
 from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.studies.provenance import provenance
 from jaxeco.tables.counts import Counts
@@ -25,6 +26,8 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSett
     estimates = {"estimate": unknowns.coordinates.values(u), "stderr": errors, "low": low, "high": high}
     table = _optima(optima)
     log_likelihood = float(table["log_likelihood"].iloc[0])
+    against_constants = baselines(estimate)
+    failed = [name for name, baseline in against_constants.items() if baseline.is_worse]
     record: records.FitRecord = {
         "provenance": provenance("fit", model, values, (), problem.rtol, problem.atol),
         "counts": records.record_counts(counts),
@@ -35,19 +38,21 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSett
         "most_steps": problem.most_steps,
         "cost": estimate.cost,
     }
+    if unknowns.are_apart and (unsettled := sorted({*optima.unsettled, *failed})):
+        record["unsettled"] = unsettled
     return Fit(
         params={name: values[name] for name in model.params},
         y0={name: values[name] for name in model.states if name in values},
         stderr=stderr,
         sum_of_squares=float(table["sum_of_squares"].iloc[0]),
-        converged=bool(optima.minima.converged[0]),
+        converged=bool(optima.minima.converged[0]) and not failed,
         errors=noise.family,
         sigma={} if noise.family == "poisson" else dict(zip(noise.names, estimate.sigma.tolist(), strict=True)),
         log_likelihood=log_likelihood,
-        aic=2 * (u.size + len(noise.estimated) - log_likelihood),
+        aic=2 * (u.size - float(estimate.owed_to_shrinkage.sum()) + len(noise.estimated) - log_likelihood),
         experiments=list(design.experiments),
-        notes=[*counts.notes, *diagnostics.rules_applied(estimate)],
-        warnings=list(diagnostics.doubts(estimate, optima, settings.signed)),
+        notes=[*counts.notes, *diagnostics.rules_applied(estimate, settings.shrink or {})],
+        warnings=list(diagnostics.doubts(estimate, optima, against_constants, settings.signed)),
         estimates=pd.DataFrame(estimates, index),
         correlation=pd.DataFrame(estimate.correlation, index, list(index)),
         residuals=_residuals(estimate),
@@ -84,7 +89,7 @@ def _residuals(estimate: Estimate) -> pd.DataFrame:
         "observable": np.array([observable.name for observable in design.observables])[design.observable],
         "time": design.time,
         "observed": design.values,
-        "predicted": np.exp(estimate.predicted) if noise.logged else estimate.predicted,
+        "predicted": noise.expected(estimate.predicted),
         "residual": noise.residuals(estimate.predicted, design.values, estimate.likeliest_sigma),
     }
     return pd.DataFrame(columns)

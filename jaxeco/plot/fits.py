@@ -14,6 +14,7 @@ from matplotlib.ticker import LogFormatter, MaxNLocator
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.plot.canvas import LegendEntries, add_legend, axes_or_new, literal
 from jaxeco.plot.colours import BLUE, LINES
+from jaxeco.plot.fit_matrices import fit_matrix
 
 if TYPE_CHECKING:
     from jaxeco.fitting.result import Fit
@@ -22,12 +23,16 @@ if TYPE_CHECKING:
 _MARKERS = "os^Dv"
 _CURVE_ALPHA, _OBSERVATION_ALPHA = 0.3, 0.1
 _MOST_PANELS, _ACROSS = 12, 3  # more would not be legible on a page
+# More experiments get a small panel each, without residuals. These are a plate of 384 wells, and a row of one of 96.
+_MOST_SMALL_PANELS, _SMALL_ACROSS = 384, 12
 # In inches. The spare width is for the legend and the labels.
 _EXPERIMENT_WIDTH, _EXPERIMENT_HEIGHT, _PROFILE_HEIGHT, _SPARE_WIDTH = 3.6, 4.6, 2.0, 4.4
+_SMALL_WIDTH, _SMALL_HEIGHT, _MATRIX_HEIGHT = 1.5, 1.3, 5.5
 _MANY_POINTS = 100  # from here on the markers are small, so as not to hide the curve
 _LOG_MARGIN, _LINEAR_MARGIN = 2.5, 0.25  # room for the bands round the data: a factor, and a share of their range
 _LOG_PROFILE_RATIO = 30  # a profile that spans more than this factor gets a log axis
-_RESIDUALS = {"lognormal": "log residual", "normal": "residual"}
+_ON_LOG_AXES = ("lognormal", "composition")
+_RESIDUALS = {"lognormal": "log residual", "normal": "residual", "composition": "log-ratio residual"}
 
 
 def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = None, ax: Axes | None = None) -> Axes:
@@ -36,15 +41,15 @@ def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = 
     Args:
         fit: what `fit` or `load_fit` returned.
         experiment: which one to draw, if there are several.
-        log: whether the vertical axis is logarithmic; by default it is for lognormal errors. Zeros then stand on
-            its lower edge.
+        log: whether the vertical axis is logarithmic; by default it is for lognormal and composition errors.
+            Zeros then stand on its lower edge.
         ax: where to draw; by default a new figure.
     """
     _check_fit(fit)
     points = _rows_of(fit, fit.residuals, experiment)
     curves = _rows_of(fit, fit.predict(), experiment)
     if log is None:
-        log = fit.errors == "lognormal"
+        log = fit.errors in _ON_LOG_AXES
     if log and not ((points["observed"] >= 0).all() and points["observed"].any()):
         raise InputError("these data are negative or all zero, which a log axis cannot show")
     ax = axes_or_new(ax)
@@ -57,7 +62,11 @@ def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = 
     _set_vertical_range(ax, points, log)
     bands = {"95% of curves": _CURVE_ALPHA + _OBSERVATION_ALPHA, "95% of new data": _OBSERVATION_ALPHA}
     add_legend(ax, keys + [(Patch(color="0.3", alpha=alpha, lw=0), text) for text, alpha in bands.items()])
-    return _labelled(ax, fit, "value" if (points["observed"] < 0).any() else "abundance")
+    return _labelled(ax, fit, _quantity(fit, points))
+
+
+def _quantity(fit: "Fit", points: pd.DataFrame) -> str:
+    return "share" if fit.errors == "composition" else "value" if (points["observed"] < 0).any() else "abundance"
 
 
 def _draw_curve(ax: Axes, curve: pd.DataFrame, colour: str) -> None:
@@ -121,30 +130,88 @@ def likelihood_profile(profiles: "Profiles", name: str | None = None, *, ax: Axe
 
 
 def fit_overview(fit: "Fit", profiles: "Profiles | None" = None, *, figure: Figure | None = None) -> Figure:
-    """One figure of the curves and residuals of each experiment, and of any profiles; at most 12 of each."""
+    """One figure of each experiment's curves and residuals, of any fitted matrix, and of any profiles.
+
+    More than 12 experiments get small panels, without residuals. The title names whatever is still left out: any
+    experiment after the 384th, and any profile after the 12th.
+    """
+    from jaxeco.fitting.result import matrices_of, natural_order
+
     _check_fit(fit)
-    experiments = fit.experiments[:_MOST_PANELS]
-    profiled = [] if profiles is None else list(profiles.intervals.index[:_MOST_PANELS])
-    across = min(len(experiments), _ACROSS)
-    profiles_across = _ACROSS + across - 1
-    profile_rows = math.ceil(len(profiled) / profiles_across)
-    heights = [_EXPERIMENT_HEIGHT * math.ceil(len(experiments) / across)]
-    if profiled:
-        heights.append(_PROFILE_HEIGHT * profile_rows)
+    in_order = sorted(fit.experiments, key=natural_order)
+    experiments, matrices = in_order[:_MOST_SMALL_PANELS], matrices_of(fit)
+    profiled = [] if profiles is None else list(profiles.intervals.index)
+    is_small = len(experiments) > _MOST_PANELS
+    across = _small_across(len(experiments)) if is_small else min(len(experiments), _ACROSS)
+    width, height = (_SMALL_WIDTH, _SMALL_HEIGHT) if is_small else (_EXPERIMENT_WIDTH, _EXPERIMENT_HEIGHT)
+    profiles_across = _ACROSS + min(across, _ACROSS) - 1
+    profile_rows = math.ceil(len(profiled[:_MOST_PANELS]) / profiles_across)
+    heights = [
+        height * math.ceil(len(experiments) / across),
+        _MATRIX_HEIGHT * bool(matrices),
+        _PROFILE_HEIGHT * profile_rows,
+    ]
+    heights = [height for height in heights if height]
     if figure is None:
         import matplotlib.pyplot as plt  # Only here, so that a caller with its own Figure needs no backend.
 
         figure = plt.figure()
     figure.clear()
-    figure.set(size_inches=(_EXPERIMENT_WIDTH * across + _SPARE_WIDTH, sum(heights)), layout_engine="constrained")
+    figure.set(size_inches=(width * across + _SPARE_WIDTH, sum(heights)), layout_engine="constrained")
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
-    _draw_experiments(parts[0], fit, experiments, across)
-    if len(experiments) < len(fit.experiments):
-        figure.suptitle(f"The first {len(experiments)} of {len(fit.experiments)} experiments")
+    (_draw_small_experiments if is_small else _draw_experiments)(parts[0], fit, experiments, across)
+    for i, name in enumerate(matrices, 1):
+        fit_matrix(fit, name, ax=parts[1].add_subplot(1, len(matrices), i))
     if profiles is not None:
-        for i, name in enumerate(profiled, 1):
-            likelihood_profile(profiles, name, ax=parts[1].add_subplot(profile_rows, profiles_across, i))
+        for i, name in enumerate(profiled[:_MOST_PANELS], 1):
+            likelihood_profile(profiles, name, ax=parts[-1].add_subplot(profile_rows, profiles_across, i))
+    left_out = {"experiments": in_order[_MOST_SMALL_PANELS:], "profiles": profiled[_MOST_PANELS:]}
+    if ranges := [f"{len(names)} {kind}, from {names[0]} to {names[-1]}" for kind, names in left_out.items() if names]:
+        title = f"Left out: {'; '.join(ranges)}"
+        figure.suptitle(title, **literal(title))
     return figure
+
+
+def _small_across(count: int) -> int:
+    """That of a plate, if they would fill one."""
+    plates = {24: _SMALL_ACROSS // 2, 96: _SMALL_ACROSS, 384: 2 * _SMALL_ACROSS}
+    return plates.get(count, math.ceil(math.sqrt(1.5 * count)))
+
+
+def _draw_small_experiments(figure: SubFigure, fit: "Fit", experiments: list[str], across: int) -> None:
+    """All have the same scales, which only the outer panels show. The curves of a search that failed are dashed."""
+    log, converged = fit.errors in _ON_LOG_AXES, fit.by_experiment.iloc[:, -1]
+    rows, series = math.ceil(len(experiments) / across), ["experiment", "observable"]
+    grid, curves = figure.add_gridspec(rows, across), dict(list(fit.predict().groupby(series)))
+    panels = {name: figure.add_subplot(grid[divmod(i, across)]) for i, name in enumerate(experiments)}
+    styles = {name: _style(fit, name, _MANY_POINTS) for name in dict.fromkeys(fit.residuals["observable"])}
+    for (experiment, name), points in fit.residuals.groupby(series, sort=False):
+        if (ax := panels.get(str(experiment))) is not None:
+            curve, style = curves[experiment, name], styles[name]
+            _draw_observations(ax, points, log, style)
+            line = "-" if converged[experiment] else "--"
+            ax.plot(
+                curve["time"], curve["predicted"], line, color="black" if len(styles) == 1 else style["color"], lw=0.8
+            )
+    first, last = fit.residuals["time"].min(), fit.residuals["time"].max()
+    for i, (experiment, ax) in enumerate(panels.items()):
+        _set_vertical_range(ax, fit.residuals, log)
+        _labelled(ax, fit, _quantity(fit, fit.residuals) if i % across == 0 else "")
+        title = experiment + ("" if converged[experiment] else " (not converged)")
+        ax.set_title(title, fontsize="x-small", pad=2, **literal(title))
+        ax.set_xlim(first, last)
+        ax.minorticks_off()
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.tick_params(labelsize="x-small", labelleft=i % across == 0, labelbottom=i + across >= len(panels))
+        ax.xaxis.label.set_visible(i + across >= len(panels))
+    legend = figure.legend(
+        [Line2D([], [], **style) for style in styles.values()],
+        ["entry"] * len(styles),
+        loc="outside right upper",
+        frameon=False,
+    )
+    for text, name in zip(legend.get_texts(), styles, strict=True):
+        text.set(text=name, **literal(name))
 
 
 def _draw_experiments(figure: SubFigure, fit: "Fit", experiments: list[str], across: int) -> None:

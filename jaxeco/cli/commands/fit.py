@@ -59,7 +59,10 @@ class _WithData(click.Command):
 @click.option("--fixed", "--fix", multiple=True, metavar="NAMES", help="Do not estimate these.")
 @click.option("--bounds", multiple=True, metavar="NAME=LOW:HIGH", help="Either end may be left empty.")
 @click.option("--prior", "priors", multiple=True, metavar="NAME=PRIOR", help="As in 'r=normal(1, 0.5)'.")
-@click.option("--errors", default="lognormal", metavar="KIND", help="lognormal (default), normal, poisson or negbin.")
+@click.option("--shrink", multiple=True, metavar="NAME[=SD]", help="Draw the entries of a matrix towards zero.")
+@click.option(
+    "--errors", default="lognormal", metavar="KIND", help="lognormal (default), normal, poisson, negbin or composition."
+)
 @click.option("--sigma", metavar="NUMBER|each", help="The size of the errors, or estimate one for each series.")
 @click.option("--observe", multiple=True, metavar="STATE=COLUMN", help="For a column whose name is a number.")
 @click.option("--time", metavar="COLUMN", help="The column of times, or its parts, as in Year,Month.")
@@ -67,6 +70,7 @@ class _WithData(click.Command):
 @click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only these rows.")
 @click.option("--sheet", help="The sheet of a workbook, by name or number.")
 @click.option("--separate", multiple=True, metavar="NAMES", help="Parameters to estimate for each experiment.")
+@click.option("--each", is_flag=True, help="Fit each experiment wholly on its own.")
 @click.option("--shared", multiple=True, metavar="NAMES", help="States that start alike in all experiments.")
 @click.option("--absent", multiple=True, metavar="NAMES", help="Species left out of every experiment; '' for none.")
 @click.option("--t0", type=float, help="The time of the starting values.  [default: the first count]")
@@ -165,6 +169,12 @@ def _arguments(options: dict[str, Any]) -> dict[str, Any]:
     for key in ("free", "fixed", "separate", "shared", "absent"):
         names = [name.strip() for text in options[key] for name in _COMMA.split(text) if name.strip()]
         arguments[key] = names if options[key] else None
+    if arguments.pop("each"):
+        if arguments["separate"]:
+            raise InputError("--each already makes everything separate; leave out --separate")
+        arguments["separate"] = True
+    shrunk = [word.partition("=") for word in options["shrink"]]
+    arguments["shrink"] = {name: parse_number(sd, f"--shrink {name}={sd}") if sd else None for name, _, sd in shrunk}
     where: dict[str, list[str]] = {}
     for column, value in _pairs(options["where"], "COLUMN=VALUE"):
         where.setdefault(column, []).append(value)
@@ -234,6 +244,7 @@ def _summary(fit: "Fit") -> JsonSummary:
         "observations": len(fit.residuals),
         "matched": record["counts"]["matched"],
         "estimates": fit.estimates.to_dict("index"),
+        "by_experiment": fit.by_experiment.to_dict("index"),
         "correlation": fit.correlation.to_dict("index"),
         **{name: record[name] for name in ("seed", "starts", "failed_starts")},
         "optima": fit.optima.to_dict("records"),

@@ -1,6 +1,6 @@
 """Take a batch of guesses downhill, each at its own pace: by Adam, and by Gauss-Newton steps in a trust region."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -8,11 +8,16 @@ import optax
 from jaxtyping import Array
 
 from jaxeco.execution.kept_programs import kept_call
+from jaxeco.fitting.optimise.trust_region import steps_within
 from jaxeco.fitting.problem.cost import Problem, QuadraticCost, Smoothing, of_guesses, put_guesses
+from jaxeco.fitting.problem.unknowns import Unknowns
+from jaxeco.native.libraries import lapack_on_one_thread
 from jaxeco.status import Status
 
 # In coordinates, where 1 is a factor of e. Longer steps land on plateaus, from which there is no way back.
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0
+# With more unknowns than this the region grows, so that each of them can still move as far.
+_FEW_UNKNOWNS = 16
 # Where no step longer than this many tolerances of the solver goes downhill, the solver's noise has been reached.
 _SMALLEST_RADIUS = 10.0
 # The region shrinks if the cost falls by less than the first share of what was promised, and may grow if by more
@@ -22,7 +27,6 @@ _POOR_SHARE, _GOOD_SHARE = 0.25, 0.75
 _STALLED_FALL = 1e-2
 # After this many steps without another, a failed run is no longer in the way.
 _FAILURE_MEMORY = 5
-_DAMPING_ITERATIONS = 5  # a step need only come near the edge of its region
 _ADAM = optax.adam(0.25, b1=0.7, b2=0.9)  # short memories, since the slope changes by orders of magnitude
 
 
@@ -35,8 +39,21 @@ class Minima(NamedTuple):
     last_failure: np.ndarray  # the status of the last run that failed, if that was one of the last few
 
 
+class Objective(Protocol):
+    """What a descent needs of a `Problem`."""
+
+    @property
+    def unknowns(self) -> Unknowns: ...
+
+    @property
+    def rtol(self) -> float: ...
+
+    def quadratic(self, u: np.ndarray, smoothing: Smoothing | None, observed: np.ndarray | None) -> QuadraticCost: ...
+
+
+@lapack_on_one_thread()
 def descend(
-    problem: Problem,
+    problem: Objective,
     u: np.ndarray,
     *,
     tolerance: float,
@@ -49,25 +66,29 @@ def descend(
     box, u = problem.unknowns.coordinates, np.array(u)
     frozen = np.broadcast_to(frozen, u.shape)
     current = problem.quadratic(u, smoothing, observed)
-    radius = np.full(len(u), _FIRST_RADIUS)
+    widening = np.sqrt(max(u.shape[1] / _FEW_UNKNOWNS, 1))
+    radius = np.full(len(u), _FIRST_RADIUS * widening)
     last_failure, steps_since_failure = current.status.copy(), np.zeros(len(u), int)
     converged = np.zeros(len(u), bool)
     going = np.flatnonzero(np.isfinite(current.cost))
     for iterations_left in range(iterations, -1, -1):
         here, at = of_guesses((current, u), going)
         against_bound = ((at <= box.low) & (here.gradient > 0)) | ((at >= box.high) & (here.gradient < 0))
-        held = frozen[going] | against_bound
+        step_within = steps_within(here, frozen[going] | against_bound, problem.unknowns.own)
         stalled = radius[going] < _SMALLEST_RADIUS * problem.rtol
         negligible = np.where(stalled, _STALLED_FALL, tolerance) if iterations_left else tolerance
-        converged[going] = _promised_fall(here, _step(here, held, _FIRST_RADIUS)) < negligible
-        going, here, at, held = of_guesses((going, here, at, held), ~converged[going] & ~stalled)
-        if not going.size or not iterations_left:
+        converged[going] = _promised_fall(here, step_within(np.full(going.size, _FIRST_RADIUS))) < negligible
+        moving = ~converged[going] & ~stalled
+        if not moving.any() or not iterations_left:
             break
 
-        step = box.inside(at + _step(here, held, radius[going])) - at
+        step = step_within(radius[going])
+        step /= np.maximum(np.abs(step).max(axis=1, keepdims=True) / _LARGEST_RADIUS, 1)
+        going, here, at, step = of_guesses((going, here, at, box.inside(at + step) - at), moving)
         there = problem.quadratic(at + step, *of_guesses((smoothing, observed), going))
         fall = here.cost - there.cost
-        radius[going] = _next_radius(radius[going], np.linalg.norm(step, axis=1), fall, _promised_fall(here, step))
+        wanted = _next_radius(radius[going], np.linalg.norm(step, axis=1), fall, _promised_fall(here, step))
+        radius[going] = np.minimum(wanted, _LARGEST_RADIUS * widening)
         failed = there.status != Status.OK
         steps_since_failure[going] = np.where(failed, 0, steps_since_failure[going] + 1)
         remembered = np.where(steps_since_failure[going] < _FAILURE_MEMORY, last_failure[going], Status.OK)
@@ -75,23 +96,6 @@ def descend(
         accepted = fall > 0
         put_guesses((u, *current), going[accepted], of_guesses((at + step, *there), accepted))
     return Minima(u, current.cost, converged, last_failure)
-
-
-def _step(here: QuadraticCost, held: np.ndarray, radius: float | np.ndarray) -> np.ndarray:
-    """The best step no longer than `radius`, by Newton's method on the damping (Nocedal & Wright, algorithm 4.3)."""
-    curvatures, axes = np.linalg.eigh(np.where(held[:, None] | held[:, :, None], 0, here.curvature))
-    slopes = (np.where(held, 0, here.gradient)[:, None] @ axes)[:, 0]
-    # Lifted above rounding and above zero, so that they can be divided by.
-    curvatures = np.maximum(curvatures, 0) + 1e-15 * curvatures[:, -1:] + 1e-30
-    damping = np.maximum(np.max(np.abs(slopes) / np.reshape(radius, (-1, 1)) - curvatures, axis=1), 0)
-    for _ in range(_DAMPING_ITERATIONS):
-        damped = curvatures + damping[:, None]
-        squares = (slopes / damped) ** 2
-        length_squared, shrinkage = np.sum(squares, axis=1), np.sum(squares / damped, axis=1)
-        excess = np.sqrt(length_squared) / radius - 1
-        damping = np.maximum(damping + length_squared / (shrinkage + 1e-300) * excess, 0)
-    along_axes = slopes / (curvatures + damping[:, None])
-    return np.where(held, 0, -(axes @ along_axes[..., None])[..., 0])
 
 
 def _promised_fall(here: QuadraticCost, step: np.ndarray) -> np.ndarray:
@@ -103,7 +107,7 @@ def _next_radius(radius: np.ndarray, length: np.ndarray, fall: np.ndarray, promi
     is_good = fall > _GOOD_SHARE * promised
     shrunk = length / np.where(fall > 0, 2, 4)
     grown = np.where(is_good, np.maximum(2 * length, radius), radius)
-    return np.where(is_poor, shrunk, np.minimum(grown, _LARGEST_RADIUS))
+    return np.where(is_poor, shrunk, grown)
 
 
 def _adam_update(gradient: Array, state: optax.OptState) -> tuple[optax.Updates, optax.OptState]:

@@ -16,7 +16,9 @@ from jaxeco.fitting.optimise import starts as starting
 from jaxeco.fitting.optimise.descent import Minima, descend
 from jaxeco.fitting.optimise.effort import escalated, escalated_for_batch
 from jaxeco.fitting.optimise.graduated import LEVELS, Strategy, descend_by_levels, loosened, smoothing_at
-from jaxeco.fitting.problem.cost import Problem, of_guesses, put_guesses
+from jaxeco.fitting.optimise.regression import regressed
+from jaxeco.fitting.problem.cost import Problem, Smoothing, of_guesses, put_guesses
+from jaxeco.native.libraries import lapack_on_one_thread
 from jaxeco.questions.escalation import tolerance
 from jaxeco.status import Status, commonest_status
 
@@ -30,12 +32,15 @@ _SAME_ROUGH_COST, _SAME_POLISHED_COST = 0.05, 1e-3
 _IMPROVEMENT, _CONFIRMING_SHARE = 4 * _SAME_ROUGH_COST, 0.2
 # They begin from this many optima, whose costs lie at least this far apart.
 _HOP_ORIGINS, _ORIGINS_APART = 3, 1.0
+# With more unknowns than this a start is costly, so fewer are allowed, in proportion. They are run in batches, the
+# first being this part of `starts`, until as many as this share of the first batch have reached the best.
+_MANY_UNKNOWNS, _FIRST_BATCHES, _AGREEING_SHARE = 60, 16, 0.75
 _REDRAWS = 3
 _PLATEAU = 1e-10  # the curvature below which an unknown gives no hint of the way
-_MOST_OPTIMA = 10  # half are the lowest, and half the most often reached of the rest
+MOST_OPTIMA = 10  # half are the lowest, and half the most often reached of the rest
 # The leaders are polished until they can be told apart, and the best until only rounding is left.
 _LEADER_FALL, _LEADER_ITERATIONS = 1e-6, 40
-_BEST_FALL, _BEST_ITERATIONS = 1e-10, 300
+BEST_FALL, BEST_ITERATIONS = 1e-10, 300
 # The starts of a batch take these in turn.
 _FIRST_STRATEGIES = (
     Strategy.NUDGED,
@@ -56,35 +61,89 @@ class Optima(NamedTuple):
     starts: np.ndarray  # how many of the first starts ended at each
     tried: int
     failed: int
+    unsettled: tuple[str, ...] = ()  # of experiments that were searched apart, those that did not converge
 
 
-def search(problem: Problem, starts: int | Mapping[str, ArrayLike], seed: int, tick: Callable[[int], None]) -> Optima:
-    rng = np.random.default_rng(seed)
+class _Plan(NamedTuple):
+    """How much searching `starts` buys."""
+
+    starts: int
+    first_batch: int  # if it is smaller, each further batch is as large as all before it
+    hops: int  # batches of them
+
+    @classmethod
+    def of(cls, starts: int, unknowns: int, is_one_of_many: bool) -> "_Plan":
+        if unknowns <= _MANY_UNKNOWNS and not is_one_of_many:
+            return cls(starts, starts, _MOST_HOPS * (starts > 1))
+        most = min(max(starts * _MANY_UNKNOWNS // unknowns, 2), starts)
+        return cls(most, min(max(starts // _FIRST_BATCHES, 2), most), int(most > 2))
+
+
+@lapack_on_one_thread()
+def search(
+    problem: Problem,
+    starts: int | Mapping[str, ArrayLike],
+    seed: int,
+    tick: Callable[[int], None],
+    hints: np.ndarray | None = None,
+) -> Optima:
+    """`hints`, though there may be none, are given for one of many like problems. They are further guesses."""
     rough = dataclasses.replace(problem, rtol=max(problem.rtol, tolerance(None, _ROUGH_RTOL)))
     if isinstance(starts, Mapping):
-        rough, u = _runnable(rough, starting.given_starts(problem, starts), None)
+        rough, u = _runnable(rough, starting.given_starts(problem, starts), None, 0)
+        rough, minima = descend_by_levels(rough, u, np.resize(_FIRST_STRATEGIES, tried := len(u)), tick)
     else:
-        centres, first_count = starting.centres(problem), problem.unknowns.first_count
-        draw = lambda count: starting.scatter(problem, centres, count, rng)
-        guesses = np.where(np.isnan(first_count), centres, first_count)
-        rough, u = _runnable(rough, np.concatenate([guesses, draw(starts)])[:starts], draw)
-    rough, minima = descend_by_levels(rough, u, np.resize(_FIRST_STRATEGIES, len(u)), tick)
-    tried, failed = len(u), int(np.sum(~np.isfinite(minima.cost)))
-    if failed == tried:
+        plan = _Plan.of(starts, len(problem.unknowns.names), hints is not None)
+        rough, minima, tried = _from_drawn_starts(rough, plan, hints, np.random.default_rng(seed), tick)
+    if (failed := int(np.sum(~np.isfinite(minima.cost[:tried])))) == tried:
         raise _no_run(minima)
-    if not isinstance(starts, Mapping) and starts > 1:
-        rough, minima = _with_hops(rough, minima, rng, tick)
     problem = dataclasses.replace(problem, method=rough.method, most_steps=_POLISHING_STEPS * rough.most_steps)
     return _polished(problem, minima, tried, failed)
 
 
+def _from_drawn_starts(
+    problem: Problem, plan: _Plan, hints: np.ndarray | None, rng: np.random.Generator, tick: Callable[[int], None]
+) -> tuple[Problem, Minima, int]:
+    """With the number of first starts, whose minima come before those of the hops."""
+    centres = starting.centres(problem)
+    draw = lambda count: starting.scatter(problem, centres, count, rng)
+    guesses = _first_guesses(problem, centres, hints)
+    u, strategies = np.concatenate([guesses, draw(plan.starts)]), np.resize(_FIRST_STRATEGIES, plan.starts)
+    found: list[Minima] = []
+    tried = 0
+    while tried < plan.starts:
+        batch = slice(tried, min(max(2 * tried, plan.first_batch), plan.starts))
+        problem, runnable = _runnable(problem, u[batch], draw, len(guesses) - tried)
+        problem, more = descend_by_levels(problem, runnable, strategies[batch], tick if not tried else lambda _: None)
+        found.append(more)
+        minima, tried = Minima(*map(np.concatenate, zip(*found, strict=True))), batch.stop
+        if plan.first_batch < plan.starts and _agreeing(minima) >= max(_AGREEING_SHARE * plan.first_batch, 2):
+            return problem, minima, tried
+    if np.isfinite(minima.cost).any():
+        problem, minima = _with_hops(problem, minima, centres, plan.hops, rng, tick)
+    return problem, minima, tried
+
+
+def _first_guesses(problem: Problem, centres: np.ndarray, hints: np.ndarray | None) -> np.ndarray:
+    """The centres, the hints and the regression's estimate, best first."""
+    first_count = problem.unknowns.first_count
+    guesses = np.where(np.isnan(first_count), centres, first_count)
+    guesses = np.vstack([guesses, regressed(problem, guesses[-1]), *(() if hints is None else hints)])
+    return guesses[np.argsort(loosened(problem).quadratic(guesses, Smoothing()).cost, kind="stable")]
+
+
+def _agreeing(minima: Minima) -> int:
+    """How many have reached the best."""
+    return len(groups[0]) if (groups := _by_cost(minima.cost, _SAME_ROUGH_COST)) else 0
+
+
 def _runnable(
-    problem: Problem, u: np.ndarray, redraw: Callable[[int], np.ndarray] | None
+    problem: Problem, u: np.ndarray, redraw: Callable[[int], np.ndarray] | None, guesses: int
 ) -> tuple[Problem, np.ndarray]:
     """Draw again the starts that fail, or that lie on a plateau. If most fail, allow more steps or another solver."""
     u = u.copy()
     smoothing = of_guesses(smoothing_at(problem, np.array([Strategy.NUDGED]), 0)[1], 0)
-    is_drawn = np.arange(len(u)) > 0  # the guess itself gets its chance even on a plateau
+    is_drawn = np.arange(len(u)) >= guesses  # the first are not drawn, and get their chance even on a plateau
     while True:
         loose = loosened(problem)
         here = loose.quadratic(u, smoothing)
@@ -104,32 +163,37 @@ def _runnable(
 
 
 def _with_hops(
-    problem: Problem, minima: Minima, rng: np.random.Generator, tick: Callable[[int], None]
+    problem: Problem,
+    minima: Minima,
+    centres: np.ndarray,
+    batches: int,
+    rng: np.random.Generator,
+    tick: Callable[[int], None],
 ) -> tuple[Problem, Minima]:
     """Basin hopping. The new minima follow those of the first starts."""
     starts = len(minima.u)
-    for _ in range(_MOST_HOPS):
+    for _ in range(batches):
         best, *others = [group[0] for group in _by_cost(minima.cost, _ORIGINS_APART)[:_HOP_ORIGINS]]
         origins = minima.u[[best, best, *others]]  # the best is chosen twice as often
-        u = starting.hops(problem, origins, math.ceil(starts / 2), rng)
+        u = starting.hops(problem, origins, centres, math.ceil(starts / 2), rng)
         problem, more = descend_by_levels(problem, u, np.resize(_HOP_STRATEGIES, len(u)), tick)
         improved = more.cost.min() < minima.cost.min() - _IMPROVEMENT
         minima = Minima(*map(np.concatenate, zip(minima, more, strict=True)))
-        confirmed = len(_by_cost(minima.cost, _SAME_ROUGH_COST)[0]) >= _CONFIRMING_SHARE * starts
+        confirmed = _agreeing(minima) >= _CONFIRMING_SHARE * starts
         if confirmed and not improved:
             break
     return problem, minima
 
 
 def _polished(problem: Problem, rough: Minima, tried: int, failed: int) -> Optima:
-    groups, half = _by_cost(rough.cost, _SAME_ROUGH_COST), _MOST_OPTIMA // 2
+    groups, half = _by_cost(rough.cost, _SAME_ROUGH_COST), MOST_OPTIMA // 2
     groups = groups[:half] + sorted(groups[half:], key=len, reverse=True)[:half]
     leaders = rough.u[[group[0] for group in groups]]
     minima = descend(problem, leaders, tolerance=_LEADER_FALL, iterations=_LEADER_ITERATIONS)
     while True:
         # The best by the rough cost may be the very one that cannot be run finely.
         best = np.array([minima.cost.argmin() if np.isfinite(minima.cost[0]) else 0])
-        again = descend(problem, minima.u[best], tolerance=_BEST_FALL, iterations=_BEST_ITERATIONS)
+        again = descend(problem, minima.u[best], tolerance=BEST_FALL, iterations=BEST_ITERATIONS)
         put_guesses(minima, best, again)
         if again.converged[0] or (stronger := escalated(problem, Status(again.last_failure[0]))) is None:
             break

@@ -1,13 +1,19 @@
 """From a model, a table and the settings to the problem that a fit solves."""
 
+import dataclasses
 from collections.abc import Mapping
 
+import numpy as np
+
+from jaxeco.fitting.problem.changes import Changes
+from jaxeco.fitting.problem.composition import Composition, as_shares
 from jaxeco.fitting.problem.cost import Problem
-from jaxeco.fitting.problem.design import design_of
-from jaxeco.fitting.problem.noise import noise_of
+from jaxeco.fitting.problem.design import Design, design_of
+from jaxeco.fitting.problem.noise import Noise, check_values, family_of, noise_of
+from jaxeco.fitting.problem.nudging import knots_of
 from jaxeco.fitting.problem.observables import Observable
-from jaxeco.fitting.problem.settings import FitSettings, treatments_of, with_treatments
-from jaxeco.fitting.problem.unknowns import unknowns_of
+from jaxeco.fitting.problem.settings import FitSettings, SigmaChoice, treatments_of, with_treatments
+from jaxeco.fitting.problem.unknowns import base_values, unknowns_of
 from jaxeco.kinds import Question
 from jaxeco.questions.escalation import first_method, tolerance
 from jaxeco.questions.simulation import check_series
@@ -26,8 +32,30 @@ def problem_of(model: Model, known: Mapping[str, Observable], counts: Counts, se
     design = design_of(model, known, counts, settings.absent, settings.t0)
     for times in design.times:
         check_series(model, times)
-    noise = noise_of(design, settings.errors, settings.sigma)
+    design, noise = with_noise(
+        design, settings.errors, settings.sigma, settings.separate is True and len(design.times) > 1
+    )
     treated = settings._replace(params=with_treatments(settings.params, counts))
-    unknowns = unknowns_of(model, design, treated, list(treatments_of(counts)), noise)
+    levels, knots = design, knots_of(model.traced.equations, design)
+    if isinstance(noise, Composition):  # Shares give a run no level to be nudged towards.
+        levels, knots = _at_guessed_total(model, design, treated), np.zeros_like(knots)
+    unknowns = unknowns_of(model, levels, treated, list(treatments_of(counts)), noise)
     steps = _STEPS + _STEPS_PER_TIME * design.times.shape[1]
-    return Problem(model, design, unknowns, noise, method, float(members.rtol[0]), float(members.atol[0]), steps)
+    rtol, atol = float(members.rtol[0]), float(members.atol[0])
+    return Problem(model, design, unknowns, noise, method, rtol, atol, steps, knots, Changes(method.equations, levels))
+
+
+def with_noise(design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False) -> tuple[Design, Noise]:
+    """The design as these errors see it, and the errors."""
+    if family_of(errors) != "composition":
+        return design, noise_of(design, errors, sigma, by_experiment)
+    check_values(design, "composition")
+    design = as_shares(design)
+    return design, Composition.of(noise_of(design, errors, sigma, by_experiment), design)
+
+
+def _at_guessed_total(model: Model, design: Design, settings: FitSettings) -> Design:
+    """Shares as abundances, for the first guesses: as if their total stayed that of the guessed start."""
+    starts = base_values(model, design, settings.params, settings.y0)[0][:, model.traced.params.size :]
+    totals = starts[:, [entry for observable in design.observables for entry in observable.entries]].sum(axis=1)
+    return dataclasses.replace(design, values=design.values * np.where(totals > 0, totals, 1)[design.experiment])

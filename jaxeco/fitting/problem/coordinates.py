@@ -15,7 +15,7 @@ from jaxeco.system.domains import Domain
 
 PlainOrTraced = TypeVar("PlainOrTraced", bound=np.ndarray | Array)  # a result is traced if the argument is
 
-# No value strays further from its guess: a factor of 1e13.
+# No value strays further from its unit: a factor of 1e13.
 _REACH = 30.0
 
 
@@ -53,10 +53,13 @@ class Coordinates(NamedTuple):
         return self.low > -_REACH, self.high < _REACH
 
 
-def coordinates_of(guesses: np.ndarray, domains: list[Domain], sizes: np.ndarray) -> Coordinates:
-    """`sizes` are the units of the values that have no log."""
+def coordinates_of(guesses: np.ndarray, domains: list[Domain], sizes: np.ndarray, units: np.ndarray) -> Coordinates:
+    """A value is measured in its `units`. Where those are NaN, it is in its guess or, if it has no log, its size."""
     low, high = np.array([domain[:2] for domain in domains]).T
     logged = ((guesses > 0) & (low >= 0)) | ((guesses < 0) & (high <= 0))
-    open_box = Coordinates(logged, np.where(logged, guesses, sizes), np.array(-_REACH), np.array(_REACH))
+    scale = np.where(logged, guesses, sizes)
+    open_box = Coordinates(
+        logged, np.where(np.isnan(units), scale, np.copysign(units, scale)), np.array(-_REACH), np.array(_REACH)
+    )
     ends = open_box.of(low), open_box.of(high)
     return open_box._replace(low=np.minimum(*ends), high=np.maximum(*ends))

@@ -6,6 +6,7 @@ priors it is `n log(sum of squares)` plus a constant, so its minima are those of
 `u` always holds the unknowns in the fit's own `Coordinates`, here with a row per guess.
 """
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,10 +16,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxeco.dynamics.trajectories.stepping import Run
+from jaxeco.fitting.problem.changes import Changes
+from jaxeco.fitting.problem.composition import Composition
 from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.noise import Noise
-from jaxeco.fitting.problem.nudging import NudgingTarget, knots_of
-from jaxeco.fitting.problem.predictions import ExperimentSetup, GuessInputs, PredictedSeries, predict_batch
+from jaxeco.fitting.problem.nudging import NudgingTarget
+from jaxeco.fitting.problem.predictions import ExperimentSetup, GuessInputs, PredictedSeries, Receiver, predict_batch
 from jaxeco.fitting.problem.priors import Penalty
 from jaxeco.fitting.problem.unknowns import Unknowns
 from jaxeco.integrate.stepper import Method
@@ -49,18 +52,9 @@ class Predictions(NamedTuple):
     """By guess and observation."""
 
     values: np.ndarray
-    derivatives: np.ndarray  # by each unknown, along a last axis
+    derivatives: np.ndarray  # by each slot, along a last axis
     used: np.ndarray  # whether the observation lies within the horizon
     status: np.ndarray  # one per guess
-
-
-class LeastSquares(NamedTuple):
-    """About each guess, a step changes the residuals to `residuals - jacobian @ step`."""
-
-    cost: np.ndarray
-    residuals: np.ndarray  # in standard deviations; those of the priors come last
-    jacobian: np.ndarray
-    status: np.ndarray
 
 
 class QuadraticCost(NamedTuple):
@@ -70,6 +64,21 @@ class QuadraticCost(NamedTuple):
     gradient: np.ndarray
     curvature: np.ndarray
     status: np.ndarray
+
+    @classmethod
+    def flat(cls, cost: np.ndarray, unknowns: int, status: np.ndarray) -> "QuadraticCost":
+        return cls(cost, np.zeros((len(cost), unknowns)), np.zeros((len(cost), unknowns, unknowns)), status)
+
+    def add_squares(self, index: np.ndarray, residuals: np.ndarray, jacobian: np.ndarray) -> None:
+        """Add the slope and curvature of an experiment's squared residuals. A step changes them by `-jacobian @ step`.
+
+        `index` has the unknown of each column, or -1. The unknowns of other experiments, and the parameters of species
+        that are absent, take no work.
+        """
+        matter = np.flatnonzero((index >= 0) & jacobian.any(axis=(0, 1)))
+        own, jacobian = index[matter], jacobian.take(matter, axis=-1)
+        self.gradient[:, own] -= (residuals[:, None] @ jacobian)[:, 0]
+        self.curvature[:, own[:, None], own] += jacobian.swapaxes(1, 2) @ jacobian
 
     def is_flat(self, curvature: float) -> np.ndarray:
         """Which unknowns bend the cost by less than this."""
@@ -88,14 +97,12 @@ class Problem:
     rtol: float
     atol: float
     most_steps: int
+    knots: np.ndarray  # of each experiment's `NudgingTarget`
+    changes: Changes
 
     @cached_property
     def penalty(self) -> Penalty:
         return Penalty.of(self.unknowns.priors)
-
-    @cached_property
-    def knots(self) -> np.ndarray:
-        return knots_of(self.model.traced.equations, self.design)
 
     @cached_property
     def setups(self) -> list[ExperimentSetup]:
@@ -116,6 +123,26 @@ class Problem:
         """As a share of the size of the data."""
         return min(_SOLVER_NOISE * self.rtol, _MOST_SOLVER_NOISE)
 
+    def only(self, experiment: int) -> "Problem":
+        """One experiment by itself, which the same compiled program serves."""
+        design, rows = self.design.only(experiment), self.design.rows[experiment]
+        used, group = np.unique(self.noise.group[rows], return_inverse=True)
+        noise = dataclasses.replace(
+            self.noise,
+            names=tuple(self.noise.names[i] for i in used),
+            group=group,
+            known=None if self.noise.known is None else self.noise.known[used],
+            detection_limits=self.noise.detection_limits[rows],
+        )
+        return dataclasses.replace(
+            self,
+            design=design,
+            unknowns=self.unknowns.only(experiment),
+            noise=Composition.of(noise, design) if isinstance(noise, Composition) else noise,
+            knots=self.knots[experiment : experiment + 1],
+            changes=Changes(self.changes.equations, self.changes.design.only(experiment)),
+        )
+
     def inputs(self, u: np.ndarray | Array, times: np.ndarray, gain: float | np.ndarray = 0.0) -> GuessInputs:
         """With leading axes of guesses and experiments."""
         shape, spans = (len(u), len(self.design.experiments)), self.design.spans
@@ -124,21 +151,25 @@ class Problem:
         parts = self.unknowns.values(u), self.unknowns.slopes(u), times, gains
         return GuessInputs._make(part.astype(precision.real()) for part in parts)
 
-    def series_at(self, u: np.ndarray, times: np.ndarray, gain: float | np.ndarray = 0.0) -> PredictedSeries:
-        """Every observable at these times, by guess and experiment."""
-        return predict_batch(self.method, self.design.observables, self.setups, self.inputs(u, times, gain))
+    def series_at(self, u: np.ndarray, times: np.ndarray, receive: Receiver, gain: float | np.ndarray = 0.0) -> None:
+        """Every observable at these times, for some guesses and one experiment at a time."""
+        predict_batch(self.method, self.design.observables, self.setups, self.inputs(u, times, gain), receive)
 
     def predict(self, u: np.ndarray, smoothing: Smoothing | None = None) -> Predictions:
         """What each guess predicts for each observation. Only a search gives `smoothing`."""
         design = self.design
         gain, horizon = smoothing or Smoothing()
         ends = design.times[:, -1] - (1 - np.reshape(horizon, (-1, 1))) * design.spans
-        series = self.series_at(u, np.minimum(design.times, ends[..., None]), gain)
-        at = (slice(None), design.experiment, design.time_index, design.observable)
-        values, status = np.asarray(series.values[at]), np.asarray(series.status)
-        derivatives = np.zeros((*values.shape, u.shape[1] + 1))  # the spare last column takes the fixed slots
-        unknown_in_slot = self.unknowns.index[design.experiment]
-        derivatives[:, np.arange(design.values.size)[:, None], unknown_in_slot] = series.derivatives[at]
+        values, status = np.empty((len(u), design.values.size)), np.empty((len(u), len(design.experiments)), np.int32)
+        derivatives = np.empty((*values.shape, self.unknowns.slots.size))
+
+        def receive(experiment: int, guesses: slice, series: PredictedSeries) -> None:
+            rows = design.rows[experiment]
+            at = slice(None), design.time_index[rows], design.observable[rows]
+            values[guesses, rows], derivatives[guesses, rows] = series.values[at], series.derivatives[at]
+            status[guesses, experiment] = series.status
+
+        self.series_at(u, np.minimum(design.times, ends[..., None]), receive, gain)
         if smoothing is not None and self.noise.logged:
             lowest = np.log(self.noise.detection_limits) - _DEEPEST_SHORTFALL
             all_ran = (status == Status.OK).all(axis=1)
@@ -146,49 +177,49 @@ class Problem:
             derivatives[values == lowest] = 0
         derivatives[values == -np.inf] = 0
         used = np.broadcast_to(design.time <= ends[:, design.experiment], values.shape)
-        return Predictions(values, derivatives[..., :-1], used, status.max(axis=1))
-
-    def linearise(
-        self,
-        u: np.ndarray,
-        smoothing: Smoothing | None = None,
-        observed: np.ndarray | None = None,
-        sigma: np.ndarray | None = None,
-    ) -> LeastSquares:
-        """By default for the design's own observations, at each guess's likeliest sigma."""
-        noise, coordinates = self.noise, self.unknowns.coordinates
-        observed = self.design.values if observed is None else observed
-        predicted, derivatives, used, status = self.predict(u, smoothing)
-        values = coordinates.values(u)
-        with np.errstate(all="ignore"):  # a run that failed is NaN throughout
-            if sigma is None:
-                sigma = noise.likeliest_sigma(predicted, observed, used, self.least_sigma)
-            residuals, weights = (np.where(used, part, 0) for part in noise.standardised(predicted, observed, sigma))
-            prior_residuals = self.penalty.residuals(values)
-            prior_slopes = self.penalty.slopes(values) * coordinates.slopes(u)
-            log_likelihood = np.sum(noise.log_density(predicted, observed, sigma), axis=1, where=used)
-            cost = np.sum(prior_residuals**2, axis=1) - 2 * log_likelihood
-            jacobian = np.where(weights[..., None] == 0, 0, weights[..., None] * derivatives)
-        jacobian = np.concatenate([jacobian, prior_slopes[:, None] * np.eye(u.shape[1])], axis=1)
-        return LeastSquares(cost, np.concatenate([residuals, prior_residuals], axis=1), jacobian, status)
+        return Predictions(values, derivatives, used, status.max(axis=1))
 
     def quadratic(
         self, u: np.ndarray, smoothing: Smoothing | None = None, observed: np.ndarray | None = None
     ) -> QuadraticCost:
-        """Gauss and Newton's approximation. A guess whose run fails costs infinitely much, and has no slope."""
-        derivative_bytes = 8 * u.size * self.design.values.size
+        """Gauss and Newton's approximation, by default for the design's own observations."""
+        derivative_bytes = 8 * len(u) * self.unknowns.slots.size * self.design.values.size
         if len(u) > 1 and derivative_bytes > _PART_BYTES:
             halves = slice(len(u) // 2), slice(len(u) // 2, None)
             parts = [self.quadratic(u[half], *of_guesses((smoothing, observed), half)) for half in halves]
             return QuadraticCost(*map(np.concatenate, zip(*parts, strict=True)))
-        cost, residuals, jacobian, status = self.linearise(u, smoothing, observed)
-        with np.errstate(all="ignore"):
-            gradient = -(residuals[:, None] @ jacobian)[:, 0]
-            curvature = jacobian.swapaxes(1, 2) @ jacobian
-            is_finite = np.isfinite(cost + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
-        failed = (status != Status.OK) | ~is_finite
+        with np.errstate(all="ignore"):  # a run that failed is NaN throughout
+            return self.with_priors(u, self.misfit(u, smoothing, self.design.values if observed is None else observed))
+
+    def misfit(self, u: np.ndarray, smoothing: Smoothing | None, observed: np.ndarray) -> QuadraticCost:
+        """The data's part of the cost, at each guess's likeliest sigma."""
+        predictions = self.predict(u, smoothing)
+        sigma = self.noise.likeliest_sigma(predictions.values, observed, predictions.used, self.least_sigma)
+        return self.misfit_of(predictions, observed, sigma)
+
+    def misfit_of(self, predictions: Predictions, observed: np.ndarray, sigma: np.ndarray) -> QuadraticCost:
+        noise, (predicted, derivatives, used, status) = self.noise, predictions
+        residuals, weights = (np.where(used, part, 0) for part in noise.standardised(predicted, observed, sigma))
+        cost = -2 * np.sum(noise.log_density(predicted, observed, sigma), axis=1, where=used)
+        derivatives = noise.felt(derivatives, observed)
+        total = QuadraticCost.flat(cost, len(self.unknowns.names), status)
+        for index, rows in zip(self.unknowns.index, self.design.rows, strict=True):
+            own = weights[:, rows, None]
+            total.add_squares(index, residuals[:, rows], np.where(own == 0, 0, own * derivatives[:, rows]))
+        return total
+
+    def with_priors(self, u: np.ndarray, misfit: QuadraticCost) -> QuadraticCost:
+        """The `misfit`, changed in place to the whole cost. A guess whose run fails costs infinitely much."""
+        coordinates, each = self.unknowns.coordinates, np.arange(u.shape[1])
+        cost, gradient, curvature, status = misfit
+        residuals = self.penalty.residuals(values := coordinates.values(u))
+        slopes = self.penalty.slopes(values) * coordinates.slopes(u)
+        cost += np.sum(residuals**2, axis=1)
+        gradient -= residuals * slopes
+        curvature[:, each, each] += slopes**2
+        failed = (status != Status.OK) | ~np.isfinite(cost + gradient.sum(axis=1) + curvature.sum(axis=(1, 2)))
         cost[failed], gradient[failed], curvature[failed] = np.inf, 0, 0
-        return QuadraticCost(cost, gradient, curvature, status)
+        return misfit
 
 
 def of_guesses(tree: Tree, chosen: np.ndarray | slice | int) -> Tree:

@@ -1,7 +1,9 @@
 """The design of a study: which experiments were run, who was in each, and what was counted when."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -35,7 +37,7 @@ class Design:
     places: np.ndarray  # where each stood in the user's table
     notes: tuple[str, ...]
 
-    @property
+    @cached_property
     def time(self) -> np.ndarray:
         return self.times[self.experiment, self.time_index]
 
@@ -44,12 +46,28 @@ class Design:
         """The length of each experiment."""
         return np.ptp(self.times, axis=1)
 
+    @cached_property
+    def rows(self) -> list[slice]:
+        """The observations of each experiment."""
+        ends = np.searchsorted(self.experiment, np.arange(len(self.experiments) + 1)).tolist()
+        return list(map(slice, ends[:-1], ends[1:]))
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """For each observation, a number that it shares with the others of its experiment and time."""
+        return np.unique(self.experiment * self.times.shape[1] + self.time_index, return_inverse=True)[1]
+
+    def only(self, experiment: int) -> "Design":
+        one, rows = slice(experiment, experiment + 1), self.rows[experiment]
+        by_experiment = {name: getattr(self, name)[one] for name in ("experiments", "times", "absent")}
+        by_row = {name: getattr(self, name)[rows] for name in ("time_index", "observable", "values", "places")}
+        return dataclasses.replace(self, experiment=np.zeros_like(self.experiment[rows]), **by_experiment, **by_row)
+
     def series(self) -> Iterable[tuple[int, int, np.ndarray]]:
         """Each experiment and observable that has data, with the positions of those in order of time."""
-        keys = self.experiment * len(self.observables) + self.observable
-        for key in np.unique(keys).tolist():
-            experiment, observable = divmod(key, len(self.observables))
-            yield experiment, observable, np.flatnonzero(keys == key)
+        for experiment, rows in enumerate(self.rows):
+            for observable in np.unique(own := self.observable[rows]).tolist():
+                yield experiment, observable, rows.start + np.flatnonzero(own == observable)
 
     def means(self, rows: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct times of a series, and the mean of `values` over the replicates at each."""

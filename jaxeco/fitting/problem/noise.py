@@ -4,6 +4,7 @@
     normal      y ~ Normal(m, sigma)
     poisson     variance m
     negbin      variance m + (sigma m)^2
+    composition see `Composition`
 
 A zero has no log. Under lognormal errors it says only that the value was below a limit: a prediction above the
 limit is charged as if the limit had been observed, and one below it costs nothing.
@@ -12,6 +13,7 @@ limit is charged as if the limit had been observed, and one below it costs nothi
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax.scipy.special
 import numpy as np
@@ -26,7 +28,7 @@ from jaxeco.numerics.batched import array_module, is_traced
 from jaxeco.system.domains import POSITIVE
 from jaxeco.system.members import numbers
 
-FAMILIES = ("lognormal", "normal", "poisson", "negbin")
+FAMILIES = ("lognormal", "normal", "poisson", "negbin", "composition")
 _SPELLINGS = {"negativebinomial": "negbin", "gaussian": "normal"}
 # The negative binomial's sigma is sought between these. Below, it is Poisson to within rounding.
 _DISPERSIONS = (1e-3, 30.0)
@@ -52,18 +54,41 @@ class Noise:
 
     @property
     def gaussian(self) -> bool:
-        return self.family in ("lognormal", "normal")
+        return self.family in ("lognormal", "normal", "composition")
 
     @property
     def estimated(self) -> tuple[str, ...]:
         return self.names if self.known is None else ()
 
     def censored(self, observed: np.ndarray) -> np.ndarray:
-        return (observed == 0) & (self.family == "lognormal")
+        return (observed == 0) & (self.gaussian and self.logged)
+
+    def freedom(self, observed: np.ndarray) -> np.ndarray:
+        """How many degrees of it each observation brings."""
+        return 1.0 * ~self.censored(observed)
+
+    def felt(self, derivatives: np.ndarray, observed: np.ndarray) -> np.ndarray:
+        """That part of the predictions' derivatives which changes the residuals."""
+        return derivatives
+
+    def expected(self, predicted: np.ndarray) -> np.ndarray:
+        """The predictions in the units of the observations."""
+        return np.exp(predicted) if self.logged else predicted
+
+    @property
+    def is_by_experiment(self) -> bool:
+        return "@" in self.names[0]
+
+    def _log_jacobian(self, observed: np.ndarray) -> np.ndarray:
+        return np.log(np.where(self.censored(observed), 1, observed)) if self.logged else np.zeros_like(observed)
+
+    @cached_property
+    def _membership(self) -> np.ndarray:
+        return np.eye(len(self.names))[self.group]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """Sums over each group."""
-        return values @ np.eye(len(self.names))[self.group]
+        return values @ self._membership
 
     def _gap(self, predicted: PlainOrTraced, observed: np.ndarray) -> PlainOrTraced:
         xp, zero = array_module(predicted), self.censored(observed)
@@ -75,9 +100,8 @@ class Noise:
     def log_density(self, predicted: PlainOrTraced, observed: np.ndarray, sigma: np.ndarray | Array) -> PlainOrTraced:
         xp, s = array_module((predicted, sigma)), sigma[..., self.group]
         if self.gaussian:
-            zero = self.censored(observed)
-            log_jacobian = np.log(np.where(zero, 1, observed)) if self.logged else 0
-            normaliser = xp.where(zero, 0, xp.log(s) + math.log(2 * math.pi) / 2 + log_jacobian)
+            spread = self.freedom(observed) * (xp.log(s) + math.log(2 * math.pi) / 2)
+            normaliser = xp.where(self.censored(observed), 0, spread + self._log_jacobian(observed))
             return -((self._gap(predicted, observed) / s) ** 2) / 2 - normaliser
         predicted = xp.where((observed == 0) & (predicted < _LOWEST), _LOWEST, predicted)
         poisson_part = observed * predicted - scipy.special.gammaln(observed + 1)
@@ -117,7 +141,7 @@ class Noise:
             return self.known + xp.zeros((*predicted.shape[:-1], 1))
         if self.gaussian:
             squares = self.totals(xp.where(used, self._gap(predicted, observed) ** 2, 0))
-            count = np.maximum(self.totals(used & ~self.censored(observed)), 1)
+            count = np.maximum(self.totals(used * self.freedom(observed)), 1)
             return xp.sqrt(xp.maximum(squares / count, (floor * self.unit) ** 2))
         return xp.asarray(self._likeliest_dispersion(np.asarray(predicted), observed, used))
 
@@ -142,15 +166,26 @@ class Noise:
         return rng.poisson(np.exp(predicted) * gamma_factor).astype(float)
 
 
-def noise_of(design: Design, errors: str, sigma: SigmaChoice) -> Noise:
+def family_of(errors: str) -> str:
     spelled = "".join(filter(str.isalpha, str(errors).lower()))
     if (family := _SPELLINGS.get(spelled, spelled)) not in FAMILIES:
         raise InputError(unknown_name("kind of errors", errors, FAMILIES, "jaxeco"))
-    _check_values(design, family)
-    observables = [observable.name for observable in design.observables]
-    separate = isinstance(sigma, Mapping) or (isinstance(sigma, str) and sigma == "each")
-    names = tuple(f"sigma_{name}" for name in observables) if separate else ("sigma",)
-    group = design.observable if separate else np.zeros_like(design.observable)
+    return family
+
+
+def noise_of(design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False) -> Noise:
+    """`by_experiment` gives each its own sigma, where one would be estimated."""
+    family, observables = family_of(errors), [observable.name for observable in design.observables]
+    check_values(design, family)
+    names: tuple[str, ...] = ("sigma",)
+    group = np.zeros_like(design.observable)
+    if isinstance(sigma, Mapping) or (isinstance(sigma, str) and sigma == "each"):
+        if family == "composition":
+            raise InputError("composition errors have one sigma for all species; leave sigma out, or give one number")
+        names, group = tuple(f"sigma_{name}" for name in observables), design.observable
+    if by_experiment and _known(family, sigma, observables) is None:
+        used, group = np.unique(design.experiment * len(names) + group, return_inverse=True)
+        names = tuple(f"{names[i % len(names)]}@{design.experiments[i // len(names)]}" for i in used)
     unit = float(np.abs(design.values).mean()) if family == "normal" else 1.0
     return Noise(family, names, group, _known(family, sigma, observables), design.detection_limits(), unit)
 
@@ -171,7 +206,7 @@ def _known(family: str, sigma: SigmaChoice, observables: list[str]) -> np.ndarra
     return array_module(values).stack(values)
 
 
-def _check_values(design: Design, family: str) -> None:
+def check_values(design: Design, family: str) -> None:
     values = design.values
     for bad, why in (
         ((values < 0) & (family != "normal"), f"{family} errors allow no negative value; choose normal errors"),

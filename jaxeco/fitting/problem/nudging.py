@@ -83,19 +83,20 @@ class Nudge(NamedTuple):
     def rates(self, target: NudgingTarget, gain: Array, t: Array, x: Leaves, p: Leaves) -> Float[Array, " n"]:
         levels, strongest = target.at(t)
         gains, flat = jnp.minimum(gain, strongest), self.equations.states.join(x)
-        total = jnp.zeros_like(flat)
+        pull = lambda gain, towards: jnp.where((gain > 0) & jnp.isfinite(towards), gain * towards, 0)
+        # For each entry of the state, the observable that counts it alone.
+        counted = {o.entry: i for i, o in enumerate(self.observables) if o.entry is not None}
+        own = np.array([counted.get(entry, -1) for entry in range(flat.size)])
+        now = jnp.where(self.equations.is_log, jnp.log(jnp.abs(flat) + precision.tiny()), flat)
+        total = pull(jnp.where(own >= 0, gains[own], 0), levels[own] - now)
         for i, observable in enumerate(self.observables):
-            towards = self._towards(observable, levels[i], t, flat, p)
-            total += jnp.where((gains[i] > 0) & jnp.isfinite(towards), gains[i] * towards, 0)
+            if observable.entry is None:
+                total += pull(gains[i], self._towards(observable, levels[i], t, flat, p))
         return total
 
     def _towards(self, observable: Observable, level: Array, t: Array, x: Array, p: Leaves) -> Array:
-        """The change of coordinates that would bring the observable to its level."""
-        equations = self.equations
-        if (entry := observable.entry) is not None:
-            now = jnp.log(jnp.abs(x[entry]) + precision.tiny()) if equations.is_log[entry] else x[entry]
-            return jnp.where(np.arange(x.size) == entry, level - now, 0)
+        """The change of coordinates that would bring a function of the state to its level."""
         now, slope = jax.value_and_grad(lambda x: jnp.log(observable.value(t, x, p)))(x)
         elasticity = slope * x
         relative = elasticity * jnp.clip(level - now, -_WIDEST_GAP, _WIDEST_GAP)
-        return jnp.where(equations.is_log, 1, x) * relative / (jnp.sum(elasticity**2) + _LEAST_ELASTICITY**2)
+        return jnp.where(self.equations.is_log, 1, x) * relative / (jnp.sum(elasticity**2) + _LEAST_ELASTICITY**2)

@@ -1,30 +1,22 @@
-"""Predictions with their derivatives, for a batch of guesses: the one compiled program behind a fit.
+"""Predictions with their derivatives, for a batch of guesses: the one compiled program behind a fit."""
 
-A fit calls it hundreds of times on a few dozen short runs. `execution.chunks` would copy each experiment's data for
-every member of a much larger call, which takes longer than the runs, so here they are passed once.
-"""
-
-from collections.abc import Sequence
-from types import ModuleType
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxeco.dynamics.trajectories.stepping import Run, trajectory
-from jaxeco.execution import chunks
-from jaxeco.execution.kept_programs import kept_program
+from jaxeco.dynamics.trajectories.stepping import Outputs, Run, trajectory
+from jaxeco.fitting.problem import stepwise
+from jaxeco.fitting.problem.batches import batch_program, run_in_parts
 from jaxeco.fitting.problem.nudging import Nudge, NudgingTarget
 from jaxeco.fitting.problem.observables import Observable
+from jaxeco.integrate.records import AddedRates
 from jaxeco.integrate.stepper import Method
-from jaxeco.numerics import precision
-from jaxeco.numerics.batched import directional, take
-
-# Enough that Python's share of the time is small, and few enough to keep the cores busy.
-_RUNS_PER_CALL = 16
+from jaxeco.numerics.batched import directional
+from jaxeco.symbolic.layout import Leaves
 
 Observables = tuple[Observable, ...]
 
@@ -53,65 +45,80 @@ class PredictedSeries(NamedTuple):
     status: Int[np.ndarray | Array, " *batch"]
 
 
+Receiver = Callable[[int, slice, PredictedSeries], None]
+
+
 def predict_one(
     method: Method, observables: Observables, setup: ExperimentSetup, guess: GuessInputs
 ) -> PredictedSeries:
-    equations = method.equations
-    nudge = jax.tree_util.Partial(Nudge(equations, observables).rates, setup.target, guess.gain)
+    """By forward derivatives, which serve every kind of model."""
 
     def predict(values: Array) -> tuple[Float[Array, "t observables"], Array]:
-        params = equations.params.split(values)
-        start = equations.states.split(values[equations.params.size :])
-        run = setup.run._replace(member=setup.run.member._replace(params=params, start=start), times=guess.times)
-        path, status = trajectory(method, jnp.asarray(True), run, nudge)
-        series = [o.along(setup.logged, guess.times, path.y, path.log_y, params) for o in observables]
-        return jnp.stack(series, axis=-1), status
+        run = _run_of(method, setup, guess, values)
+        path, status = trajectory(method, jnp.asarray(True), run, _nudge(method, observables, setup, guess))
+        return _observed(observables, setup, run.times, path, run.member.params), status
 
-    directions = jnp.where(setup.slots[:, None] == jnp.arange(guess.values.size), guess.slopes[:, None], 0)
-    predicted, derivatives, status = directional(predict, guess.values, directions)
+    predicted, derivatives, status = directional(predict, guess.values, directions_of(setup.slots, guess))
     return PredictedSeries(predicted, jnp.moveaxis(derivatives, 0, -1), status)
 
 
+def predict_stepwise(
+    method: Method, observables: Observables, setup: ExperimentSetup, guess: GuessInputs
+) -> PredictedSeries:
+    """The same, by the reverse derivative of each step."""
+    run, directions = _run_of(method, setup, guess, guess.values), directions_of(setup.slots, guess)
+    found = stepwise.run_with_derivatives(method, run, _nudge(method, observables, setup, guess), directions.sum(0))
+
+    def observed(z: Array, values: Array) -> Float[Array, "t observables"]:
+        return _observed(observables, setup, run.times, found.outputs(z), method.equations.params.split(values))
+
+    push = lambda dz, direction: jax.jvp(observed, (found.z, guess.values), (dz, direction))
+    by_slot = found.derivatives[..., setup.slots] * guess.slopes
+    values, derivatives = jax.vmap(push, (-1, 0), (None, -1))(by_slot, directions)
+    return PredictedSeries(values, derivatives, found.status)
+
+
+def directions_of(slots: Array, guess: GuessInputs) -> Float[Array, "slots entries"]:
+    return jnp.where(slots[:, None] == jnp.arange(guess.values.size), guess.slopes[:, None], 0)
+
+
+def _run_of(method: Method, setup: ExperimentSetup, guess: GuessInputs, values: Array) -> Run:
+    equations = method.equations
+    params, start = equations.params.split(values), equations.states.split(values[equations.params.size :])
+    return setup.run._replace(member=setup.run.member._replace(params=params, start=start), times=guess.times)
+
+
+def _nudge(method: Method, observables: Observables, setup: ExperimentSetup, guess: GuessInputs) -> AddedRates:
+    return jax.tree_util.Partial(Nudge(method.equations, observables).rates, setup.target, guess.gain)
+
+
+def _observed(
+    observables: Observables, setup: ExperimentSetup, times: Array, path: Outputs, params: Leaves
+) -> Float[Array, "t observables"]:
+    if None not in (entries := [observable.entry for observable in observables]):
+        return jnp.where(setup.logged, path.log_y, path.y)[:, np.array(entries)]
+    return jnp.stack([o.along(setup.logged, times, path.y, path.log_y, params) for o in observables], axis=-1)
+
+
 def predict_batch(
-    method: Method, observables: Observables, setups: Sequence[ExperimentSetup], guesses: GuessInputs
-) -> PredictedSeries:
-    """`guesses` and the result have leading axes of guesses and experiments."""
-    count = len(guesses.gain)
-    series = _zeros(np, observables, guesses)
-    like = setups[0], np.int32(0), take(guesses, (np.zeros(_RUNS_PER_CALL, int), 0))
-    program = kept_program(_predict_first, (method, observables), like, chunks.compiler_options)
-    doubles = precision.real() == np.float64
+    method: Method, observables: Observables, setups: Sequence[ExperimentSetup], guesses: GuessInputs, receive: Receiver
+) -> None:
+    """`guesses` has leading axes of guesses and experiments."""
+    slots = guesses.slopes.shape[-1]
+    run_bytes = guesses.times[0, 0].nbytes * len(observables) * slots
+    forward = lambda: batch_program(predict_one, (method, observables), setups[0], guesses, run_bytes)
+    if not stepwise.pays(method, slots):
+        run_in_parts(forward(), setups, guesses, receive)
+        return
+    lost: list[int] = []
 
-    def call(part: tuple[int, int]) -> None:
-        experiment, first = part
-        size = min(_RUNS_PER_CALL, count - first)
-        padded_rows = np.minimum(first + np.arange(_RUNS_PER_CALL), count - 1)
-        with jax.enable_x64(doubles):  # A new thread has the process's setting.
-            results = program(setups[experiment], np.int32(size), take(guesses, (padded_rows, experiment)))
-        for whole, new in zip(series, results, strict=True):
-            whole[first : first + size, experiment] = np.asarray(new)[:size]
+    def receive_checked(experiment: int, rows: slice, series: PredictedSeries) -> None:
+        # Backwards, an infinite slope spoils derivatives that do not depend on it.
+        if (np.isfinite(series.values) & np.isnan(series.derivatives.sum(axis=-1))).any():
+            lost.append(experiment)
+        receive(experiment, rows, series)
 
-    parts = [(experiment, first) for experiment in range(len(setups)) for first in range(0, count, _RUNS_PER_CALL)]
-    chunks.on_threads(call, parts, chunks.cores())
-    return series
-
-
-def _predict_first(
-    method: Method, observables: Observables, setup: ExperimentSetup, count: Array, guesses: GuessInputs
-) -> PredictedSeries:
-    """Only the first `count` guesses are run; the rest pad the call to its one compiled shape."""
-
-    def fill_in(i: Array, series: PredictedSeries) -> PredictedSeries:
-        one = predict_one(method, observables, setup, jax.tree.map(lambda x: x[i], guesses))
-        return jax.tree.map(lambda whole, new: lax.dynamic_update_index_in_dim(whole, new, i, 0), series, one)
-
-    return lax.fori_loop(0, count, fill_in, _zeros(jnp, observables, guesses))
-
-
-def _zeros(xp: ModuleType, observables: Observables, guesses: GuessInputs) -> PredictedSeries:
-    shape, real = (*guesses.times.shape, len(observables)), guesses.times.dtype
-    return PredictedSeries(
-        values=xp.zeros(shape, real),
-        derivatives=xp.zeros((*shape, guesses.slopes.shape[-1]), real),
-        status=xp.zeros(shape[:-2], np.int32),
-    )
+    program = batch_program(predict_stepwise, (method, observables), setups[0], guesses, run_bytes)
+    run_in_parts(program, setups, guesses, receive_checked)
+    if lost:
+        run_in_parts(forward(), setups, guesses, receive, sorted(set(lost)))

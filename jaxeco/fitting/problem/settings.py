@@ -11,6 +11,7 @@ from jaxeco.tables.counts import Counts
 NameOrNames = str | Iterable[str] | None
 BoundsByName = Mapping[str, tuple[float | None, float | None] | str] | None
 SigmaChoice = ArrayLike | str | Mapping[str, ArrayLike] | None
+ShrinkChoice = NameOrNames | Mapping[str, float | None]  # arrays, with the sd of each or None
 AbsentSpecies = NameOrNames | Mapping[str, str | Iterable[str]]  # in every experiment, or by experiment
 
 
@@ -19,7 +20,7 @@ class FitSettings(NamedTuple):
 
     free: list[str] | None = None
     fixed: list[str] | None = None
-    separate: list[str] | None = None
+    separate: list[str] | bool | None = None  # True for everything, and sigma too
     shared: list[str] | None = None
     params: Overrides = None
     y0: Overrides = None
@@ -32,6 +33,8 @@ class FitSettings(NamedTuple):
     rtol: float | None = None
     atol: float | None = None
     signed: Sequence[int] = ()  # entries that the data pushed through zero, against the sign of their guess
+    units: Mapping[str, float] | None = None  # the sizes that the data suggest, for entries whose guess gives none
+    shrink: Mapping[str, float | None] | None = None  # an sd is None only until the data have given one
 
 
 def treatments_of(counts: Counts) -> dict[str, float | list[float]]:

@@ -1,7 +1,9 @@
 """Which numbers a fit estimates, and where they go in each experiment."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -13,13 +15,13 @@ from jaxeco.fitting.problem.guesses import Guesser
 from jaxeco.fitting.problem.noise import Noise
 from jaxeco.fitting.problem.priors import Prior, noise_priors, parse_prior
 from jaxeco.fitting.problem.settings import FitSettings, NameOrNames
-from jaxeco.numerics.batched import array_module
+from jaxeco.numerics.batched import array_module, take
 from jaxeco.symbolic.layout import Layout
 from jaxeco.system import Model
 from jaxeco.system.domains import listed, parse_domain
 from jaxeco.system.members import Overrides, gather
 
-MOST_UNKNOWNS = 300
+MOST_UNKNOWNS = 4000  # whose curvature takes 128 MB
 
 _Given = TypeVar("_Given")
 
@@ -43,8 +45,38 @@ class Unknowns:
     first_count: np.ndarray  # the first observation of a starting value, in coordinates; otherwise NaN
     sign_assumed: np.ndarray  # whether it keeps its sign only because nothing said that it may change
     priors: tuple[Prior | None, ...]
+    shrunk: np.ndarray  # whether its prior is that of `shrink`
+
+    @cached_property
+    def own(self) -> np.ndarray:
+        """A row per experiment: the unknowns that only it depends on, and then -1."""
+        uses = np.bincount(self.index[self.index >= 0], minlength=len(self.names))
+        own = np.sort(np.where((self.index >= 0) & (uses[self.index] == 1), self.index, -1))[:, ::-1]
+        return own[:, (own >= 0).any(axis=0) & (len(own) > 1)]
 
     @property
+    def are_apart(self) -> bool:
+        """Whether there are several experiments, and they share nothing."""
+        return int(np.sum(self.own >= 0)) == len(self.names)
+
+    def only(self, experiment: int) -> "Unknowns":
+        """Those that one experiment depends on."""
+        one = slice(experiment, experiment + 1)
+        is_free = self.index[one] >= 0
+        kept = self.index[one][is_free]
+        arrays = ("entries", "guess", "first_count", "sign_assumed", "shrunk")
+        return dataclasses.replace(
+            self,
+            base=self.base[one],
+            overridden=self.overridden[one],
+            index=np.where(is_free, np.cumsum(is_free) - 1, -1),
+            names=tuple(self.names[i] for i in kept),
+            coordinates=take(self.coordinates, kept),
+            priors=tuple(self.priors[i] for i in kept),
+            **{name: getattr(self, name)[kept] for name in arrays},
+        )
+
+    @cached_property
     def source(self) -> np.ndarray:
         """For each experiment and entry, the unknown that fills it, or -1."""
         source = np.full(self.base.shape, -1)
@@ -116,11 +148,29 @@ def _protocol(model: Model) -> list[str]:
     return [] if events is None else events.parameter_names
 
 
+def _named_separate(model: Model, settings: FitSettings) -> np.ndarray:
+    return _mask(model, None if isinstance(settings.separate, bool) else settings.separate, "separate")
+
+
+def _shrunk(model: Model, settings: FitSettings, free: np.ndarray) -> dict[int, Prior | None]:
+    """The entries that are drawn towards zero, with their priors. A diagonal is not, nor an entry with a prior."""
+    layout, found = layout_of(model), dict[int, Prior | None]()
+    spared = _mask(model, [name for name in settings.priors or () if "[" in str(name)], "priors") | ~free
+    for name, sd in (settings.shrink or {}).items():
+        entries = np.reshape(layout.positions(name), layout.shapes[layout.names.index(name)])
+        is_square = entries.ndim == 2 and len(entries) == len(entries.T)
+        own = np.setdiff1d(entries[~spared[entries]], np.diag(entries) if is_square else [])
+        if not own.size:
+            raise InputError(f"shrink names {name!r}, but none of its entries that could be shrunk is free")
+        found |= dict.fromkeys(own.tolist(), None if sd is None else Prior("normal", 0.0, sd))
+    return found
+
+
 def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarray, in_table: np.ndarray) -> np.ndarray:
     """By default every entry but those that the model or the design works out."""
     first_state = model.traced.params.size
     derived = _mask(model, model.traced.derived, "")
-    separate = _mask(model, settings.separate, "separate")
+    separate = _named_separate(model, settings)
     if settings.free is None:
         is_parameter = np.arange(base.shape[1]) < first_state
         is_treatment = is_parameter & (in_table | (base != base[0]).any(axis=0))
@@ -144,15 +194,19 @@ def unknowns_of(
     layout, first_state = layout_of(model), model.traced.params.size
     base, in_y0 = base_values(model, design, settings.params, settings.y0)
     free = _free(model, settings, base, in_y0, _mask(model, treatments, "the table"))
-    guesser = Guesser(model, layout, design, base, noise.logged, settings.signed)
+    shrunk = _shrunk(model, settings, free)
+    guesser = Guesser(model, layout, design, base, noise.logged, [*settings.signed, *shrunk])
     left_out = guesser.left_out()
     if (stuck := guesser.is_log & (base == 0) & ~free & ~left_out).any():
         name = layout.entries[np.argwhere(stuck)[0, 1]]
         raise InputError(f"{name} is fixed to start at 0, where it stays, but was counted; free it, or set its start")
-    per_experiment = (np.arange(layout.size) >= first_state) | _mask(model, settings.separate, "separate")
+    per_experiment = (
+        (np.arange(layout.size) >= first_state) | _named_separate(model, settings) | (settings.separate is True)
+    )
     per_experiment &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
     bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
     priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
+    priors = {i: prior for i, prior in (priors | shrunk).items() if prior}
     noise_priors(noise.estimated, layout, settings.priors)  # Only the posterior uses them.
 
     slots = np.flatnonzero(free & ~left_out.all(axis=0))
@@ -167,10 +221,11 @@ def unknowns_of(
             entries.append(entry)
             experiments.append(sharing[0])
             guesser.room(entry, bounds.get(entry), priors.get(entry))
-    _check_count(len(names), design)
+    _check_count(len(names), design.values.size - (noise.family == "composition") * (design.samples.max() + 1))
     guesses = [guesser.guess(e, i, bounds.get(i), priors.get(i)) for e, i in zip(experiments, entries, strict=True)]
     values, domains, sizes, first_counts, sign_assumed = zip(*guesses, strict=True)
-    box = coordinates_of(np.array(values), list(domains), np.array(sizes))
+    units = np.array([(settings.units or {}).get(layout.entries[entry], np.nan) for entry in entries])
+    box = coordinates_of(np.array(values), list(domains), np.array(sizes), units)
     return Unknowns(
         layout=layout,
         base=base,
@@ -184,16 +239,16 @@ def unknowns_of(
         first_count=box.of(np.array(first_counts)),
         sign_assumed=np.array(sign_assumed),
         priors=tuple(map(priors.get, entries)),
+        shrunk=np.isin(entries, list(shrunk)),
     )
 
 
-def _check_count(count: int, design: Design) -> None:
+def _check_count(count: int, values: int) -> None:
     if not count:
         raise InputError("nothing is free, so there is nothing to fit; name a parameter or a state in free")
     if count > MOST_UNKNOWNS:
         raise InputError(f"a fit estimates at most {MOST_UNKNOWNS} numbers, not {count}; name fewer in free")
-    if count >= design.values.size:
+    if count >= values:
         raise InputError(
-            f"{design.values.size} values cannot determine {count} numbers and their errors; "
-            "give more data, or name fewer in free"
+            f"{values} values cannot determine {count} numbers and their errors; give more data, or name fewer in free"
         )

@@ -1,17 +1,20 @@
 """The best guess with its covariance, from the Gauss-Newton curvature."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from jaxeco.errors import InputError
-from jaxeco.fitting.problem.cost import Problem
+from jaxeco.fitting.problem.cost import Problem, QuadraticCost, of_guesses
+from jaxeco.native.libraries import lapack_on_one_thread
 
 # With each unknown's effect scaled to 1, a combination with less effect than this many tolerances of the solver has
 # none that the derivatives could show. However loose the tolerance, one with more than the second number has some.
 _NO_EFFECT, _SURE_EFFECT = 1e3, 1e-3
+_ROUNDING = 1e-14  # of an eigenvalue of the curvature, as a share of the largest
 # An unknown takes part in a combination without effect if its share is above this.
 _TAKES_PART = 1e-3
 # An unknown has run away if it is this far from its guess in coordinates, and has less than this effect.
@@ -30,8 +33,15 @@ class Estimate:
     factor: np.ndarray  # the covariance of `u` is this times its transpose, leaving out the null space
     null_space: np.ndarray  # columns: the combinations of unknowns that the data do not see at all
     freedom: float  # degrees of it in the estimate of sigma; infinite if that is known
+    group_freedom: np.ndarray  # the same for each sigma; they differ only if experiments were fitted apart
+    owed_to_shrinkage: np.ndarray  # the share of each unknown that `shrink` settles, and not the data
     fall_without_bounds: float  # by how much the cost would fall if there were none
     effect: np.ndarray  # of a unit of each coordinate by itself, in standard deviations of the data
+
+    @property
+    def spent(self) -> float:
+        """The degrees of freedom that the unknowns have used."""
+        return self.factor.shape[1] - float(self.owed_to_shrinkage.sum())
 
     @property
     def runaway(self) -> np.ndarray:
@@ -49,12 +59,12 @@ class Estimate:
     def undetermined(self) -> np.ndarray:
         return np.linalg.norm(self.null_space, axis=1) > _TAKES_PART
 
-    @property
+    @cached_property
     def stderr(self) -> np.ndarray:
         """The standard errors of the coordinates."""
         return np.where(self.undetermined, np.inf, np.linalg.norm(self.factor, axis=1))
 
-    @property
+    @cached_property
     def correlation(self) -> np.ndarray:
         """Of the values, which for an undetermined one is set by the null space alone."""
         undetermined = self.undetermined[:, None]
@@ -63,12 +73,29 @@ class Estimate:
         parts /= np.linalg.norm(parts, axis=1, keepdims=True)
         return parts @ parts.T
 
-    def critical_value(self, level: float) -> float:
-        """Student's t: how many standard errors an interval extends to each side."""
-        return float(scipy.special.stdtrit(self.freedom, tails(level)[1]))
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        return self.factor @ self.factor.T
+
+    def error_of(self, experiment: int, values: np.ndarray, derivatives: np.ndarray) -> np.ndarray:
+        """The standard errors of an experiment's predictions, from their derivatives by the slots."""
+        index, slopes = self.problem.unknowns.index[experiment], derivatives[seen := np.isfinite(values)]
+        matter = (index >= 0) & slopes.any(axis=0)
+        slopes, variances = slopes[:, matter], np.zeros(values.shape)
+        variances[seen] = np.sum(slopes @ self.covariance[np.ix_(index[matter], index[matter])] * slopes, axis=1)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def critical_value(self, level: float, like: int | None = None) -> float:
+        """Student's t: how many standard errors an interval extends to each side, about the observation `like`."""
+        freedom = self.freedom if like is None else self.group_freedom[self.problem.noise.group[like]]
+        return float(scipy.special.stdtrit(freedom, tails(level)[1]))
 
     def interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
-        half = self.critical_value(level) * self.stderr
+        critical = np.full(self.u.size, self.critical_value(level))
+        for own, rows in zip(self.problem.unknowns.own, self.problem.design.rows, strict=True):
+            if rows.start < rows.stop:
+                critical[own[own >= 0]] = self.critical_value(level, rows.start)
+        half = critical * self.stderr
         return self.problem.unknowns.coordinates.between(self.u - half, self.u + half)
 
 
@@ -78,49 +105,74 @@ def tails(level: object) -> tuple[float, float]:
     return (1 - level) / 2, (1 + level) / 2
 
 
+@lapack_on_one_thread()
 def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
-    noise, observed = problem.noise, problem.design.values
-    predicted = problem.predict(u[None]).values[0]
-    likeliest = noise.likeliest_sigma(predicted, observed, floor=problem.least_sigma)
-    at_likeliest = problem.linearise(u[None], sigma=likeliest)
-    sigma, freedom = likeliest, np.inf
+    noise, observed, predictions = problem.noise, problem.design.values, problem.predict(u[None])
+
+    def cost_at(sigma: np.ndarray) -> QuadraticCost:
+        with np.errstate(all="ignore"):
+            return of_guesses(problem.with_priors(u[None], problem.misfit_of(predictions, observed, sigma)), 0)
+
+    likeliest = noise.likeliest_sigma(predictions.values[0], observed, floor=problem.least_sigma)
+    at_likeliest = corrected = cost_at(likeliest)
+    sigma, axes = likeliest, _principal_axes(at_likeliest.curvature, problem.rtol)
+    freedom = np.full(len(noise.names), np.inf)
     if noise.estimated:
-        count = np.sum(~noise.censored(observed))
-        freedom = max(count - _scaled_svd(at_likeliest.jacobian[0], problem.rtol).rank, 1)
-        sigma = likeliest * np.sqrt(count / freedom)
-    corrected = problem.linearise(u[None], sigma=sigma)
-    svd = _scaled_svd(corrected.jacobian[0], problem.rtol)
+        count, freedom = _freedom(problem, u, at_likeliest.curvature, axes)
+        sigma = likeliest * np.sqrt(np.maximum(count / freedom, 1))
+        corrected = cost_at(sigma)
+        axes = _principal_axes(corrected.curvature, problem.rtol)
     return Estimate(
         problem=problem,
         u=u,
-        cost=float(at_likeliest.cost[0]),
-        predicted=predicted,
+        cost=float(at_likeliest.cost),
+        predicted=predictions.values[0],
         likeliest_sigma=likeliest,
         sigma=sigma,
-        factor=svd.right[:, : svd.rank] / svd.values / svd.norms[:, None],
-        null_space=svd.right[:, svd.rank :],
-        freedom=freedom,
-        fall_without_bounds=float(np.sum((corrected.residuals[0] @ svd.left) ** 2)),
-        effect=np.linalg.norm(corrected.jacobian[0], axis=0),
+        factor=axes.factor,
+        null_space=axes.null_space,
+        freedom=float(freedom.min()),
+        group_freedom=freedom,
+        owed_to_shrinkage=_owed_to_shrinkage(problem, u, axes),
+        fall_without_bounds=float(np.sum((corrected.gradient @ axes.factor) ** 2)),
+        effect=np.sqrt(np.diag(corrected.curvature)),
     )
 
 
-class _ScaledSvd(NamedTuple):
-    """Of a Jacobian whose columns were divided by their `norms`. Vectors are columns."""
+class _PrincipalAxes(NamedTuple):
+    """As in `Estimate`."""
 
-    left: np.ndarray  # this and `values` leave out the combinations without effect
-    values: np.ndarray
-    right: np.ndarray
-    norms: np.ndarray
-
-    @property
-    def rank(self) -> int:
-        return self.values.size
+    factor: np.ndarray
+    null_space: np.ndarray
 
 
-def _scaled_svd(jacobian: np.ndarray, rtol: float) -> _ScaledSvd:
-    norms = np.linalg.norm(jacobian, axis=0)
+def _owed_to_shrinkage(problem: Problem, u: np.ndarray, axes: _PrincipalAxes) -> np.ndarray:
+    box = problem.unknowns.coordinates
+    slopes = problem.penalty.slopes(box.values(u)) * box.slopes(u)
+    return np.where(problem.unknowns.shrunk, slopes**2 * np.sum(axes.factor**2, axis=1), 0)
+
+
+def _freedom(
+    problem: Problem, u: np.ndarray, curvature: np.ndarray, axes: _PrincipalAxes
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each sigma, the degrees of freedom before the fit and after it: of all the data, or of its experiment."""
+    design, noise = problem.design, problem.noise
+    brought = noise.freedom(design.values)
+    count, spent = np.full(len(noise.names), brought.sum()), np.full(len(noise.names), float(axes.factor.shape[1]))
+    spent -= _owed_to_shrinkage(problem, u, axes).sum()
+    if noise.is_by_experiment:
+        resolved = np.sum(curvature @ axes.factor * axes.factor, axis=1)  # 1 for an unknown that the data determine
+        for own, rows in zip(problem.unknowns.own, design.rows, strict=True):
+            count[noise.group[rows]], spent[noise.group[rows]] = (
+                brought[rows].sum(),
+                resolved[own[own >= 0]].sum().round(),
+            )
+    return count, np.maximum(count - spent, 1)
+
+
+def _principal_axes(curvature: np.ndarray, rtol: float) -> _PrincipalAxes:
+    norms = np.sqrt(np.diag(curvature))
     norms = np.where(norms > _AS_GOOD_AS_ZERO, norms, 1)
-    left, values, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-    has_effect = values > min(_NO_EFFECT * rtol, _SURE_EFFECT)
-    return _ScaledSvd(left[:, has_effect], values[has_effect], right.T, norms)
+    squares, axes = np.linalg.eigh(curvature / norms / norms[:, None])
+    has_effect = squares > max(min(_NO_EFFECT * rtol, _SURE_EFFECT) ** 2, _ROUNDING * squares[-1])
+    return _PrincipalAxes(axes[:, has_effect] / np.sqrt(squares[has_effect]) / norms[:, None], axes[:, ~has_effect])

@@ -1,6 +1,6 @@
 """What a reader of a fit must be told: rules that were applied, and reasons to doubt the result."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,8 @@ import scipy.special
 from scipy.sparse.csgraph import connected_components
 
 from jaxeco.fitting.optimise.multistart import Optima
+from jaxeco.fitting.problem.design import Design
+from jaxeco.fitting.uncertainty.baseline import EXACT, Baseline
 from jaxeco.fitting.uncertainty.covariance import Estimate
 
 # A standard error of this size in logs makes a 95% interval span a factor of seven.
@@ -25,20 +27,41 @@ _MOST_LAGS = 10
 _HEAVY_TAIL = 10
 # Counts that vary less than this many times as much as Poisson errors allow leave the intervals nearly right.
 _OVERDISPERSED = 1.5
-# Residuals below this share of the data's size are rounding, whose pattern means nothing.
-_EXACT = 1e-4
 # Another optimum within this of the best in cost lies inside the 95% interval of one parameter.
 _RIVAL = 3.84
+# Shares that were rounded to whole percentages miss their total by up to about this share of it.
+_ROUNDED_SHARES = 0.025
+_FEWEST_SAMPLES = 3  # whose totals could hardly all be the same by chance
+_MOST_NAMED, _MOST_TOLD_SINGLY = 12, 3  # names in one message; messages of one kind
 
 
 def _joined(names: Iterable[str]) -> str:
     *most, last = names
+    if len(most) >= _MOST_NAMED:
+        most, last = most[: _MOST_NAMED - 1], f"{len(most) - _MOST_NAMED + 2} more"
     return f"{', '.join(most)} and {last}" if most else last
 
 
-def rules_applied(estimate: Estimate) -> Iterator[str]:
+def rules_applied(estimate: Estimate, shrink: Mapping[str, float | None]) -> Iterator[str]:
     design, noise = estimate.problem.design, estimate.problem.noise
     yield from design.notes
+    if noise.family == "composition":
+        yield "Each value is taken as a share of its sample's total. Shares say nothing of that total."
+    for name, sd in shrink.items():
+        own = estimate.problem.unknowns.shrunk & np.isin(
+            estimate.problem.unknowns.entries, estimate.problem.unknowns.layout.positions(name)
+        )
+        yield (
+            f"{own.sum()} entries of {name} are shrunk towards zero by a normal prior with sd {sd:.3g}, "
+            f"and count as {np.sum(1 - estimate.owed_to_shrinkage[own]):.1f} parameters."
+        )
+    zeros = np.flatnonzero(noise.censored(design.values))
+    if np.unique(design.observable[zeros]).size > _MOST_TOLD_SINGLY:
+        yield (
+            f"There are {zeros.size} zeros, the first at {design.places[zeros[0]]}. A zero has no log, and is read as "
+            "'below half of the smallest positive value of its kind': only a prediction above that is penalised."
+        )
+        return
     for o, observable in enumerate(design.observables):
         if (zeros := np.flatnonzero(noise.censored(design.values) & (design.observable == o))).size:
             limit = noise.detection_limits[zeros[0]]
@@ -50,10 +73,18 @@ def rules_applied(estimate: Estimate) -> Iterator[str]:
             )
 
 
-def doubts(estimate: Estimate, optima: Optima, signed: Iterable[int]) -> Iterator[str]:
+def doubts(
+    estimate: Estimate, optima: Optima, baselines: Mapping[str, Baseline], signed: Iterable[int]
+) -> Iterator[str]:
     minima = optima.minima
+    yield from _against_constants(baselines)
     if not minima.converged[0]:
-        yield "The search stopped before it reached a minimum. Try a better guess, more starts or fewer free values."
+        yield (
+            f"The search stopped before it reached a minimum{_within(optima.unsettled)}. Try a better guess, more "
+            "starts or fewer free values."
+        )
+    if estimate.problem.noise.family != "composition":
+        yield from _closed_totals(estimate.problem.design)
     for name in (estimate.problem.unknowns.layout.entries[entry] for entry in signed):
         yield f"{name} was let change sign, which fits far better. If it cannot, bound it or declare its domain."
     yield from _indistinct(estimate)
@@ -65,6 +96,46 @@ def doubts(estimate: Estimate, optima: Optima, signed: Iterable[int]) -> Iterato
         yield "Another optimum, outside these intervals, fits about as well. See the list of optima."
 
 
+def _within(experiments: Iterable[str]) -> str:
+    names = [repr(name) for name in experiments if name]
+    return f" in {_joined(names)}" if names else ""
+
+
+def _against_constants(baselines: Mapping[str, Baseline]) -> Iterator[str]:
+    advice = "Check the units, the fixed values and the bounds, or give guesses nearer the truth."
+    if worse := {name: own for name, own in baselines.items() if own.is_worse}:
+        of_fit, of_constants = np.sum([own[:2] for own in worse.values()], axis=0)
+        yield (
+            f"The search has failed{_within(worse)}, or the model cannot follow these data: its sum of squares is "
+            f"{of_fit:.4g}, where mere constants leave {of_constants:.4g}. Do not use these estimates. {advice}"
+        )
+    if level := [name for name, own in baselines.items() if own.misses_changes and not own.is_worse]:
+        yield (
+            f"The fit is hardly better than a constant{_within(level)}, although the counts change. The search may "
+            f"have failed, or the model cannot follow them. {advice}"
+        )
+
+
+def _closed_totals(design: Design) -> Iterator[str]:
+    """Replicates at one time are averaged."""
+    _, first, series = np.unique(
+        design.samples * len(design.observables) + design.observable, return_index=True, return_inverse=True
+    )
+    totals = np.bincount(design.samples[first], np.bincount(series, design.values) / np.bincount(series))
+    parts = np.bincount(design.samples[first])
+    # A sample with a gap has no total.
+    most_parts = np.zeros(len(design.experiments), int)
+    np.maximum.at(most_parts, design.experiment, parts[design.samples])
+    is_whole = np.bincount(design.samples, parts[design.samples] == most_parts[design.experiment]) > 0
+    totals = totals[is_whole & (parts > 1)]
+    for whole in (1, 100):
+        if totals.size >= _FEWEST_SAMPLES and np.all(np.abs(totals / whole - 1) < _ROUNDED_SHARES):
+            yield (
+                f"Every row sums to {whole}, so these look like shares, but they were fitted as abundances. If they "
+                'are relative abundances, choose composition errors (errors="composition", or --errors composition).'
+            )
+
+
 def _indistinct(estimate: Estimate) -> Iterator[str]:
     names, box = np.array(estimate.problem.unknowns.names), estimate.problem.unknowns.coordinates
     correlation = np.abs(estimate.correlation)
@@ -73,14 +144,16 @@ def _indistinct(estimate: Estimate) -> Iterator[str]:
     undetermined = estimate.undetermined & ~estimate.runaway
     vague_pairs = (correlation > _ENTANGLED) & vague & vague[:, None]
     undetermined_pairs = (correlation > _LINKED) & undetermined & undetermined[:, None]
-    count, labels = connected_components(vague_pairs | undetermined_pairs)
-    for members in (labels == label for label in range(count)):
-        if members.sum() > 1:
-            nearly = "" if undetermined[members].all() else "nearly "
-            yield (
-                f"The data cannot tell {_joined(names[members])} apart: a change in one is "
-                f"{nearly}made up for by the rest. Fix one, or give it a prior."
-            )
+    _, labels = connected_components(vague_pairs | undetermined_pairs)
+    groups = [labels == label for label in np.flatnonzero(np.bincount(labels) > 1)]
+    for members in groups[:_MOST_TOLD_SINGLY]:
+        nearly = "" if undetermined[members].all() else "nearly "
+        yield (
+            f"The data cannot tell {_joined(names[members])} apart: a change in one is "
+            f"{nearly}made up for by the rest. Fix one, or give it a prior."
+        )
+    if rest := groups[_MOST_TOLD_SINGLY:]:
+        yield f"The same holds among {_joined(name for members in rest for name in names[members])}."
     # A value that may be zero has no size to judge its error by.
     can_be_judged = box.logged | undetermined
     if (lone := vague & can_be_judged & (np.bincount(labels)[labels] == 1)).any():
@@ -89,19 +162,25 @@ def _indistinct(estimate: Estimate) -> Iterator[str]:
 
 def _at_bounds(estimate: Estimate) -> Iterator[str]:
     unknowns, u = estimate.problem.unknowns, estimate.u
-    for i in np.flatnonzero(estimate.runaway):
-        end = "zero" if unknowns.coordinates.logged[i] and u[i] < 0 else "infinity"
-        yield f"{unknowns.names[i]} runs off towards {end}: the data bound it on one side at most. See its profile."
-    at_bound = (u <= unknowns.coordinates.low) | (u >= unknowns.coordinates.high)
-    for i in np.flatnonzero(at_bound & ~estimate.runaway):
-        value = unknowns.coordinates.values(u)[i]
-        yield f"{unknowns.names[i]} stopped at its bound, {value:.6g}, where a standard error means little."
+    names, at_bound = np.array(unknowns.names), (u <= unknowns.coordinates.low) | (u >= unknowns.coordinates.high)
+    if (runaways := np.flatnonzero(estimate.runaway)).size > _MOST_TOLD_SINGLY:
+        yield f"{_joined(names[runaways])} run off towards zero or infinity: the data bound each on one side at most."
+    else:
+        for i in runaways:
+            end = "zero" if unknowns.coordinates.logged[i] and u[i] < 0 else "infinity"
+            yield f"{names[i]} runs off towards {end}: the data bound it on one side at most. See its profile."
+    if (stopped := np.flatnonzero(at_bound & ~estimate.runaway)).size > _MOST_TOLD_SINGLY:
+        yield f"{_joined(names[stopped])} stopped at their bounds, where a standard error means little."
+    else:
+        for i in stopped:
+            value = unknowns.coordinates.values(u)[i]
+            yield f"{names[i]} stopped at its bound, {value:.6g}, where a standard error means little."
 
 
 def _misfits(estimate: Estimate) -> Iterator[str]:
     design, noise = estimate.problem.design, estimate.problem.noise
     residuals = noise.residuals(estimate.predicted, design.values, estimate.likeliest_sigma)
-    if np.sqrt(np.mean(residuals**2)) < _EXACT * noise.unit:
+    if np.sqrt(np.mean(residuals**2)) < EXACT * noise.unit:
         return
     if noise.family == "poisson":
         yield from _overdispersion(estimate)
@@ -124,6 +203,8 @@ def _patterns(estimate: Estimate, residuals: np.ndarray) -> Iterator[str]:
     design, noise = estimate.problem.design, estimate.problem.noise
     series = {}
     for e, o, rows in design.series():
+        if noise.family == "composition" and rows[-1] == design.rows[e].stop - 1:
+            continue  # The last part's residuals only mirror the others'.
         _, means = design.means(rows[design.values[rows] != 0] if noise.gaussian else rows, residuals)
         if means.size >= _FEWEST_TIMES and means.any():
             series[design.observables[o].name + design.where(e)] = _autocorrelation(means)

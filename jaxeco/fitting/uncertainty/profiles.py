@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxeco.errors import InputError
 from jaxeco.fitting.optimise.descent import descend
 from jaxeco.fitting.problem.settings import NameOrNames
 from jaxeco.fitting.uncertainty.covariance import Estimate
@@ -51,6 +52,8 @@ class _HalfProfile(NamedTuple):
 
 def profile(estimate: Estimate, names: NameOrNames, level: float) -> Profiles:
     unknowns, box = estimate.problem.unknowns, estimate.problem.unknowns.coordinates
+    if estimate.problem.noise.is_by_experiment:
+        raise InputError("each experiment was fitted apart; for profiles, choose one with where= and fit it again")
     threshold = _threshold(estimate, level)
     chosen = list(dict.fromkeys(i for name in listed(names) or unknowns.names for i in unknowns.named(name, "profile")))
     halves = _half_profiles(estimate, np.repeat(chosen, 2), np.tile([-1, 1], len(chosen)), threshold)
@@ -80,7 +83,7 @@ def _threshold(estimate: Estimate, level: float) -> float:
     critical = estimate.critical_value(level)
     if not np.isfinite(estimate.freedom):
         return critical**2
-    count = estimate.freedom + estimate.factor.shape[1]
+    count = estimate.freedom + estimate.spent
     return float(count * np.log1p(critical**2 / estimate.freedom))
 
 
