@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from jaxeco.ensembles.global_sensitivity import screening, sobol_indices
     from jaxeco.ensembles.sensitivities import sensitivity
     from jaxeco.fitting import fit, load_fit, log_likelihood
-    from jaxeco.questions import attractor, equilibrium, invasion_rate, invasion_threshold, simulate
+    from jaxeco.questions import attractor, equilibrium, extinction_risk, invasion_rate, invasion_threshold, simulate
     from jaxeco.status import Kind, Status
     from jaxeco.storage import load, save
     from jaxeco.studies import scan
@@ -37,6 +37,7 @@ _HOMES = {
     "ThresholdStage": "system",
     "attractor": "questions",
     "equilibrium": "questions",
+    "extinction_risk": "questions",
     "invasion_rate": "questions",
     "invasion_threshold": "questions",
     "simulate": "questions",
@@ -73,6 +74,7 @@ __all__ = [
     "draws",
     "ensemble",
     "equilibrium",
+    "extinction_risk",
     "fit",
     "invasion_graph",
     "invasion_rate",

@@ -1,6 +1,7 @@
 """Ready measures for `ensemble`. Each function here makes one: `je.ensemble(model, draws, je.measures.final(500))`.
 
-`t` is the output times, or an end time, which stands for 1001 times from 0. A species with stages counts as their sum.
+`t` is the output times, or an end time, which stands for 1001 times from 0, or for a map as many whole ones.
+A species with stages counts as their sum.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -23,6 +24,7 @@ from jaxeco.numerics.batched import is_traced
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
 from jaxeco.questions.results import Attractor, ByState, Invasion
+from jaxeco.spacing import times_until
 from jaxeco.status import Kind
 from jaxeco.studies.communities import cells
 from jaxeco.studies.communities.starts import checked_count
@@ -31,6 +33,7 @@ from jaxeco.studies.provenance import flags
 from jaxeco.system import Model
 from jaxeco.system.domains import POSITIVE, Domain, as_numbers
 from jaxeco.system.members import Overrides, gather
+from jaxeco.system.model import with_sampling
 
 __all__ = [
     "attractor",
@@ -67,12 +70,12 @@ def trajectory(t: ArrayLike, states: Names | None = None) -> ReadyMeasure:
     def ask(model: Model) -> list[PosedQuestion]:
         if unknown := [name for name in chosen if name not in model.traced.starts]:
             raise InputError(unknown_name("state", unknown[0], model.traced.starts, model.name))
-        return [partial(_simulate, times)]
+        return _one_run(t)(model)
 
     def reduce(model: Model, run: _TimeCourse) -> NamedArrays:
         return {name: run.y[name] for name in chosen or run.y}
 
-    labels = lambda model: Labels(dict.fromkeys(model.traced.starts, ("time",)), coords={"time": times})
+    labels = lambda model: Labels(dict.fromkeys(model.traced.starts, ("time",)), coords={"time": _times(t, model)})
     return ReadyMeasure(f"trajectory({_spelt(times)})", ask, reduce, labels)
 
 
@@ -88,16 +91,22 @@ def final(t: ArrayLike) -> ReadyMeasure:
 
 
 def means_and_extremes(t: ArrayLike, after: float | None = None) -> ReadyMeasure:
-    """`mean_N`, `min_N` and `max_N` over the output times from `after` on. The mean is by the trapezoid rule."""
+    """`mean_N`, `min_N` and `max_N` over the output times from `after` on. The mean is by the trapezoid rule.
+
+    For a map it is the plain mean.
+    """
     times = _times(t)
     first = 0 if after is None else int(np.searchsorted(times, _number(after, "after", Domain())))
     if first >= times.size or times[first] == times[-1]:
         raise InputError(f"after = {after:g} leaves fewer than two output times; the last is {times[-1]:g}")
     kept = times[first:]
-    weights = np.convolve(np.diff(kept), [0.5, 0.5]) / (kept[-1] - kept[0])
 
     def reduce(model: Model, run: _TimeCourse) -> NamedArrays:
-        y = {name: x[first:] for name, x in run.y.items()}
+        own = _times(t, model)
+        own = own[own >= (own[0] if after is None else after)]
+        weights = np.ones(own.size) if model.discrete else np.convolve(np.diff(own), [0.5, 0.5])
+        weights /= own.size if model.discrete else own[-1] - own[0]
+        y = {name: x[-own.size :] for name, x in run.y.items()}
         return _prefixed(
             mean={name: (x * weights.reshape(-1, *(1,) * (x.ndim - 1))).sum(axis=0) for name, x in y.items()},
             min={name: x.min(axis=0) for name, x in y.items()},
@@ -105,7 +114,7 @@ def means_and_extremes(t: ArrayLike, after: float | None = None) -> ReadyMeasure
         )
 
     text = f"means_and_extremes({_spelt(times)}, after={kept[0]:g})"
-    return ReadyMeasure(text, _one_run(times), reduce, _by_state("mean", "min", "max"))
+    return ReadyMeasure(text, _one_run(t), reduce, _by_state("mean", "min", "max"))
 
 
 def survivors(t: ArrayLike, threshold: float = 1e-6) -> ReadyMeasure:
@@ -137,13 +146,14 @@ def time_below(t: ArrayLike, threshold: float = 1e-6) -> ReadyMeasure:
         before = jnp.maximum(after - 1, 0)
         high, low = (jnp.take_along_axis(excess, index[None], axis=0)[0] for index in (before, after))
         # A fall to exactly zero, by a pulse or a threshold of the model's, is seen only at the later time.
-        sloped = (after > 0) & jnp.isfinite(low)
+        sloped = (after > 0) & jnp.isfinite(low) & (not model.discrete)
         share = jnp.where(sloped, high / jnp.where(sloped, high - low, 1), 1)
-        crossing = jnp.take(times, before) * (1 - share) + jnp.take(times, after) * share
+        own = _times(t, model)
+        crossing = jnp.take(own, before) * (1 - share) + jnp.take(own, after) * share
         return {"time_below": jnp.where(jnp.isnan(low), jnp.nan, jnp.where(low < 0, crossing, jnp.inf))}
 
     text = f"time_below({_spelt(times)}, threshold={level:g})"
-    return ReadyMeasure(text, _one_run(times), reduce, _by_species("time_below"))
+    return ReadyMeasure(text, _one_run(t), reduce, _by_species("time_below"))
 
 
 def attractor(absent: Names = ()) -> ReadyMeasure:
@@ -211,8 +221,8 @@ def outcome(starts: int = 0) -> ReadyMeasure:
     return ReadyMeasure(f"outcome(starts={starts})", ask, reduce, labels)
 
 
-def _one_run(times: np.ndarray) -> Callable[[Model], list[PosedQuestion]]:
-    return lambda model: [partial(_simulate, times)]
+def _one_run(t: ArrayLike) -> Callable[[Model], list[PosedQuestion]]:
+    return lambda model: [partial(_simulate, _times(t, model))]
 
 
 def _simulate(
@@ -241,7 +251,16 @@ def _decide(
         raise InputError("an outcome has no derivative, and cannot be traced; use the measure invasion_rates")
     rtol = tolerance(rtol, residents.RTOL)
     _, shape = gather(model, params, y0, rtol=rtol, atol=atol)
-    block = cells.decide(model, params, y0, rtol=rtol, atol=atol, starts=starts, sample=False, wide=False)
+    block = cells.decide(
+        with_sampling(model, sign_suffices=True),
+        params,
+        y0,
+        rtol=rtol,
+        atol=atol,
+        starts=starts,
+        sample=False,
+        wide=False,
+    )
     variables = {str(name): x.values.reshape(shape + x.shape[1:]) for name, x in block.items()}
     return _CellAnswer(variables["status"], variables)
 
@@ -252,10 +271,11 @@ def _listed(names: Names | None) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _times(t: object) -> np.ndarray:
+def _times(t: object, model: Model | None = None) -> np.ndarray:
     times = as_numbers(t, "t")
     Domain().check(times, "t")
-    times = np.linspace(0, times, _OUTPUT_TIMES) if not times.ndim else times
+    if not times.ndim:
+        times = times_until(float(times), _OUTPUT_TIMES, whole=model is not None and model.discrete)
     if times.ndim != 1 or times.size < 2 or (np.diff(times) < 0).any() or times[0] == times[-1]:
         raise InputError(
             f"t must be a positive end time, or two or more output times in increasing order, not {t!r:.60}"

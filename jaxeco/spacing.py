@@ -21,3 +21,9 @@ def _unevenness(values: np.ndarray) -> float:
 
 def is_wide(low: float, high: float) -> bool:
     return low > 0 and high >= _WIDE_RATIO * low
+
+
+def times_until(end: float, count: int, *, whole: bool) -> np.ndarray:
+    """Evenly spaced output times from 0. Those of a map are whole numbers, and so may be fewer."""
+    times = np.linspace(0, end, count)
+    return np.unique(np.append(times[:-1].round(), end)) if whole else times

@@ -57,12 +57,13 @@ def parse_axis(text: str, word: str) -> Axis:
     return Axis(start, end, int(count), log)
 
 
-def parse_times(text: str) -> Axis:
+def parse_times(text: str, *, discrete: bool = False) -> Axis:
+    """For a map, an end alone stands for every step."""
     word = f"--t {text}"
     time = parse_axis(text, word) if ":" in text else Axis(0.0, parse_number(text, word), TIMES)
     if time.end <= time.start:
         raise InputError(f"{word}: the end must come after the start, {time.start:g}")
-    return time
+    return time._replace(size=int(time.end) + 1) if discrete and ":" not in text else time
 
 
 def check_size(axes: list[Axis], numbers_each: int) -> None:

@@ -30,7 +30,7 @@ def measures_for(model: "Model", names: tuple[str, ...], options: dict[str, Any]
     from jaxeco.system.members import entries_of
 
     given = {key: value for key, value in options.items() if value not in (None, ())}
-    times = parse_times(given.get("t", _DEFAULT_END))
+    times = parse_times(given.get("t", _DEFAULT_END), discrete=model.discrete)
     check_size([times], numbers_each=2)
     values = given | {"t": times.values()}
     used: set[str] = set()

@@ -48,6 +48,11 @@ def large_run_options(command: CommandFunction) -> CommandFunction:
     return scheduler(precision(command))
 
 
+seed_option = click.option("--seed", type=click.IntRange(0), help="For a model with noise.  [default: 0]")
+replicates_option = click.option("--replicates", type=WholeNumber(), help="Independent runs of a model with noise.")
+duration_option = click.option("--duration", type=float, metavar="TIME", help="Of averages under noise or chaos.")
+
+
 def _tolerance(ctx: click.Context, option: click.Parameter, value: float | None) -> float | None:
     if value is not None and not (math.isfinite(value) and value >= 0):
         raise click.BadParameter(f"{value} is not a tolerance; give a small positive number, such as 1e-8")

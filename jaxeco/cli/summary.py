@@ -30,16 +30,17 @@ def request_of(dataset: "xr.Dataset") -> JsonSummary:
     return {
         **{key: dataset.attrs[key] for key in ("study", "model", "rtol", "atol")},
         **({} if solver == "default" else {"solver": solver}),
+        **{key: dataset.attrs[key] for key in ("seed", "duration", "replicates") if key in dataset.attrs},
         **{key: json.loads(dataset.attrs[key]) for key in ("parameters", "starting_values", "species")},
         "species_given": dataset.attrs.get("species_given") != "no",
     }
 
 
 def request_lines(summary: JsonSummary) -> list[str]:
-    """Who was taken for a species if the model did not say, the solver if one was chosen, and the axes."""
+    """Who was taken for a species if the model did not say, any solver and seed, and the axes."""
     species = [] if summary["species_given"] else [f"  {inferred_species(summary['species'])}"]
-    solver = [f"  solver: {summary['solver']}"] if "solver" in summary else []
-    return species + solver + [axis_line(name, axis) for name, axis in summary["axes"].items()]
+    chosen = [f"  {key}: {summary[key]}" for key in ("solver", "seed", "duration", "replicates") if key in summary]
+    return species + chosen + [axis_line(name, axis) for name, axis in summary["axes"].items()]
 
 
 def summarise(dataset: "xr.Dataset", axes: dict[str, Axis]) -> JsonSummary:

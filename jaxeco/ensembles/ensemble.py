@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ from jaxeco.storage.stores import check_out
 from jaxeco.studies.provenance import provenance, request, source_of
 from jaxeco.studies.running import Arrays, Study, complete
 from jaxeco.system import Model
-from jaxeco.system.members import LOOSEST_RTOL, Overrides, gather
+from jaxeco.system.domains import whole_number
+from jaxeco.system.members import LOOSEST_RTOL, MOST_REPLICATES, REPLICATE, Overrides, gather
 from jaxeco.system.model import with_sampling, with_solver
 from jaxeco.system.solvers import SolverChoice
 
@@ -63,6 +65,7 @@ def ensemble(
     chunk_size: int | None = None,
     seed: int | None = None,
     duration: float | None = None,
+    replicates: int | None = None,
 ) -> xr.Dataset:
     """A measure of the model for every member of the draws.
 
@@ -103,7 +106,7 @@ def ensemble(
     check_client(client)
     check_out(out, overwrite=overwrite)
     with in_precision(precision, with_solver(model, solver)) as model:
-        study = _planned(model, draws, measure, params, y0, {"rtol": rtol, "atol": atol}, chunk_size)
+        study = _planned(model, draws, measure, params, y0, {"rtol": rtol, "atol": atol}, chunk_size, replicates)
         result = complete(study, out=out, overwrite=overwrite, client=client, progress=progress)
     if failures := _failures_in(result["status"].values):
         warnings.warn(
@@ -120,14 +123,18 @@ def _planned(
     y0: Overrides,
     tolerances: Tolerances,
     chunk_size: int | None,
+    replicates: int | None,
 ) -> Study:
     if chunk_size is not None and (not isinstance(chunk_size, int | np.integer) or chunk_size < 1):
         raise InputError(f"chunk_size must be a whole number from 1 up, not {chunk_size!r}")
     members, measures = members_of(model, draws), listed(measure)
     fixed = _fixed(model, members, params, y0, tolerances)
     _check_measures(model, measures)
-    inputs = lambda part: {key: values[part] for key, values in members.values.items()}
-    with chunks.part_of(members.size):
+    count = None if replicates is None else whole_number(replicates, "replicates", 1, MOST_REPLICATES)
+    if count is not None and model.traced.equations.noise is None:
+        raise InputError(f"{model.name} has no noise, so its replicates would all be the same; leave replicates= out")
+    size, inputs = members.size * (count or 1), partial(_draws_of, members, count)
+    with chunks.part_of(size):
         pilots = [bind(model, one, fixed, tolerances).pilot(inputs(slice(1))) for one in measures]
     given = [name for name, value in tolerances.items() if value is not None]
     if given and not any(pilot.takes_tolerances for pilot in pilots):
@@ -136,20 +143,28 @@ def _planned(
             "give it to the question itself"
         )
 
-    result = labelling.blank(model, members, pilots)
+    result = labelling.blank(model, members, pilots, count)
     result.attrs = provenance("ensemble", model, fixed, members.values, tolerances["rtol"], tolerances["atol"]) | {
         "precision": precision_name(),
         "draws": json.dumps(members.described),
         "measure": "\n".join(source_of(one) or repr(one) for one in measures),
     }
+    result.attrs |= {} if count is None else {"replicates": count}
     asked = request(result.attrs, model, members.values, "draws of", [pilot.fingerprint for pilot in pilots])
     asked["column"] = {name: f"labels with hash {digest(labels)[:8]}" for name, labels in members.labels.items()}
 
-    arrays = {str(name): variable.values for name, variable in result.items()}
-    width = _width(model, members.size, pilots)
+    arrays = {str(name): x.values.reshape(size, *x.shape[result["status"].ndim :]) for name, x in result.items()}
+    width = _width(model, size, pilots)
     like = {name: x[:0] for name, x in arrays.items()}
-    task = _MeasureChunk([pilot.bound for pilot in pilots], like, members.size, width)
+    task = _MeasureChunk([pilot.bound for pilot in pilots], like, size, width)
     return Study(result, arrays, task, inputs, int(chunk_size or width), asked, "members")
+
+
+def _draws_of(members: Members, replicates: int | None, part: slice) -> Arrays:
+    if replicates is None:
+        return {key: values[part] for key, values in members.values.items()}
+    rows, numbers = np.divmod(np.arange(*part.indices(members.size * replicates)), replicates)
+    return {key: values[rows] for key, values in members.values.items()} | {REPLICATE: numbers}
 
 
 def _check_measures(model: Model, measures: Sequence[Measure]) -> None:

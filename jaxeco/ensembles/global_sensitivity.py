@@ -23,6 +23,7 @@ from jaxeco.status import Status
 from jaxeco.storage.csv_layout import numbers_in
 from jaxeco.system import Model
 from jaxeco.system.domains import checked_seed
+from jaxeco.system.model import with_sampling
 
 # Intervals come from the spread between this many runs of the sequence, each of which is evenly spread itself.
 # A bootstrap would treat the points as random, and give intervals several times too wide.
@@ -52,7 +53,7 @@ def sobol_indices(
         ranges: parameter or state -> its range or distribution, as for `je.draws.sobol`.
         measure: as for `ensemble`.
         n: a power of two. With k ranges, n (k + 2) members are measured.
-        seed: scrambles the Sobol sequence.
+        seed: scrambles the Sobol sequence, and is that of any noise.
         confidence: of the intervals.
         runs: the `out=` of the ensemble behind the indices. With a `.zarr` store, the same call resumes.
         **options: any other option of `ensemble`.
@@ -66,7 +67,13 @@ def sobol_indices(
     a, b = np.split(_points(n, 2 * k, k * (k + 2), seed, confidence), 2, axis=1)
     # Two independent samples, and then for each input the first with that input taken from the second.
     unit = np.concatenate([a, b, *(np.where(np.arange(k) == i, b, a) for i in range(k))])
-    members = _measured(model, drawn(distributions, unit, f"Saltelli's design, seed {seed}"), measure, runs, options)
+    members = _measured(
+        with_sampling(model, seed or None),
+        drawn(distributions, unit, f"Saltelli's design, seed {seed}"),
+        measure,
+        runs,
+        options,
+    )
     outputs = _outputs(members)
     values, result = _usable(list(outputs), np.reshape(list(outputs.values()), (len(outputs), k + 2, -1)))
     for order in ("first_order", "total_order"):
@@ -99,7 +106,13 @@ def screening(
     draws = drawn(distributions, unit, f"Sobol, seed {seed}")
     reach = np.stack([one.reach(draws[name]) for name, one in distributions.items()])
     try:
-        members = _measured(model, draws, [WithSlopes(one, tuple(draws)) for one in listed(measure)], runs, options)
+        members = _measured(
+            with_sampling(model, seed or None),
+            draws,
+            [WithSlopes(one, tuple(draws)) for one in listed(measure)],
+            runs,
+            options,
+        )
     except jax.errors.JAXTypeError as error:
         raise InputError(
             "screening differentiates the measure; write it with jax.numpy, or use sobol_indices"
@@ -131,6 +144,8 @@ def _measured(
     runs: str | os.PathLike[str] | None,
     options: dict[str, Any],
 ) -> xr.Dataset:
+    if options.get("replicates") is not None:
+        raise InputError("indices take one number from each member; average over replicates inside the measure")
     if "out" in options:
         raise InputError("save the indices with je.save; to keep or resume the members behind them, give runs=")
     with warnings.catch_warnings():

@@ -1,5 +1,6 @@
 """An ensemble's Dataset before any member is measured: its variables, dimensions and coordinates."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,12 +20,14 @@ from jaxeco.system import Model
 _ADVICE = "have the measure return summaries, such as a mean or the last value, or use fewer members or times"
 
 
-def blank(model: Model, members: Members, pilots: Sequence[Pilot]) -> xr.Dataset:
+def blank(model: Model, members: Members, pilots: Sequence[Pilot], replicates: int | None) -> xr.Dataset:
     arrays = [x for pilot in pilots for x in pilot.values.values()]
     each, numbers = sum(x.nbytes for x in arrays), sum(x.size for x in arrays)
-    require_memory(members.size * each, f"{members.size:,} members of {numbers:,} numbers each", _ADVICE)
+    sizes = {"member": members.size} | ({} if replicates is None else {"replicate": replicates})
+    count, shape = math.prod(sizes.values()), tuple(sizes.values())
+    require_memory(count * each, f"{count:,} members of {numbers:,} numbers each", _ADVICE)
     variables: dict[str, Any] = {}
-    coords: dict[str, Any] = {"member": np.arange(members.size)}
+    coords: dict[str, Any] = {name: np.arange(size) for name, size in sizes.items()}
     for pilot in pilots:
         labels = labels_of(pilot.bound.measure, model)
         for name, values in labels.coords.items():
@@ -36,9 +39,9 @@ def blank(model: Model, members: Members, pilots: Sequence[Pilot]) -> xr.Dataset
             if name in variables:
                 raise InputError(f"two of the measures return {name!r}; drop or rename one")
             named = labels.dims.get(name, ())
-            dims = ("member", *named, *index_dims(name, x.ndim - 1 - len(named)))
-            variables[name] = dims, np.zeros((members.size, *x.shape[1:]), x.dtype), labels.attrs.get(name)
-    variables["status"] = "member", np.zeros(members.size, np.int8), flags(Status, np.int8)
+            dims = (*sizes, *named, *index_dims(name, x.ndim - 1 - len(named)))
+            variables[name] = dims, np.zeros((*shape, *x.shape[1:]), x.dtype), labels.attrs.get(name)
+    variables["status"] = tuple(sizes), np.zeros(shape, np.int8), flags(Status, np.int8)
     axes = {dim for name, variable in variables.items() if name != "status" for dim in variable[0]} | set(coords)
     if clash := axes & set(variables):
         raise InputError(f"the measure returns {clash.pop()!r}, which is the name of a dimension; rename it")

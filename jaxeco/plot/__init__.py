@@ -8,6 +8,7 @@ from jaxeco.plot.graphs import invasion_graph
 from jaxeco.plot.invasion import invasion_map
 from jaxeco.plot.mechanisms import decomposition, wedge
 from jaxeco.plot.outcomes import outcome_map
+from jaxeco.plot.risks import risk
 from jaxeco.plot.sensitivities import elasticities
 from jaxeco.plot.shares import outcome_shares
 from jaxeco.plot.trajectories import phase_portrait, time_series
@@ -29,6 +30,7 @@ __all__ = [
     "outcome_shares",
     "phase_portrait",
     "quantile_bands",
+    "risk",
     "time_series",
     "wedge",
 ]

@@ -25,6 +25,8 @@ _POINTS = {
     "fold": ("s", "fold"),
     "transcritical": ("D", "transcritical"),
     "hopf": ("o", "Hopf"),
+    "flip": ("v", "flip"),
+    "neimark_sacker": ("o", "Neimark-Sacker"),
     "branch": ("^", "branch point"),
 }
 
@@ -42,7 +44,8 @@ class _Dots(NamedTuple):
 def bifurcation_diagram(diagram: "Diagram", state: str, *, peaks: bool = False, ax: Axes | None = None) -> Axes:
     """One state against the parameter: stable equilibria solid, unstable ones dashed.
 
-    A cycle shows its least and greatest values, and aperiodic motion its successive maxima.
+    A cycle shows its least and greatest values, and aperiodic motion its successive maxima. A map shows all
+    the values that it takes.
 
     Args:
         diagram: what `bifurcations` returned.
@@ -90,11 +93,12 @@ def _attractors(ax: Axes, attractors: xr.Dataset, name: str, peaks: bool, has_br
     maxima = attractors["peaks"].values
     extremes = np.stack([attractors["min"].values, attractors["max"].values], axis=-1)
     layers = [] if has_branches else [_Dots("point", extremes, "black", 3, "stable equilibrium")]
-    if peaks:
-        layers.append(_Dots("cycle", maxima, BLUE, 2, "maxima of a cycle"))
+    is_map = attractors.attrs.get("time_kind") == "discrete"
+    if peaks or is_map:
+        layers.append(_Dots("cycle", maxima, BLUE, 2, "a cycle" if is_map else "maxima of a cycle"))
     else:
         layers.append(_Dots("cycle", extremes, BLUE, 3, "extremes of a cycle"))
-    layers.append(_Dots("aperiodic", maxima, VERMILION, 1.2, "maxima, aperiodic"))
+    layers.append(_Dots("aperiodic", maxima, VERMILION, 1.2, "aperiodic" if is_map else "maxima, aperiodic"))
     entries: LegendEntries = []
     for word, values, colour, size, label in layers:
         if (here := kind == word).any():

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.plot.canvas import literal
+from jaxeco.replicates import as_members
 from jaxeco.spacing import is_logarithmic
 
 # Groups of a drawn value: as many as show a trend, of enough members each that a share is good to about 0.07.
@@ -27,6 +28,7 @@ def members_of(dataset: object) -> xr.Dataset:
         raise InputError("this picture takes the Dataset that ensemble or scan returns, with its status")
     if not dataset["status"].size:
         raise InputError("the selection has no members to draw")
+    dataset = as_members(dataset)
     if "member" not in dataset.dims:
         return dataset.stack(member=dataset["status"].dims, create_index=False)
     # Dataset.where spreads every variable over every dimension.

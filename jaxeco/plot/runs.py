@@ -28,6 +28,7 @@ class DrawnRuns(NamedTuple):
     t: np.ndarray
     entries: list[EntryLines]
     note: str | None  # Says so when some members are not drawn.
+    discrete: bool
 
     def named(self, name: object) -> list[EntryLines]:
         """The entry with this name, or all entries of the state with this name."""
@@ -45,6 +46,8 @@ def runs_of(simulation: "Trajectory | xr.Dataset") -> DrawnRuns:
         arrays = _from_result(simulation)
     else:
         raise InputError(f"this picture takes the result of simulate, not a {type(simulation).__name__}")
+    is_dataset = isinstance(simulation, xr.Dataset)
+    discrete = simulation.attrs.get("time_kind") == "discrete" if is_dataset else getattr(simulation, "discrete", False)  # type: ignore[union-attr]
     t, status = arrays.t, arrays.status
     members = np.flatnonzero(status.ravel() == 0)
     if not members.size:
@@ -61,7 +64,7 @@ def runs_of(simulation: "Trajectory | xr.Dataset") -> DrawnRuns:
             name = f"{state}[{','.join(map(str, index))}]" if index else state
             entries.append(EntryLines(name, state, y[(..., *index)], log_y[(..., *index)]))
     note = f"{members.size} of {status.size} runs" + (f"\n({failed} failed)" if failed else "")
-    return DrawnRuns(t, entries, note if members.size < status.size else None)
+    return DrawnRuns(t, entries, note if members.size < status.size else None, discrete)
 
 
 class _SimulationArrays(NamedTuple):

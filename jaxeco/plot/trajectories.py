@@ -26,6 +26,9 @@ _DASHES = ["-", "--", ":", "-."]
 _MOST_NAMED = 2 * len(LINES)
 # The opacity of n lines of one colour is n to this power, down to the least at which a lone line still shows.
 _FADING_POWER, _FAINTEST = -0.35, 0.2
+# A map has values only at whole times. Against time they get dots if there is room, and in a portrait nothing else.
+_DOTS: dict[str, Any] = {"marker": "o", "markersize": 3, "markeredgewidth": 0}
+_MOST_DOTS = 200
 
 
 def time_series(
@@ -66,6 +69,7 @@ def time_series(
         lines = np.concatenate(parts)
         dashes, colour = divmod(i, len(LINES))
         style: dict[str, Any] = {"color": LINES[colour], "linestyle": _DASHES[dashes % len(_DASHES)]}
+        style |= _DOTS if runs.discrete and runs.t.size * len(lines) <= _MOST_DOTS else {}
         ax.plot(runs.t, lines.T, **style, **_weight(len(lines)))[0].set_label(name)
         keys.append((Line2D([], [], **style), f"{name} (always 0)" if np.isnan(lines).all() else name))
     ax.set_xmargin(0)
@@ -99,7 +103,7 @@ def phase_portrait(
     ax = axes_or_new(ax)
     (across,) = _scaled(ax, "x", pair[:1], log)
     (up,) = _scaled(ax, "y", pair[1:], log)
-    ax.plot(across.T, up.T, color=BLUE, **_weight(len(up)))
+    ax.plot(across.T, up.T, color=BLUE, **_weight(len(up)), **({**_DOTS, "linestyle": ""} if runs.discrete else {}))
     (start,) = ax.plot(across[:, 0], up[:, 0], "o", color="black", markersize=4)
     ax.set_xlabel(x, **literal(x))
     ax.set_ylabel(y, **literal(y))

@@ -60,7 +60,7 @@ class Result(eqx.Module):
                 *(
                     f"  {name}: {_show(name, getattr(self, name))}"
                     for name in fields
-                    if jax.tree.leaves(getattr(self, name))
+                    if jax.tree.leaves(getattr(self, name)) and name != "discrete"
                 ),
             ]
         )
@@ -91,6 +91,7 @@ class Trajectory(Result):
     drift: ByState  # of each state of a threshold stage from its integral, relative, at the last time
     reached: Float[Array, "*batch"] | None = None  # the last output time, or that at which the run failed
     environment: ByState = dataclasses.field(default_factory=ByState)  # what was drawn, and holds from each time on
+    discrete: bool = eqx.field(default=False, static=True)  # the run is that of a map
 
     __repr__ = Result.__repr__
 
@@ -121,6 +122,15 @@ class Attractors(Attractor):
     y0: ByState  # starting values that lead to each
     share: Float[Array, " attractors"]  # of the starts tried
 
+    __repr__ = Result.__repr__
+
+
+class Risk(Result):
+    """By species: batch axes first, then time."""
+
+    t: Float[Array, " time"]
+    probability: ByState  # of having fallen below the threshold by then
+    error: ByState  # four standard errors
     __repr__ = Result.__repr__
 
 

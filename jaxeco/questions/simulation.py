@@ -107,6 +107,7 @@ def simulate(
         drift,
         shaped(outputs.reached, shape),
         _drawn(model, outputs.environment, shape),
+        model.discrete,
     )
 
 

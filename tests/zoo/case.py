@@ -20,6 +20,8 @@ class Case:
         pulse: `(effect, every)`, where `effect(t, y, p)` gives the new values.
         trigger: `(effect, when)`, of a pulse at a threshold.
         delay: the one constant lag at which `past` is read, as a number or a parameter's name.
+        discrete, diffusion: what is passed by those names. A map's `delay` can only be 1.
+        environment: name -> the name of a class in `je.noise`, and its arguments.
         domains: what is passed as `domains=`.
 
     The rest only tells the judge what the equations mean:
@@ -43,6 +45,9 @@ class Case:
     trigger: tuple[Callable[..., Mapping[str, Any]], Callable[..., Any]] | None = None
     delay: float | str | None = None
     domains: Mapping[str, Any] | None = None
+    discrete: bool = False
+    environment: Mapping[str, tuple[str, Mapping[str, Any]]] = field(default_factory=dict)
+    diffusion: Callable[..., Mapping[str, Any]] | None = None
     total: Sequence[str] = ()
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     counters: Sequence[str] = ()
@@ -57,6 +62,10 @@ class Case:
         if isinstance(species, Mapping):
             return {name: list(parts) for name, parts in species.items()}
         return {name: [name] for name in species}
+
+    @property
+    def has_fixed_steps(self) -> bool:
+        return bool(self.discrete or self.environment or self.diffusion)
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -14,6 +14,8 @@ def build(case: Case) -> je.Model:
     pulses = [je.Pulse(case.pulse[0], every=case.pulse[1])] if case.pulse else []
     pulses += [je.Pulse(case.trigger[0], when=case.trigger[1])] if case.trigger else []
     options = dict(period=case.period, pulses=pulses, domains=case.domains, name=case.name)
+    environment = {name: getattr(je.noise, kind)(**given) for name, (kind, given) in case.environment.items()}
+    options |= dict(discrete=case.discrete, environment=environment, diffusion=case.diffusion)
     return je.Model(case.rates, case.states, case.params, case.species, **options)
 
 

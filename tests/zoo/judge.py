@@ -21,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from tests.zoo import steps_judge
 from tests.zoo.case import Case
 
 jax.config.update("jax_enable_x64", True)
@@ -237,6 +238,13 @@ def _fates(first: Window, second: Window, third: Window, t: float) -> tuple[np.n
     return ended, steady
 
 
+def _by_fixed_steps(equations: Equations, grid: np.ndarray) -> np.ndarray:
+    persists, is_clear = steps_judge.survivors(equations, grid, starts(equations))
+    alive = lambda run: frozenset(name for name, entries in equations.species.items() if run[entries].any())
+    words = [word(set(map(alive, runs)), list(equations.species)) for runs in persists]
+    return np.where(is_clear.all(axis=(1, 2)), words, UNCLEAR).reshape(equations.case.shape)
+
+
 def judge(case: Case) -> np.ndarray:
     """The word for each cell of a case's plane."""
     if case.known:
@@ -246,6 +254,8 @@ def judge(case: Case) -> np.ndarray:
         raise ValueError(f"{case.name} has both a pulse and a delay; the judge takes one or the other")
     equations = Equations(case)
     grid = np.stack(np.meshgrid(*case.axes.values(), indexing="ij"), axis=-1).reshape(-1, len(case.axes))
+    if case.has_fixed_steps:
+        return _by_fixed_steps(equations, grid)
     each = np.log(starts(equations))
     cell_of, logs = np.repeat(np.arange(len(grid)), len(each)), np.tile(each, (len(grid), 1))
     zeros = np.zeros(len(logs))
@@ -293,7 +303,7 @@ def fingerprint(case: Case) -> str:
 
 def verdicts(case: Case, cache: Path | None = None) -> np.ndarray:
     """`judge(case)`, kept in the folder `cache` if one is given."""
-    if cache is None or case.known:
+    if cache is None or case.known or case.has_fixed_steps:
         return judge(case)
     path = cache / f"{case.name}-{fingerprint(case)[:16]}.json"
     if not path.exists():

@@ -18,7 +18,15 @@ from jaxeco.cli.commands.plot import draw_ensemble
 from jaxeco.cli.measures import FLAGS, measures_for
 from jaxeco.cli.members import MEMBERS, SAMPLERS, MemberSources, check_sources, members_for, parse_words
 from jaxeco.cli.model_argument import choose
-from jaxeco.cli.options import FILE_PATH, MODEL_HELP, WholeNumber, large_run_options, study_options
+from jaxeco.cli.options import (
+    FILE_PATH,
+    MODEL_HELP,
+    WholeNumber,
+    duration_option,
+    large_run_options,
+    replicates_option,
+    study_options,
+)
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import report, summarise
 from jaxeco.errors import InputError
@@ -52,7 +60,7 @@ _STUDIES = {"sobol": "sobol_indices", "screening": "screening"}
 @click.command("ensemble", help=HELP, short_help="Measure a model for many sets of parameters.")
 @click.option("--n", "-n", type=WholeNumber(), help=f"How many to draw, as in 5000 or 1e6.  [default: {MEMBERS}]")
 @click.option("--sample", type=click.Choice(list(SAMPLERS)), help="How to draw from ranges.  [default: sobol]")
-@click.option("--seed", type=click.IntRange(0), help="The same seed gives the same draws.  [default: 0]")
+@click.option("--seed", type=click.IntRange(0), help="Decides the draws, and any noise.  [default: 0]")
 @click.option("--draws", "table", type=FILE_PATH, metavar="FILE", help="A table with a row per member.")
 @click.option("--fit", type=FILE_PATH, metavar="FILE", help="A saved fit, from whose standard errors to draw.")
 @click.option("--experiment", metavar="NAME", help="With --fit: whose starting values and treatment to use.")
@@ -66,6 +74,8 @@ _STUDIES = {"sobol": "sobol_indices", "screening": "screening"}
 @click.option("--indices", type=click.Choice(list(_STUDIES)), help="Say what share of the variance each range causes.")
 @click.option("--runs", type=FILE_PATH, metavar="FILE", help="With --indices: save the members too; a .zarr resumes.")
 @study_options
+@replicates_option
+@duration_option
 @large_run_options
 @click.option("--chunk-size", type=WholeNumber(), help="Members that are saved, or sent to a worker, at a time.")
 def command(
@@ -85,7 +95,7 @@ def command(
     overwrite = options["overwrite"]
     assignments, ranges = parse_words(words)
     grid = axes_in(assignments)
-    check_sources(bool(grid), ranges, sources)
+    check_sources(bool(grid), ranges, sources._replace(seed=None))
     _check_indices(indices, runs, out, only_ranges=bool(ranges) and not grid and sources.sample is None)
     check_size(grid, numbers_each=2)
     check_outputs(out, picture, overwrite, resumable=indices is None)
@@ -93,21 +103,27 @@ def command(
     cache.keep_compiled_programs()
     with redirect_stdout(sys.stderr), _plain_warnings():  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
+        if not (chosen.model.environment or chosen.model.diffusion):  # for which a seed is always of use
+            check_sources(bool(grid), ranges, sources)
         measures = measures_for(chosen.model, wanted, measure_options)
         _check_derivatives(indices, measures)
         params, y0, axes = chosen.overrides
         options |= {"params": params, "y0": y0}
         if indices is None:
             members = members_for(chosen, ranges, sources)
-            dataset = jaxeco.ensemble(chosen.with_solver(solver), members, measures, out=out, **options)
+            dataset = jaxeco.ensemble(
+                chosen.with_solver(solver), members, measures, out=out, seed=sources.seed, **options
+            )
         else:
             options |= {key: value for key, value in sources._asdict().items() if value is not None}
             study = getattr(jaxeco, _STUDIES[indices])
             dataset = study(chosen.with_solver(solver), ranges, measures, runs=runs, **options)
     if indices is not None and out is not None:
         jaxeco.save(dataset, out, overwrite=overwrite)
+    from jaxeco.replicates import as_members
+
     summary = summarise(dataset, axes) | {"draws": json.loads(dataset.attrs["draws"])}
-    summary |= spreads.indices(dataset) if indices else spreads.spreads(dataset)
+    summary |= spreads.indices(dataset) if indices else spreads.spreads(as_members(dataset))
     lines = [f"  {name}: {text}" for name, text in summary["draws"].items() if name not in axes]
     lines += spreads.index_lines(summary) if indices else spreads.spread_lines(summary)
     written = [out, runs]

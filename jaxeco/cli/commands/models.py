@@ -54,6 +54,9 @@ def _describe(model: str, words: tuple[str, ...], as_json: bool) -> None:
         "species": dict(chosen.model.species),
         "species_given": chosen.model.traced.species_declared,
         "period": chosen.model.period,
+        "discrete": chosen.model.discrete,
+        "environment": {name: repr(source) for name, source in chosen.model.environment.items()},
+        "white_noise": chosen.model.diffusion is not None,
     }
     if as_json:
         print_json(summary)
@@ -73,6 +76,10 @@ def _paragraphs(summary: JsonSummary) -> list[str]:
     ]
     origin = "" if summary["species_given"] else f" {INFERRED}"
     paragraphs.append(f"Species: {', '.join(species) or 'none declared'}{origin}")
+    paragraphs += ["Time passes in whole steps."] * summary["discrete"] + ["It has white noise."] * summary[
+        "white_noise"
+    ]
+    paragraphs += [f"Environment: {name} is {source}" for name, source in summary["environment"].items()]
     if summary["period"] is not None:
         paragraphs.append(f"Period of forcing: {summary['period']}")
     return paragraphs

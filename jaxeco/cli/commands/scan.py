@@ -12,7 +12,7 @@ from jaxeco.cli import cache
 from jaxeco.cli.assignments import axes_in, is_state, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.model_argument import choose
-from jaxeco.cli.options import MODEL_HELP, large_run_options, study_options
+from jaxeco.cli.options import MODEL_HELP, duration_option, large_run_options, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import JsonSummary, caveat_lines, caveats, report, summarise, table
 from jaxeco.errors import InputError
@@ -34,6 +34,8 @@ broken run.
 
 @click.command("scan", help=HELP, short_help="Map where the species coexist.")
 @study_options
+@seed_option
+@duration_option
 @large_run_options
 @click.option(
     "--starts",

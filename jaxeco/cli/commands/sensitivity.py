@@ -16,7 +16,7 @@ from jaxeco.cli.assignments import axes_in, is_state, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.exits import FAILED
 from jaxeco.cli.model_argument import ChosenModel, choose
-from jaxeco.cli.options import MODEL_HELP, study_options
+from jaxeco.cli.options import MODEL_HELP, duration_option, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import JsonSummary, axis_summary, paragraph, print_json, request_lines, request_of, table
 from jaxeco.errors import InputError, unknown_name
@@ -55,6 +55,8 @@ HELP = f"""Rank the parameters of MODEL by how much a measure hinges on them.
 
 @click.command("sensitivity", help=HELP, short_help="Rank the parameters by their effect.")
 @study_options
+@seed_option
+@duration_option
 @click.option("--of", "--measure", "wanted", multiple=True, metavar="MEASURE", help="What to differentiate.")
 @click.option("--invader", multiple=True, metavar="SPECIES", help="Short for --of invasion_rate:SPECIES.")
 @click.option("--absent", multiple=True, metavar="SPECIES", help="A species to hold at zero.")
@@ -73,6 +75,7 @@ def command(
     invader: tuple[str, ...],
     absent: tuple[str, ...],
     wrt: tuple[str, ...],
+    **sampling: Any,
 ) -> None:
     assignments = parse_assignments(words)
     check_size(axes_in(assignments), numbers_each=100)
@@ -85,7 +88,7 @@ def command(
         measure = _measure(quantities, absent)
         params, y0 = _batch(chosen)
         dataset = jaxeco.sensitivity(
-            chosen.with_solver(solver), measure, params=params, y0=y0, wrt=wrt or None, rtol=rtol, atol=atol
+            chosen.with_solver(solver), measure, params=params, y0=y0, wrt=wrt or None, rtol=rtol, atol=atol, **sampling
         )
     without = f" without {', '.join(absent)}" if absent else ""
     dataset.attrs["measure"] = ", ".join(dataset["measure"].values.ravel()) + without

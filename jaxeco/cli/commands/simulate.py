@@ -14,7 +14,7 @@ from jaxeco.cli import cache
 from jaxeco.cli.assignments import axes_in, parse_assignments
 from jaxeco.cli.axes import TIMES, check_size, parse_times
 from jaxeco.cli.model_argument import choose
-from jaxeco.cli.options import MODEL_HELP, study_options
+from jaxeco.cli.options import MODEL_HELP, replicates_option, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import MOST_ROWS, JsonSummary, axis_line, axis_summary, left_out_lines, report, summarise, table
 
@@ -36,9 +36,11 @@ HELP = f"""Run MODEL forward in time, once or for every point of a grid.
     default="100",
     show_default=True,
     metavar="END|START:END:COUNT",
-    help=f"Output times; END alone means 0:END:{TIMES}.",
+    help=f"Output times; END alone means 0:END:{TIMES}, or every step of a map.",
 )
 @study_options
+@seed_option
+@replicates_option
 @click.option(
     "--max-steps",
     type=click.IntRange(1, 2**31 - 1),
@@ -70,7 +72,8 @@ def command(
     with redirect_stdout(sys.stderr):  # A model's own prints must not end up in the summary.
         chosen = choose(model, assignments)
         params, y0, axes = chosen.overrides
-        check_size(grid, numbers_each=2 * sum(start.size for start in chosen.model.states.values()))
+        time = parse_times(times, discrete=chosen.model.discrete)
+        check_size([*grid[:-1], time], numbers_each=2 * sum(start.size for start in chosen.model.states.values()))
         values = {name: axis.values() for name, axis in axes.items()}
         settings["solver"] = None if solver is None else checked_solver(solver)
         dataset = simulate_grid(chosen.model, values, t=time.values(), params=params, y0=y0, **settings)
