@@ -7,16 +7,18 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxeco.errors import InputError
-from jaxeco.tables.cells import Cell, Row, is_missing, is_value, is_word, letter, spell
+from jaxeco.tables.cells import Cell, Row, is_value, is_word, letter, spell
 from jaxeco.tables.names import LABEL_NAMES, counted, find, fold, is_design_name
-from jaxeco.tables.numerals import is_number
+from jaxeco.tables.numerals import is_number, number_in
 from jaxeco.tables.sections import TABLE_ROWS, is_time, times_below, times_beside
+from jaxeco.tables.time_names import Timeliness, timeliness
 
 # A name of time with a few values after it, in a file with this many times as many values elsewhere, is a remark.
 _OUTWEIGHED = 3
 _YEARS = frozenset(map(str, range(1700, 2101)))
-# Names of a column of labels, and what pandas calls one that has no name.
-_CORNERS = LABEL_NAMES | {"", "id", "sample", "population", "otu", "taxa", "index", "unnamed: 0"}
+# Names of a column of species, and what pandas calls one that has no name.
+_SPECIES_CORNERS = LABEL_NAMES | {"", "otu", "taxa", "index", "unnamed: 0"}
+_CORNERS = _SPECIES_CORNERS | {"id", "sample", "population"}
 
 
 class Turned(NamedTuple):
@@ -57,31 +59,43 @@ def _end(row: Row) -> int:
     return max(i for i, cell in enumerate(row.cells, 1) if cell != "")
 
 
-def _adjoining(rows: Sequence[Row], number: int) -> list[Row]:
-    """The rows that go on from row `number`, in either direction, until a gap or a comment."""
-    pairs = takewhile(lambda pair: abs(pair[1].number - number) == pair[0], enumerate(rows, 1))
-    return [row for _, row in pairs if not spell(row.cells[0]).startswith("#")]
+def _adjoining(rows: Sequence[Row], times: Row) -> list[Row]:
+    """The rows that go on from the row of times, up or down. After a gap, only one as wide as the table does."""
+    found, last = [], times
+    for row in rows:
+        is_comment = spell(row.cells[0]).startswith("#")
+        is_as_wide = _end(row) >= _end(times) and row.has_value and not is_time(row.filled[0])
+        if abs(row.number - last.number) > 1 and not (is_as_wide or is_comment):
+            break
+        found += [row] * (not is_comment)
+        last = row
+    return found
 
 
 def _by_named_row(rows: list[Row], expected: Sequence[str], times: Sequence[str]) -> tuple[list[Row], Turned] | None:
     """A row such as "time, 0, 2, 5", among rows that each have a name and then a cell for each sample."""
 
-    def count(row: Row) -> int:
-        is_given = any(find(name, [spell(row.filled[0])]) for name in times)
-        return sum(map(is_time, row.filled[1:])) if is_given else times_beside(row)
+    def merit(row: Row) -> tuple[int, int]:
+        name = spell(row.filled[0])
+        if any(find(given, [name]) for given in times):
+            return Timeliness.PLAIN + 1, sum(map(is_time, row.filled[1:]))
+        # A species may have a word of time in its name, but its counts seldom rise as steadily.
+        is_plausible = times_beside(row) > 1 and (timeliness(name) == Timeliness.PLAIN or _mostly_rises(row))
+        return (timeliness(name), times_beside(row)) if is_plausible else (0, 0)
 
-    counts = [count(row) for row in rows]
-    if max(counts, default=0) < 2:
+    index = max(range(len(rows)), key=lambda i: (*merit(rows[i]), i), default=None)
+    if index is None or merit(rows[index])[1] < 2:
         return None
-    index = max(range(len(rows)), key=lambda i: (counts[i], i))
     clock = rows[index]
     label = clock.cells.index(clock.filled[0])
     start = next(i for i, cell in enumerate(clock.cells) if i > label and is_time(cell))
     has_samples = lambda row: _end(row) > start and is_word(row.at(label))
-    above = list(takewhile(has_samples, _adjoining(rows[:index][::-1], clock.number)))[::-1]
-    below = [row for row in _adjoining(rows[index + 1 :], clock.number) if _end(row) > start]
+    above = list(takewhile(has_samples, _adjoining(rows[:index][::-1], clock)))[::-1]
+    below = [row for row in _adjoining(rows[index + 1 :], clock) if _end(row) > start]
     if not (above or below) or any(is_value(row.at(label)) for row in below[:1]):
         return None
+    if merit(clock)[0] < Timeliness.PLAIN and any(_are_calendar(row.filled[1:]) for row in above[:1]):
+        return _by_header(rows, expected)
     block = [*above, clock, *below]
     samples = [i for i in range(start, max(map(_end, block))) if any(row.at(i) != "" for row in block)]
     names = [spell(row.at(label)) for row in (*above, clock)] + _labels_of(below, start, expected)
@@ -93,6 +107,12 @@ def _by_named_row(rows: list[Row], expected: Sequence[str], times: Sequence[str]
     addresses = [tuple(f"{letter(i)}{row.number}" for i in samples) for row in block]
     note = f"The times run across row {clock.number}, so the table was turned: each of its rows is called a column."
     return block, Turned(names, columns, addresses, list(range(len(above))), [note])
+
+
+def _mostly_rises(row: Row) -> bool:
+    """Two steps in three do, even if the times begin again after every third. Dates and durations are trusted."""
+    steps = pd.Series([number_in(cell, ".") for cell in row.filled[1:]], dtype=float).diff().dropna()
+    return bool((steps < 0).sum() <= len(steps) / TABLE_ROWS)
 
 
 def _unmerged(cells: Sequence[Cell]) -> tuple[Cell, ...]:
@@ -114,7 +134,7 @@ def _by_header(rows: list[Row], expected: Sequence[str]) -> tuple[list[Row], Tur
         return None
     header = rows[index]
     timed = [i for i, cell in enumerate(header.cells) if is_time(cell)]
-    body = [row for row in _adjoining(rows[index + 1 :], header.number) if _end(row) > timed[0]]
+    body = [row for row in _adjoining(rows[index + 1 :], header) if _end(row) > timed[0] and row.has_value]
     labels = [i for i in range(timed[0]) if any(row.at(i) != "" for row in body)]
     if not labels or not _are_times(header, labels, timed, body[0], expected):
         return None
@@ -130,16 +150,25 @@ def _by_header(rows: list[Row], expected: Sequence[str]) -> tuple[list[Row], Tur
     return [header, *body], Turned(names, columns, addresses, [], notes)
 
 
+def _are_calendar(cells: Sequence[Cell]) -> bool:
+    """Whether they are years, dates or durations, which need no name to be known for times."""
+    are_years = all(spell(cell).lstrip("Xx") in _YEARS for cell in cells)
+    return are_years or all(is_value(cell) and not is_number(cell) for cell in cells)
+
+
 def _are_times(header: Row, labels: list[int], timed: list[int], first: Row, expected: Sequence[str]) -> bool:
-    """Rather than the first row of a table that lacks a header, or names such as "x1" and "D2"."""
+    """Rather than the first row of a table that lacks a header, the numbers of samples, or names such as "D2"."""
     names, cells = [spell(header.at(i)) for i in labels], [header.at(i) for i in timed]
-    if not all(is_value(first.at(i)) or is_missing(first.at(i)) for i in timed):
+    texts = [spell(cell) for cell in cells]
+    if 2 * sum(is_word(first.at(i)) for i in timed) >= len(timed) or any(find(name, texts) for name in expected):
         return False
-    if any(find(name, [spell(cell) for cell in cells]) for name in expected):
-        return False
-    numbers = [spell(cell).lstrip("Xx") for cell in cells]
-    are_calendar = all(x in _YEARS for x in numbers) or all(is_value(x) and not is_number(x) for x in cells)
-    are_short_names = any(spell(cell)[0] in "XxD" and spell(cell)[1:].isdigit() for cell in cells)
     has_words = any(is_word(first.at(i)) for i in labels)
     has_corner = all(fold(name) in _CORNERS or is_design_name(name) for name in names) and (has_words or any(names))
-    return (are_calendar and has_words) or (has_corner and (are_calendar or not are_short_names or "0" in numbers))
+    if _are_calendar(cells):
+        return has_words or has_corner
+    numbers = [text.lstrip("XxDdTt") for text in texts]
+    only_count = numbers == [str(i + 1) for i in range(len(numbers))]
+    # In "site, 3, 7" above "prey, 30, 47", the corner names the numbers beside it and not the labels below it.
+    names_species = any(find(name, [spell(first.at(labels[-1]))]) for name in expected)
+    names_numbers = names_species and all(map(is_number, cells)) and fold(names[-1]) not in _SPECIES_CORNERS
+    return has_corner and not only_count and not names_numbers

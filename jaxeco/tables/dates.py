@@ -8,6 +8,7 @@ from dateutil import parser
 
 from jaxeco.errors import InputError
 from jaxeco.tables.cells import Cell, is_missing, is_value, spell
+from jaxeco.tables.names import words
 from jaxeco.tables.numerals import is_number
 from jaxeco.tables.sheets import Sheet
 
@@ -15,6 +16,18 @@ _ORDERS = ("dmy", "mdy", "ymd")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?(?:,?[ T](\d\d?:\d\d.*))?")
 # Two-digit years that lie further apart than this are more likely to straddle the turn of their century.
 _CENTURY_DOUBT = pd.Timedelta(days=50 * 365)
+# A spreadsheet's date without its format is a count of days. These span 1927 to 2064, and no year or day of a study.
+_SERIALS = (10_000, 60_000)
+_SERIAL_ZERO = pd.Timestamp("1899-12-30")
+
+
+def are_serials(name: str, numbers: pd.Series) -> bool:
+    named_as_dates = not {"date", "datum"}.isdisjoint(words(name))
+    return named_as_dates and bool(_SERIALS[0] <= numbers.min() <= numbers.max() <= _SERIALS[1])
+
+
+def serial_dates(numbers: pd.Series) -> pd.Series:
+    return _SERIAL_ZERO + pd.to_timedelta(numbers, unit="D")
 
 
 def looks_like_date(cell: Cell) -> bool:

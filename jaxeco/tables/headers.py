@@ -12,6 +12,7 @@ from jaxeco.tables.names import counted, find, fold, listing
 from jaxeco.tables.sections import TABLE_ROWS, is_like, times_below, without_closing
 
 _UNIT = re.compile(r"^[(\[]|[/#%]|^(days|years|hours|weeks|d|h|yr|ind\.?|individuals|thousands|units?)$", re.IGNORECASE)
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SUMMARY = re.compile(r"(grand )?((?P<total>totals?|sum)|mean|average|median|sd|se|min|max):?", re.IGNORECASE)
 
 
@@ -57,7 +58,8 @@ def _numbers_replicates(row: Row, header: Row) -> bool:
 
 def _is_comment(row: Row) -> bool:
     first = row.cells[0]
-    return isinstance(first, str) and first.startswith(("#", "//")) and not is_missing(first)
+    is_error = _SPREADSHEET_ERROR.fullmatch(spell(first)) is not None
+    return isinstance(first, str) and first.startswith(("#", "//")) and not is_missing(first) and not is_error
 
 
 def _folded(row: Row) -> list[str]:

@@ -15,7 +15,7 @@ _MOST_LABELS = 2000
 # A shorter second word, as in "site A", is no name of a species.
 _SHORTEST_EPITHET = 4
 _MOST_SPELT_OUT = 4  # columns in a message; more are given as a range
-_WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])")  # of a plate with up to 384
+_WELL = re.compile(r"[A-P](0?[1-9]|1\d|2[0-4])", re.IGNORECASE)  # of a plate with up to 384
 _LAST_COMMON_ROW = "H"  # of a plate with 96. "N1, N2" or "P1, P2" alone are more likely species.
 
 
@@ -135,7 +135,7 @@ def _near(name: str, offered: Sequence[str], labels: bool) -> list[int]:
 
 def _wells(sheet: Sheet, columns: list[int]) -> list[int]:
     wells = [i for i in columns if _WELL.fullmatch(sheet.names[i])]
-    return wells if len(wells) > 1 and min(sheet.names[i][0] for i in wells) <= _LAST_COMMON_ROW else []
+    return wells if len(wells) > 1 and min(sheet.names[i][0].upper() for i in wells) <= _LAST_COMMON_ROW else []
 
 
 def _one_label(sheet: Sheet, observable: str, labels: list[str]) -> tuple[str, ...]:

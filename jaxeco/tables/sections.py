@@ -8,6 +8,7 @@ from jaxeco.tables.arguments import argument
 from jaxeco.tables.cells import Cell, Row, is_missing, is_value, is_word, spell
 from jaxeco.tables.durations import hours_in
 from jaxeco.tables.names import counted, fold
+from jaxeco.tables.numerals import number_in
 from jaxeco.tables.time_names import Timeliness, labelled_number, timeliness
 
 # Fewer rows of values than this, beside the main table, are remarks such as "Temperature, 25".
@@ -93,7 +94,7 @@ def _heads(rows: list[Row]) -> list[int]:
 def is_like(row: Row, first: Row) -> bool:
     """Whether the row could belong to the table with this first row: its values begin in the same column."""
     key = next(i for i, cell in enumerate(first.cells) if is_value(cell))
-    numbers_a_grid = len(row.filled) >= TABLE_ROWS and _names(row) == tuple(str(i + 1) for i in range(len(row.filled)))
+    numbers_a_grid = [number_in(cell, ".") for cell in row.filled[:3]] == [1, 2, 3]
     return is_value(row.at(key)) and not numbers_a_grid and not _has_stray_word(row, first, key)
 
 

@@ -29,7 +29,7 @@ _TIME_WORDS = (
     | DATE_WORDS
     | _UNIT_WORDS.keys()
 )
-_HINTS = (_TIME_WORDS - {"t"}) | {"elapsed", "dpi", "hpi", "clock"}
+_HINTS = (_TIME_WORDS - {"t", "second"}) | {"elapsed", "dpi", "hpi", "clock"}
 # These add nothing to the meaning of "year" or "date".
 _QUALIFIERS = frozenset(
     {"sample", "sampling", "sampled", "survey", "census", "collection", "collected", "obs", "observation"}

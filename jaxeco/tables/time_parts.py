@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxeco.errors import InputError
 from jaxeco.tables.cells import Cell, is_missing, spell
-from jaxeco.tables.dates import is_compact_date, looks_like_date, read_dates
+from jaxeco.tables.dates import are_serials, is_compact_date, looks_like_date, read_dates, serial_dates
 from jaxeco.tables.durations import HOURS_A_DAY, are_durations, hours_in
 from jaxeco.tables.names import listing
 from jaxeco.tables.numerals import number_in
@@ -56,9 +56,12 @@ def part_of(sheet: Sheet, column: int, *, is_chosen: bool = False) -> str | None
     if cells and all(looks_like_date(cell) or is_compact_date(cell) for cell in cells):
         has_clock = any(":" in spell(cell) for cell in cells)
         return "date" if (is_chosen or core <= DATE_WORDS | {"day"}) and not has_clock else None
+    numbers = pd.Series(map(_number, cells), dtype=float)
+    if are_serials(sheet.names[column], numbers) and (numbers % 1 == 0).all():
+        return "date" if is_chosen or core <= DATE_WORDS else None
     part = _PART_BY_WORDS.get(core)
     low, high = _RANGES.get(part or "", (-np.inf, np.inf))
-    fits = all(x is not None and low <= x <= high and (part == "hour" or x == int(x)) for x in map(_number, cells))
+    fits = numbers.between(low, high).all() and (part == "hour" or (numbers % 1 == 0).all())
     return part if fits else None
 
 
@@ -95,11 +98,12 @@ def read_parts(sheet: Sheet, parts: Mapping[str, int]) -> tuple[pd.Series, str]:
 
 
 def _values(sheet: Sheet, part: str, column: int) -> pd.Series:
-    if part == "date":
-        return read_dates(sheet, column)
     if part == "clock":
         return pd.Series(sheet.hours(column)[0])
-    return pd.Series(map(_number, sheet.columns[column]), dtype=float)
+    numbers = pd.Series(map(_number, sheet.columns[column]), dtype=float)
+    if part == "date":
+        return serial_dates(numbers) if are_serials(sheet.names[column], numbers) else read_dates(sheet, column)
+    return numbers
 
 
 def _number(cell: Cell) -> float | None:

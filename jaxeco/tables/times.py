@@ -10,17 +10,14 @@ import pandas as pd
 
 from jaxeco.tables.calendar_codes import decoded
 from jaxeco.tables.cells import is_missing, spell
-from jaxeco.tables.dates import is_compact_date, looks_like_date, read_dates
+from jaxeco.tables.dates import are_serials, is_compact_date, looks_like_date, read_dates, serial_dates
 from jaxeco.tables.durations import are_durations
-from jaxeco.tables.names import listing, words
+from jaxeco.tables.names import listing
 from jaxeco.tables.sheets import Sheet
 from jaxeco.tables.time_names import UNIT_LENGTHS, labelled_number, unit_of
 from jaxeco.tables.time_parts import read_parts
 
 _DAY = pd.Timedelta(days=1)
-# A spreadsheet's date without its format is a count of days. These span 1927 to 2064, and no year or day of a study.
-_SERIALS = (10_000, 60_000)
-_SERIAL_ZERO = pd.Timestamp("1899-12-30")
 
 
 class TimeColumns(NamedTuple):
@@ -103,11 +100,9 @@ def _read_numeric_times(sheet: Sheet, columns: Sequence[int]) -> TimeColumns:
     if coded := decoded(sheet, columns[0], every.to_numpy()):
         dates = {column: pd.to_datetime(pd.Series(numbers).map(coded[0])) for column, numbers in times.items()}
         return _since_first(dates, "month" if coded[1] == "month" else "day", [name])
-    named_as_dates = not {"date", "datum"}.isdisjoint(words(name))
-    within_serials = _SERIALS[0] <= every.min() <= every.max() <= _SERIALS[1]
-    if not (named_as_dates and within_serials):
+    if not are_serials(name, every):
         return TimeColumns(times, name, unit_of(name), notes)
-    origin = _SERIAL_ZERO + every.min() * _DAY
+    origin = serial_dates(every).min()
     notes.append(
         f"The numbers in {name!r} were taken for a spreadsheet's dates, and became days since {spell(origin)}."
     )
