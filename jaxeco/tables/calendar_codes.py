@@ -50,7 +50,7 @@ _NUMBERED_PERIODS = ((10, 4), (100, 53))
 def decoded(sheet: Sheet, column: int, numbers: np.ndarray) -> tuple[dict[float, dt.datetime], str] | None:
     """The date that each number clearly stands for, and their unit; None for plain numbers. Refuses if in doubt."""
     name, distinct = sheet.names[column], pd.unique(numbers[~np.isnan(numbers)])
-    if len(distinct) < 2 or unit_of(name) == "second":
+    if len(distinct) < 2 or np.abs(distinct).max() >= 10 ** len(_CODES[0].spelling) or unit_of(name) == "second":
         return None
     readings = {code: dates for code in _CODES if (dates := _dates(distinct, code))}
     steps = {code: _steps(dates, code.unit) for code, dates in readings.items()}

@@ -127,14 +127,14 @@ def name_experiments(
 
 def _with_headings(sheet: Sheet, table: pd.DataFrame, columns: list[int], spare: Sequence[int]) -> list[int]:
     """Where times ran across a row, a label above them that changes only as they begin again tells series apart."""
-    times = table.groupby("row")["time"].first()
-    goes_on = (times.diff() > 0).to_numpy()
-    cells = pd.DataFrame({i: sheet.labels(i) for i in {*sheet.headings, *columns}}, index=range(len(sheet))).loc[
-        times.index
-    ]
+    if not sheet.headings:
+        return columns
+    goes_on = (table.groupby("row")["time"].first().diff() > 0).to_numpy()
+    labels = {i: _labels(sheet, table, i).map(_canonical) for i in {*sheet.headings, *columns}}
+    cells = pd.DataFrame(labels).groupby(table["row"]).first()
     changes = cells != cells.shift()
     headings = [i for i in sheet.headings if i in spare and changes[i].sum() > 1 and not changes[i][goes_on].any()]
-    if not headings or not _makes_series(table, _join(table, [_labels(sheet, table, i) for i in headings])):
+    if not headings or not _makes_series(table, _join(table, [labels[i] for i in headings])):
         return columns
     columns = sorted({*columns, *headings})
     enough = [i for i in columns if cells[i].nunique() == len(cells[columns].drop_duplicates())]

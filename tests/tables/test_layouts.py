@@ -57,7 +57,7 @@ def test_a_frame_may_have_its_times_across(options):
     assert series(read_counts(frame, PAIR)) == ONE_RUN
 
 
-@pytest.mark.parametrize("labels", ["1,1,2,2", "1,,2,"])
+@pytest.mark.parametrize("labels", ["1,1,2,2", "1,,2,", "1,1.0,2,2"])
 def test_labels_above_the_times_tell_experiments_apart(read, labels):
     counts = read(f"Diet,x,x,y,y\nAnimal,{labels}\nday,0,2,0,3\nN,1,2,3,4\n")
     assert series(counts) == {("animal 1", "N"): [(0, 1), (2, 2)], ("animal 2", "N"): [(0, 3), (3, 4)]}
