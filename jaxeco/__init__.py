@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from jaxeco.ensembles.ensemble import ensemble
     from jaxeco.ensembles.global_sensitivity import screening, sobol_indices
     from jaxeco.ensembles.sensitivities import sensitivity
-    from jaxeco.fitting import fit, load_fit, log_likelihood
+    from jaxeco.fitting import compare_fits, fit, load_fit, log_likelihood
     from jaxeco.questions import attractor, equilibrium, extinction_risk, invasion_rate, invasion_threshold, simulate
     from jaxeco.status import Kind, Status
     from jaxeco.storage import load, save
@@ -51,6 +51,7 @@ _HOMES = {
     "ensemble": "ensembles.ensemble",
     "sobol_indices": "ensembles.global_sensitivity",
     "screening": "ensembles.global_sensitivity",
+    "compare_fits": "fitting",
     "fit": "fitting",
     "load_fit": "fitting",
     "log_likelihood": "fitting",
@@ -71,6 +72,7 @@ __all__ = [
     "attractor",
     "bifurcations",
     "boundary",
+    "compare_fits",
     "draws",
     "ensemble",
     "equilibrium",

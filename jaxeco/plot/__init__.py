@@ -3,6 +3,7 @@
 from jaxeco.plot.bands import quantile_bands
 from jaxeco.plot.boundaries import boundary
 from jaxeco.plot.diagrams import bifurcation_diagram
+from jaxeco.plot.fit_matrices import fit_matrix
 from jaxeco.plot.fits import fit_curves, fit_overview, fit_residuals, likelihood_profile
 from jaxeco.plot.graphs import invasion_graph
 from jaxeco.plot.invasion import invasion_map
@@ -20,6 +21,7 @@ __all__ = [
     "decomposition",
     "elasticities",
     "fit_curves",
+    "fit_matrix",
     "fit_overview",
     "fit_residuals",
     "indices",
