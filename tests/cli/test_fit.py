@@ -69,3 +69,10 @@ def test_a_fit_is_printed_saved_drawn_and_handed_to_an_ensemble(jaxeco, folder):
 )
 def test_a_wrong_call_names_its_cause(jaxeco, line, message):
     assert message in jaxeco(line, status=2).stderr
+
+
+def test_each_experiment_can_be_fitted_on_its_own(jaxeco):
+    found = json.loads(jaxeco(f"{FIT} --each --json").stdout)["by_experiment"]
+    assert found["$a$"]["d"] == pytest.approx(-np.polyfit(DAYS, np.log(CELLS[0]), 1)[0])
+    assert "leave out --separate" in jaxeco(f"{FIT} --each --separate d", status=2).stderr
+    assert "array of parameters 'd'" in jaxeco(f"{FIT} --shrink d=0.1", status=2).stderr
