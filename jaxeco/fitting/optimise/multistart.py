@@ -64,7 +64,7 @@ class Optima(NamedTuple):
     unsettled: tuple[str, ...] = ()  # of experiments that were searched apart, those that did not converge
 
 
-class _Plan(NamedTuple):
+class _Allowance(NamedTuple):
     """How much searching `starts` buys."""
 
     starts: int
@@ -72,7 +72,7 @@ class _Plan(NamedTuple):
     hops: int  # batches of them
 
     @classmethod
-    def of(cls, starts: int, unknowns: int, is_one_of_many: bool) -> "_Plan":
+    def of(cls, starts: int, unknowns: int, is_one_of_many: bool) -> "_Allowance":
         if unknowns <= _MANY_UNKNOWNS and not is_one_of_many:
             return cls(starts, starts, _MOST_HOPS * (starts > 1))
         most = min(max(starts * _MANY_UNKNOWNS // unknowns, 2), starts)
@@ -93,7 +93,7 @@ def search(
         rough, u = _runnable(rough, starting.given_starts(problem, starts), None, 0)
         rough, minima = descend_by_levels(rough, u, np.resize(_FIRST_STRATEGIES, tried := len(u)), tick)
     else:
-        plan = _Plan.of(starts, len(problem.unknowns.names), hints is not None)
+        plan = _Allowance.of(starts, len(problem.unknowns.names), hints is not None)
         rough, minima, tried = _from_drawn_starts(rough, plan, hints, np.random.default_rng(seed), tick)
     if (failed := int(np.sum(~np.isfinite(minima.cost[:tried])))) == tried:
         raise _no_run(minima)
@@ -102,7 +102,7 @@ def search(
 
 
 def _from_drawn_starts(
-    problem: Problem, plan: _Plan, hints: np.ndarray | None, rng: np.random.Generator, tick: Callable[[int], None]
+    problem: Problem, plan: _Allowance, hints: np.ndarray | None, rng: np.random.Generator, tick: Callable[[int], None]
 ) -> tuple[Problem, Minima, int]:
     """With the number of first starts, whose minima come before those of the hops."""
     centres = starting.centres(problem)

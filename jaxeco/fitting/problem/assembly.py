@@ -9,7 +9,7 @@ from jaxeco.fitting.problem.changes import Changes
 from jaxeco.fitting.problem.composition import Composition, as_shares
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.design import Design, design_of
-from jaxeco.fitting.problem.noise import Noise, check_values, family_of, noise_of
+from jaxeco.fitting.problem.noise import CountingErrors, check_values, family_of, noise_of
 from jaxeco.fitting.problem.nudging import knots_of
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.fitting.problem.settings import FitSettings, SigmaChoice, treatments_of, with_treatments
@@ -45,7 +45,9 @@ def problem_of(model: Model, known: Mapping[str, Observable], counts: Counts, se
     return Problem(model, design, unknowns, noise, method, rtol, atol, steps, knots, Changes(method.equations, levels))
 
 
-def with_noise(design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False) -> tuple[Design, Noise]:
+def with_noise(
+    design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False
+) -> tuple[Design, CountingErrors]:
     """The design as these errors see it, and the errors."""
     if family_of(errors) != "composition":
         return design, noise_of(design, errors, sigma, by_experiment)

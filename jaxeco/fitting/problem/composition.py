@@ -12,22 +12,22 @@ import numpy as np
 from jaxeco.errors import InputError
 from jaxeco.fitting.problem.coordinates import PlainOrTraced
 from jaxeco.fitting.problem.design import Design
-from jaxeco.fitting.problem.noise import Noise
+from jaxeco.fitting.problem.noise import CountingErrors
 from jaxeco.numerics.batched import array_module
 
 
 @dataclass(frozen=True, eq=False)
-class Composition(Noise):
+class Composition(CountingErrors):
     sample_of: np.ndarray  # for each observation
     parts: np.ndarray  # a row per sample: its observations, and then -1
 
     @classmethod
-    def of(cls, noise: Noise, design: Design) -> "Composition":
+    def of(cls, noise: CountingErrors, design: Design) -> "Composition":
         sample_of = design.samples
         order, sizes = np.argsort(sample_of, kind="stable"), np.bincount(sample_of)
         parts = np.full((sizes.size, sizes.max()), -1)
         parts[np.arange(sizes.max()) < sizes[:, None]] = order
-        plain = {field.name: getattr(noise, field.name) for field in dataclasses.fields(Noise)}
+        plain = {field.name: getattr(noise, field.name) for field in dataclasses.fields(CountingErrors)}
         return cls(**plain, sample_of=sample_of, parts=parts)
 
     def _in_sample(self, values: PlainOrTraced) -> PlainOrTraced:

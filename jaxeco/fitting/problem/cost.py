@@ -19,7 +19,7 @@ from jaxeco.dynamics.trajectories.stepping import Run
 from jaxeco.fitting.problem.changes import Changes
 from jaxeco.fitting.problem.composition import Composition
 from jaxeco.fitting.problem.design import Design
-from jaxeco.fitting.problem.noise import Noise
+from jaxeco.fitting.problem.noise import CountingErrors
 from jaxeco.fitting.problem.nudging import NudgingTarget
 from jaxeco.fitting.problem.predictions import ExperimentSetup, GuessInputs, PredictedSeries, Receiver, predict_batch
 from jaxeco.fitting.problem.priors import Penalty
@@ -92,7 +92,7 @@ class Problem:
     model: Model
     design: Design
     unknowns: Unknowns
-    noise: Noise
+    noise: CountingErrors
     method: Method
     rtol: float
     atol: float

@@ -38,7 +38,7 @@ _LOWEST = -300.0
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
+class CountingErrors:
     """The last axis of every argument runs over the observations, but that of `sigma` over the groups."""
 
     family: str
@@ -173,7 +173,7 @@ def family_of(errors: str) -> str:
     return family
 
 
-def noise_of(design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False) -> Noise:
+def noise_of(design: Design, errors: str, sigma: SigmaChoice, by_experiment: bool = False) -> CountingErrors:
     """`by_experiment` gives each its own sigma, where one would be estimated."""
     family, observables = family_of(errors), [observable.name for observable in design.observables]
     check_values(design, family)
@@ -187,7 +187,7 @@ def noise_of(design: Design, errors: str, sigma: SigmaChoice, by_experiment: boo
         used, group = np.unique(design.experiment * len(names) + group, return_inverse=True)
         names = tuple(f"{names[i % len(names)]}@{design.experiments[i // len(names)]}" for i in used)
     unit = float(np.abs(design.values).mean()) if family == "normal" else 1.0
-    return Noise(family, names, group, _known(family, sigma, observables), design.detection_limits(), unit)
+    return CountingErrors(family, names, group, _known(family, sigma, observables), design.detection_limits(), unit)
 
 
 def _known(family: str, sigma: SigmaChoice, observables: list[str]) -> np.ndarray | Array | None:

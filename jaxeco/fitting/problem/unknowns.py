@@ -12,7 +12,7 @@ from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.problem.coordinates import Coordinates, PlainOrTraced, coordinates_of
 from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.guesses import Guesser
-from jaxeco.fitting.problem.noise import Noise
+from jaxeco.fitting.problem.noise import CountingErrors
 from jaxeco.fitting.problem.priors import Prior, noise_priors, parse_prior
 from jaxeco.fitting.problem.settings import FitSettings, NameOrNames
 from jaxeco.numerics.batched import array_module, take
@@ -188,7 +188,7 @@ def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarr
 
 
 def unknowns_of(
-    model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], noise: Noise
+    model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], noise: CountingErrors
 ) -> Unknowns:
     """`treatments` names the parameters that the table gives. All is checked before the guesses, which may compile."""
     layout, first_state = layout_of(model), model.traced.params.size
