@@ -8,7 +8,7 @@ import argparse
 import compileall
 from pathlib import Path
 
-from scripts import races, waits
+from scripts import noise_races, races, waits
 from scripts.table import Table
 from scripts.workspace import CHECKOUT
 
@@ -16,6 +16,7 @@ RACES = {"map": races.coexistence_map} | {
     f.__name__: f
     for f in (races.ensemble, races.communities, races.gradient, races.delay, races.late_import, races.many)
 }
+RACES |= {"plants": noise_races.plants, "white_noise": noise_races.white_noise}
 WAITS = {
     f.__name__: f
     for f in (

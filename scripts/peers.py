@@ -35,45 +35,45 @@ def _diffrax_solve(field: Any, start: Any, times: Any, solver: str, **options: A
     return solve
 
 
-def _in_chunks(function: Callable[[Any, Any], Any], params: Any, chunk: int) -> Job:
+def in_chunks(function: Callable[[Any, Any], Any], params: Any, chunk: int) -> Job:
     import jax
 
     mapped = lambda members, tolerance: jax.lax.map(lambda one: function(one, tolerance), members, batch_size=chunk)
     return functools.partial(jax.jit(mapped), jax.device_put(params))
 
 
-def _consumers_field(t: Any, u: Any, p: Any) -> Any:
+def consumers_field(t: Any, u: Any, p: Any) -> Any:
     import jax.numpy as jnp
 
     return jnp.stack(workloads.ensemble_per_capita(**p)(jnp.exp(u)))
 
 
-def _forward_only() -> dict[str, Any]:
+def forward_only() -> dict[str, Any]:
     import diffrax
 
     return {"adjoint": diffrax.ForwardMode(), "max_steps": 10**6}
 
 
 def ensemble_by_diffrax(solver: str, chunk: int) -> Job:
-    solve = _diffrax_solve(_consumers_field, list(workloads.START.values()), [0, 500], solver, **_forward_only())
-    return _in_chunks(lambda *given: solve(*given)[0], workloads.ensemble_parameters(), chunk)
+    solve = _diffrax_solve(consumers_field, list(workloads.START.values()), [0, 500], solver, **forward_only())
+    return in_chunks(lambda *given: solve(*given)[0], workloads.ensemble_parameters(), chunk)
 
 
 def communities_by_diffrax(solver: str, chunk: int) -> Job:
     import jax.numpy as jnp
 
     field = lambda t, u, p: p["r"] - p["A"] @ jnp.exp(u)
-    solve = _diffrax_solve(field, np.full(30, 0.1), [0, 200], solver, **_forward_only())
-    return _in_chunks(lambda *given: solve(*given)[0], workloads.community_parameters(), chunk)
+    solve = _diffrax_solve(field, np.full(30, 0.1), [0, 200], solver, **forward_only())
+    return in_chunks(lambda *given: solve(*given)[0], workloads.community_parameters(), chunk)
 
 
 def gradient_by_diffrax(solver: str, chunk: int, count: int | None = None) -> Job:
     """With the default adjoint and its default limit on steps."""
     import jax
 
-    solve = _diffrax_solve(_consumers_field, list(workloads.START.values()), workloads.LOSS_TIMES, solver)
+    solve = _diffrax_solve(consumers_field, list(workloads.START.values()), workloads.LOSS_TIMES, solver)
     params = {name: values[:count] for name, values in workloads.ensemble_parameters().items()}
-    run = _in_chunks(jax.grad(lambda *given: (solve(*given) ** 2).sum()), params, chunk)
+    run = in_chunks(jax.grad(lambda *given: (solve(*given) ** 2).sum()), params, chunk)
     return lambda tolerance: workloads.relative_slopes(run(tolerance), params)
 
 

@@ -117,3 +117,17 @@ def web_parameters(cycling: bool) -> dict[str, np.ndarray]:
     vectors = dict(zip("rabe", near(1, 4, 8).swapaxes(0, 1), strict=True))
     numbers = {"h": near(2 if cycling else 0.2), "d": near(0.2), "c": near(1), "m": near(0.5)}
     return vectors | numbers | {"A": np.where(np.eye(8), 1, near(0.3, 8, 8))}
+
+
+# Two annual plants whose germination varies from year to year. Both axes change a resident.
+PLANTS = {"s": 0.8, "lam1": 30.0, "a": 0.1, "b": 0.095}
+PLANT_AXES = {"lam2": np.linspace(20, 45, 100), "sigma": np.linspace(0.05, 1.5, 100)}
+
+
+def plant_growth(own: Any, other: Any, g: Any, g_other: Any, lam: Any, s: Any, a: Any, b: Any) -> Any:
+    """The factor by which a species' seeds multiply in a year."""
+    return s * (1 - g) + g * lam / (1 + a * g * own + b * g_other * other)
+
+
+# The three species of the ensemble, each with white noise in proportion to itself.
+NOISE_SIZE, NOISY_END = 0.1, 100.0

@@ -175,7 +175,7 @@ class _LastPiece(NamedTuple):
     arrived: Array
 
 
-class _Pieces(NamedTuple):
+class _PieceByPiece(NamedTuple):
     state: SolverState
     done: Array
     rates: Float[Array, " pieces"]  # of each piece of an aperiodic orbit
@@ -184,12 +184,12 @@ class _Pieces(NamedTuple):
 
 def _along(
     stepper: Stepper, initial: InitialCondition, duration: Array, invader: Invader, aperiodic: Array, active: Array
-) -> _Pieces:
+) -> _PieceByPiece:
     """Pieces of this duration: all that make up an aperiodic average, or laps until the invader's stages settle."""
     initial = initial._replace(rows=with_trace(stepper.method, initial.rows))
     by_laps = not (stepper.method.invader_stages and stepper.method.allows(Shortcut.LAP_MATRIX))
 
-    def one_piece(old: _Pieces, on: Array) -> _Pieces:
+    def one_piece(old: _PieceByPiece, on: Array) -> _PieceByPiece:
         until = initial.t + (old.done + 1) * duration
         state, gains = run_piece(stepper, old.state, until, invader, on)
         ends = jnp.where(invader, _log_sizes(stepper, state), -jnp.inf)
@@ -204,9 +204,9 @@ def _along(
         row = jnp.where(on & aperiodic, old.done, averages.PIECES)  # one past the end is dropped
         recorded = old.rates.at[row].set(gain_of_total(stepper, old.state, gains, invader) / duration, mode="drop")
         estimate = _LastPiece(rates[commonest], change, unsettled, state.t >= until)
-        return _Pieces(state, old.done + on, recorded, select(on, estimate, old.last))
+        return _PieceByPiece(state, old.done + on, recorded, select(on, estimate, old.last))
 
-    def going(pieces: _Pieces) -> Array:
+    def going(pieces: _PieceByPiece) -> Array:
         enough = _CONVERGED * stepper.constants.rtol * (1 / duration + jnp.abs(pieces.last.rate))
         is_unsettled = (pieces.last.unsettled > enough) & (pieces.state.steps < _CONVERGENCE_STEPS)
         return (
@@ -215,7 +215,9 @@ def _along(
 
     unknown = jnp.full((), jnp.inf)
     nothing = _LastPiece(jnp.zeros(()), unknown, unknown, jnp.asarray(True))
-    pieces = while_any(going, one_piece, _Pieces(stepper.start(initial), int32(0), jnp.zeros(averages.PIECES), nothing))
+    pieces = while_any(
+        going, one_piece, _PieceByPiece(stepper.start(initial), int32(0), jnp.zeros(averages.PIECES), nothing)
+    )
     if by_laps:
         return pieces
     rate, zero = stepper.rare_growth_over(initial, duration, active & ~aperiodic), jnp.zeros(())

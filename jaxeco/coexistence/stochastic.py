@@ -17,7 +17,7 @@ from jaxeco.dynamics.attractors.summaries import failure
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.scales import log_size
 from jaxeco.dynamics.stochastic import averaging
-from jaxeco.dynamics.stochastic.averaging import Observation, Plan
+from jaxeco.dynamics.stochastic.averaging import Batching, Observation
 from jaxeco.dynamics.stochastic.runs import Purpose, constants_for
 from jaxeco.dynamics.stochastic.summaries import lacking_derivatives
 from jaxeco.integrate.invaders import with_trace
@@ -77,7 +77,7 @@ def _growth(
     status, limit, turnover = lax.stop_gradient(invasion.examined(stepper.without_derivatives(), search, invader))
     measurable, effects = (status == Status.OK) & (limit.infinite == 0), _direct_effects(stepper, search, invader)
 
-    def is_enough(batches: Array, plan: Plan) -> Array:
+    def is_enough(batches: Array, plan: Batching) -> Array:
         errors = averaging.error_of(batches, plan)
         rate, error = batches.mean(axis=0)[_best(errors)], errors[_best(errors)]
         has_sign = sampling.sign_suffices | invasion.is_wiped_out(rate)

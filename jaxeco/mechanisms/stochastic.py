@@ -20,7 +20,7 @@ from jaxeco.dynamics.attractors.records import Search
 from jaxeco.dynamics.attractors.summaries import failure
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.stochastic import averaging
-from jaxeco.dynamics.stochastic.averaging import Observation, Plan
+from jaxeco.dynamics.stochastic.averaging import Batching, Observation
 from jaxeco.dynamics.stochastic.runs import Purpose
 from jaxeco.dynamics.stochastic.summaries import lacking_derivatives
 from jaxeco.integrate.records import SolverState
@@ -108,7 +108,7 @@ def _contributions(
 
     wanted = averaging.wanted_error(invasion.examined(stepper.without_derivatives(), search, invader)[2])
 
-    def is_enough(batches: Array, plan: Plan) -> Array:
+    def is_enough(batches: Array, plan: Batching) -> Array:
         return ~jnp.any(averaging.error_of(batches[:, -len(names) :], plan) > wanted)
 
     is_going = active & (factors.status == Status.OK)

@@ -27,7 +27,7 @@ from jaxeco.system.maps import Lags, MapEquations, check_whole_times
 from jaxeco.system.noise.checks import check_correlation, resolved
 from jaxeco.system.noise.grid import base_step
 from jaxeco.system.noise.sources import Source, White
-from jaxeco.system.noise.traced import Diffusion, Environment, Noise
+from jaxeco.system.noise.traced import Diffusion, Environment, TracedNoise
 from jaxeco.system.pulses import Pulse
 from jaxeco.system.series import Series, series_read
 from jaxeco.system.solvers import SolverChoice, checked_solver
@@ -213,7 +213,7 @@ class Model:
         whole = self._environment.whole_numbers
         return with_whole_numbers(function, self.name, self._params.names, whole, time=self.discrete)
 
-    def _noise(self, graph: Graph) -> Noise | None:
+    def _noise(self, graph: Graph) -> TracedNoise | None:
         diffusion = None
         if self.diffusion is not None:
             if self.discrete or past_nodes(graph):
@@ -227,7 +227,9 @@ class Model:
             check_correlation(correlation, int(diffusion.noisy.sum()), "diffusion")
         if diffusion is None and not self.environment:
             return None
-        return Noise(self._environment, diffusion, self._states, self._params, tuple(self._read.values()), self.domains)
+        return TracedNoise(
+            self._environment, diffusion, self._states, self._params, tuple(self._read.values()), self.domains
+        )
 
     def _form(self, graph: Graph, defaults: Defaults) -> Form:
         """Here the kind of model is decided."""

@@ -20,7 +20,7 @@ from jaxeco.symbolic.switches import Switches
 from jaxeco.symbolic.timetable import Timetable
 from jaxeco.system.events import Events
 from jaxeco.system.forms import Form
-from jaxeco.system.noise.traced import Noise
+from jaxeco.system.noise.traced import TracedNoise
 
 
 class Defaults(NamedTuple):
@@ -46,7 +46,7 @@ class Structure:
         period: float | str | None,
         form: Form,
         events: Events | None,
-        noise: Noise | None = None,
+        noise: TracedNoise | None = None,
     ) -> None:
         self.graph, self.states, self.params, self._period = graph, states, params, period
         self.form, self.period_name = form, period if isinstance(period, str) else None

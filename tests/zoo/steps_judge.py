@@ -45,10 +45,7 @@ def survivors(equations, grid, starts):
             p = equations.parameters(cell)
             vars(p).update(environment)
             rate = lambda logs: equations.per_capita(k if case.discrete else k * h, logs, before, p)
-            if case.discrete:
-                new = logs + jnp.log(rate(logs))
-            else:
-                new = logs + h * rate(logs + h / 2 * rate(logs))
+            new = logs + (jnp.log(rate(logs)) if case.discrete else h * rate(logs + h / 2 * rate(logs)))
             if case.diffusion:
                 x = equations.densities(logs)
                 noise = (

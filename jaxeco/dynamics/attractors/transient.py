@@ -10,6 +10,7 @@ from jaxeco.dynamics.attractors.return_map import amplitude_of, closure, leg, mi
 from jaxeco.dynamics.attractors.shooting import POINT_LIKE
 from jaxeco.dynamics.community import Community, run_constants
 from jaxeco.dynamics.scales import log_size
+from jaxeco.integrate.extinction import DEAD
 from jaxeco.integrate.loops import Passage
 from jaxeco.integrate.records import SolverState
 from jaxeco.integrate.stepper import Method, Stepper
@@ -197,6 +198,8 @@ def run_transient(method: Method, active: Array, community: Community, search: S
         error_bound=distance * search.scales.size(equations, latest.z),
         exponent=zero,
     )
+    if equations.is_discrete:  # a generation without offspring is the last
+        advanced = advanced.with_extinct(equations, equations.is_log & (latest.rows < DEAD / 2).all(axis=0))
     to_be_repeated = search._replace(epoch=epoch._replace(recurred=no, stationary=no))  # for twice as long
     search = select(stepper.can_restart(latest), advanced, to_be_repeated).next(Phase.EQUILIBRIUM)
     search = select(watch.closed, search.found(equations, Kind.CYCLE), search)

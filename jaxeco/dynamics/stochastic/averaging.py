@@ -32,7 +32,7 @@ _MERGERS = (1, 2, 4, 8)  # of batches that are too short to be independent
 BATCHES_FOR_BIAS = 8
 
 
-class Plan(NamedTuple):
+class Batching(NamedTuple):
     piece: Array  # its duration
     per_batch: Array  # pieces, at first
     most_per_batch: Array
@@ -54,7 +54,7 @@ Observer = Callable[[PyTree, Array, Array, Array], Observation]
 
 class Average(NamedTuple):
     batches: Float[Array, "batches k"]  # their means
-    plan: Plan  # with the batches as long as they came to be
+    plan: Batching  # with the batches as long as they came to be
     through_switching: Float[Array, " k"]  # zero, with the derivative that comes from the chances of switching
     status: Array
 
@@ -81,20 +81,20 @@ def wanted_error(turnover: Array) -> Array:
     return jnp.minimum(_WANTED_ERROR, _WANTED_SHARE * turnover)
 
 
-def plan_for(stepper: Stepper, search: Search, sampling: Sampling, fewest_steps: Array | int) -> Plan:
+def plan_for(stepper: Stepper, search: Search, sampling: Sampling, fewest_steps: Array | int) -> Batching:
     block, steps = search.recurrence.period, BATCHES * search.recurrence.steps.astype(search.elapsed.dtype)
     most_steps = jnp.where(stepper.is_costly | sampling.sign_suffices, _MOST_COSTLY_STEPS, _MOST_STEPS)
     # Powers of two, so that similar members have equally long runs, and so the same noise.
     pieces = lambda wanted: int32(2 ** jnp.maximum(jnp.round(jnp.log2(wanted / steps)), 0))
-    usual = Plan(block, pieces(fewest_steps), pieces(most_steps), block)
+    usual = Batching(block, pieces(fewest_steps), pieces(most_steps), block)
     count = jnp.maximum(jnp.round(sampling.duration / BATCHES / block), 1)
     piece = sampling.duration / BATCHES / count
     piece = whole_laps(stepper, piece, nearest=True)
-    plan = select(jnp.isnan(sampling.duration), usual, Plan(piece, int32(count), int32(count), block))
+    plan = select(jnp.isnan(sampling.duration), usual, Batching(piece, int32(count), int32(count), block))
     return plan._replace(piece=lax.stop_gradient(plan.piece) * time_unit(stepper.equations, stepper.constants.params))
 
 
-def error_of(batches: Float[Array, "batches k"], plan: Plan) -> Float[Array, " k"]:
+def error_of(batches: Float[Array, "batches k"], plan: Batching) -> Float[Array, " k"]:
     """Four standard errors. Batches far shorter than a block are merged; failing that, the error is widened."""
     batches, shortness = lax.stop_gradient((batches, plan.block / (plan.piece * plan.per_batch)))
 
@@ -113,9 +113,9 @@ def average(
     observe: Observer,
     run: PyTree,
     size: int,
-    plan: Plan,
+    plan: Batching,
     active: Array,
-    is_enough: Callable[[Array, Plan], Array] | None = None,
+    is_enough: Callable[[Array, Batching], Array] | None = None,
     *,
     batches: int = BATCHES,
     discarded: Array | None = None,
@@ -157,11 +157,11 @@ def average(
     return Average(means, plan._replace(per_batch=end.per_batch), gained(covariance, jnp.ones(size)), end.status)
 
 
-def pieces_discarded(plan: Plan) -> Array:
+def pieces_discarded(plan: Batching) -> Array:
     return jnp.maximum(plan.per_batch, _FEWEST_PIECES_DISCARDED)
 
 
-def bias_of_grid(found: Average, plan: Plan, finer: Observer, run: PyTree, active: Array) -> Float[Array, " k"]:
+def bias_of_grid(found: Average, plan: Batching, finer: Observer, run: PyTree, active: Array) -> Float[Array, " k"]:
     """From the first batches over again, with half the step and the same noise. It allows for an order of only one."""
     size, options = found.batches.shape[1], {"batches": BATCHES_FOR_BIAS, "discarded": pieces_discarded(plan)}
     again = average(finer, run, size, found.plan, active & (found.status == Status.OK), **options)  # type: ignore[arg-type]

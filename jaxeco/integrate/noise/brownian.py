@@ -17,7 +17,7 @@ DEEPEST = 28
 WHOLE = 1 << DEEPEST
 
 
-class Interval(NamedTuple):
+class PathInterval(NamedTuple):
     """One of the 2**level equal parts of a cell."""
 
     level: Array
@@ -38,17 +38,17 @@ def node(offset: Array, level: Array) -> Array:
     return (offset + WHOLE) >> (DEEPEST - level)
 
 
-def interval_at(stream: Stream, count: int, cell: Array, offset: Array, level: Array, active: Array) -> Interval:
+def interval_at(stream: Stream, count: int, cell: Array, offset: Array, level: Array, active: Array) -> PathInterval:
     """The one that holds the offset."""
 
-    def halve(old: Interval, on: Array) -> Interval:
+    def halve(old: PathInterval, on: Array) -> PathInterval:
         detail = stream.normal(count, cell, node(offset, old.level))
         first = (old.rise + detail * jnp.sqrt(share(width(old.level)))) / 2
         is_second = (offset & width(old.level + 1)) != 0
-        new = Interval(old.level + 1, old.before + is_second * first, jnp.where(is_second, old.rise - first, first))
+        new = PathInterval(old.level + 1, old.before + is_second * first, jnp.where(is_second, old.rise - first, first))
         return select(on, new, old)
 
-    whole = Interval(int32(0), jnp.zeros(count), stream.normal(count, cell, 0))
+    whole = PathInterval(int32(0), jnp.zeros(count), stream.normal(count, cell, 0))
     return while_any(lambda last: active & (last.level < level), halve, whole)
 
 

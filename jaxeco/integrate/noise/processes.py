@@ -16,7 +16,7 @@ from jaxeco.integrate.noise.environments import (
     Spell,
     SwitchingProcess,
 )
-from jaxeco.integrate.noise.ticks import Grid
+from jaxeco.integrate.noise.ticks import TickGrid
 from jaxeco.integrate.records import RunConstants
 from jaxeco.numerics.batched import int32, select
 from jaxeco.numerics.random_numbers import Stream, threefry, words
@@ -102,7 +102,7 @@ class Processes:
             for each, spell, is_due in zip(self._switching, spells, due, strict=True)
         )
 
-    def normal(self, grid: Grid, active: Array) -> Float[Array, " sources"]:
+    def normal(self, grid: TickGrid, active: Array) -> Float[Array, " sources"]:
         """For the grid's next tick."""
         if self._is_discrete:
             return self._paths.normal(self._count, grid.cell, 0)
@@ -117,13 +117,13 @@ class Processes:
         """Those of the correlated paths, by entry of the state."""
         return self._mixed(independent[self._ends[-1] :])[np.maximum(np.cumsum(self._noisy) - 1, 0)]
 
-    def rise_from(self, grid: Grid, place: Array, level: Array, active: Array) -> Float[Array, " sources"]:
+    def rise_from(self, grid: TickGrid, place: Array, level: Array, active: Array) -> Float[Array, " sources"]:
         """Of the independent paths, from the start of the grid's interval to a place beside it, in base steps."""
         cell = int32(jnp.floor(place))
         rise = lambda offset, level: brownian.rise_to(self._paths, self._count, cell, offset, level, active)
         start = jnp.where(cell < grid.cell, brownian.WHOLE, grid.offset)
         return rise(int32(jnp.round((place - cell) * brownian.WHOLE)), level) - rise(start, grid.level)
 
-    def for_dips(self, grid: Grid, count: int) -> Float[Array, " count"]:
+    def for_dips(self, grid: TickGrid, count: int) -> Float[Array, " count"]:
         """Uniform numbers for the grid's next tick."""
         return Stream.of(self._key, _DIPS, count).uniform(count, grid.cell, brownian.node(grid.offset, grid.level))

@@ -18,7 +18,7 @@ from jaxeco.integrate.adaptive import AdaptiveStepper
 from jaxeco.integrate.noise import brownian
 from jaxeco.integrate.noise.environments import Spell
 from jaxeco.integrate.noise.processes import Processes
-from jaxeco.integrate.noise.ticks import Grid, level_needed
+from jaxeco.integrate.noise.ticks import TickGrid, level_needed
 from jaxeco.integrate.noise.white import WhiteNoise
 from jaxeco.integrate.records import InitialCondition, RunConstants, SolverState, TrialStep
 from jaxeco.integrate.stepper import Method, Question, Shortcut, Stepper
@@ -34,11 +34,11 @@ _FEWEST_TICKS_BETWEEN_LOOKS = 16  # at the rates, to see whether the grid still 
 _UNANSWERED = {Question.EQUILIBRIUM: "; use attractor, or make it without noise", Question.NICHES: "", Question.FIT: ""}
 
 
-class _Draws(NamedTuple):
+class _Drawn(NamedTuple):
     """The `noise` of a solver's state."""
 
     origin: Array
-    grid: Grid
+    grid: TickGrid
     scores: Leaves  # of the Gaussian variables
     spells: tuple[Spell, ...]
     # Sums since the start, whose means are zero: of the kicks to an invader's log, and of each variable's excess.
@@ -102,7 +102,7 @@ class WithNoise(Stepper):
         params = self._noise.with_environment(self.constants.params, values)
         return self._changed(constants=self.constants._replace(params=params))
 
-    def _seeing(self, draws: _Draws | None) -> Self:
+    def _seeing(self, draws: _Drawn | None) -> Self:
         if draws is None:  # a run that is only being started
             return self
         return self._in_environment(self.processes.values(draws.scores, draws.spells))
@@ -124,10 +124,10 @@ class WithNoise(Stepper):
             origin = lax.stop_gradient(initial.t)
             scores, spells = processes.first(origin)
             excesses = tuple(map(jnp.zeros_like, processes.values(scores, spells)))
-            draws = _Draws(origin, Grid.starting(zero, processes.chance.level), scores, spells, zero, excesses)
+            draws = _Drawn(origin, TickGrid.starting(zero, processes.chance.level), scores, spells, zero, excesses)
             if self._has_grid:
                 needed = level_needed(self._seeing(draws), processes.timescale, initial.t, initial.z)
-                draws = draws._replace(grid=Grid.starting(needed, processes.chance.level))
+                draws = draws._replace(grid=TickGrid.starting(needed, processes.chance.level))
         state = super(WithNoise, self._seeing(draws)).start(initial)._replace(noise=draws)  # type: ignore[safe-super]
         return state._replace(
             status=jnp.where(processes.is_valid(draws.scores, draws.spells), state.status, Status.INVALID_INPUT)
@@ -140,13 +140,13 @@ class WithNoise(Stepper):
         if not self._has_grid:
             return self
         needed = level_needed(self._in_environment(self.processes.means), self.processes.timescale, jnp.zeros(()), z)
-        chance = self.processes.chance._replace(level=Grid.starting(needed, int32(-1)).level + finer)
+        chance = self.processes.chance._replace(level=TickGrid.starting(needed, int32(-1)).level + finer)
         constants = self.constants._replace(chance=chance)
         return self._changed(constants=constants, _processes=Processes(self.equations, constants))
 
     # Stepping
 
-    def _tick_time(self, draws: _Draws) -> Array:
+    def _tick_time(self, draws: _Drawn) -> Array:
         if self.equations.is_discrete:
             return draws.origin + draws.grid.cell + 1
         return draws.origin + self.processes.chance.base_step * draws.grid.middle
@@ -177,14 +177,14 @@ class WithNoise(Stepper):
             moved = self._seeing(new).displaced(moved, z, lowest, changed=ticks | has_switched, jumped=has_jumped)
         return self._checked(moved, taken), trial, taken
 
-    def _tick(self, state: SolverState, draws: _Draws, on: Array) -> tuple[Array, _Draws]:
+    def _tick(self, state: SolverState, draws: _Drawn, on: Array) -> tuple[Array, _Drawn]:
         """The coordinates and the draws after the noise of one interval."""
         processes, grid, z = self.processes, draws.grid, self.flat(state.z)
         h = processes.chance.base_step * grid.length
         normal = processes.normal(grid, on)
         draws = draws._replace(scores=processes.after_tick(draws.scores, normal, h))
         if self._noise.diffusion is not None:
-            kicked = WhiteNoise(self).kicked(state.t, z, processes.white_rises(normal) * jnp.sqrt(h), h, h)
+            kicked = WhiteNoise(self).over_interval(state.t, z, processes.white_rises(normal), h)
             z, draws = kicked, draws._replace(kicks=draws.kicks + self._kick_to_invader(z, kicked))
         if not self._has_grid:
             return z, draws._replace(grid=grid._replace(cell=grid.cell + 1))
@@ -233,7 +233,7 @@ class WithNoise(Stepper):
 
         return select_lazily(is_between, filled_in, z)
 
-    def _dips(self, draws: _Draws, state: SolverState, kicked: Array, groups: np.ndarray) -> Array:
+    def _dips(self, draws: _Drawn, state: SolverState, kicked: Array, groups: np.ndarray) -> Array:
         """The log of each group's least total over the interval whose tick is at the `state`."""
         h = self.processes.chance.base_step * draws.grid.length
         drift = self.flat(state.dz) * h / 2
@@ -241,7 +241,7 @@ class WithNoise(Stepper):
         uniform = self.processes.for_dips(draws.grid, len(groups))
         return lax.stop_gradient(WhiteNoise(self).lowest_totals(state.t, ends, h, groups, uniform))
 
-    def _dips_of_mortal(self, draws: _Draws, state: SolverState, kicked: Array, ticks: Array) -> Array | None:
+    def _dips_of_mortal(self, draws: _Drawn, state: SolverState, kicked: Array, ticks: Array) -> Array | None:
         events, can_die = self.equations.events, self.constants.extinction_thresholds is not None
         if self._noise.diffusion is None or events is None or not (can_die and events.mortal.size):
             return None

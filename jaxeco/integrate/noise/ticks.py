@@ -16,9 +16,10 @@ from jaxeco.system.noise.grid import FINEST_OF_TIMESCALE
 _FINEST_LEVEL = 18  # which leaves some for the outputs between its points
 _HYSTERESIS = 1.6  # levels: how much too fine a grid must be before its step is doubled
 _TICKS_PER_SEASON = 16  # at least
+_TICKS_NEAR_ZERO = 64  # to a base step, for a state that demographic noise is about to end
 
 
-class Grid(NamedTuple):
+class TickGrid(NamedTuple):
     """The interval whose tick comes next, in base steps."""
 
     cell: Array
@@ -28,7 +29,7 @@ class Grid(NamedTuple):
     ticks: Array  # so far
 
     @classmethod
-    def starting(cls, needed: Array, fixed: Array) -> "Grid":
+    def starting(cls, needed: Array, fixed: Array) -> "TickGrid":
         """A `fixed` level below zero leaves the choice to what is `needed`."""
         level = int32(jnp.clip(jnp.ceil(needed), 0, _FINEST_LEVEL))
         return cls(int32(0), int32(0), jnp.where(fixed < 0, level, fixed), needed, int32(0))
@@ -45,14 +46,14 @@ class Grid(NamedTuple):
     def middle(self) -> Array:
         return self.start + self.length / 2
 
-    def following(self, *, adapts: Array) -> "Grid":
+    def following(self, *, adapts: Array) -> "TickGrid":
         end = self.offset + brownian.width(self.level)
         may_double = (
             (self.level > 0) & (self.needed < self.level - _HYSTERESIS) & (end & brownian.width(self.level) == 0)
         )
-        level = jnp.maximum(self.level - may_double, Grid.starting(self.needed, int32(-1)).level)
+        level = jnp.maximum(self.level - may_double, TickGrid.starting(self.needed, int32(-1)).level)
         cell, offset = self.cell + (end >> brownian.DEEPEST), end & (brownian.WHOLE - 1)
-        return Grid(cell, offset, jnp.where(adapts, level, self.level), self.needed, self.ticks + 1)
+        return TickGrid(cell, offset, jnp.where(adapts, level, self.level), self.needed, self.ticks + 1)
 
 
 def level_needed(stepper: Stepper, timescale: Array, t: Array, z: Array) -> Array:
@@ -67,7 +68,8 @@ def level_needed(stepper: Stepper, timescale: Array, t: Array, z: Array) -> Arra
     if equations.noise.diffusion is None:
         quickest = jnp.minimum(quickest, 1 / (FINEST_OF_TIMESCALE * timescale))
     else:
-        quickest = jnp.fmax(quickest, WhiteNoise(stepper).quickest_rate(t, z))
+        most_near_zero = _TICKS_NEAR_ZERO * constants.chance.reach / constants.chance.base_step
+        quickest = jnp.fmax(quickest, WhiteNoise(stepper).quickest_rate(t, z, most_near_zero))
     steps = jnp.maximum(quickest, 1 / timescale) / constants.chance.reach
     if equations.forced:
         steps = jnp.maximum(steps, _TICKS_PER_SEASON / equations.period(constants.params))

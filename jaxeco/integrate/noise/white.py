@@ -6,10 +6,24 @@ In logs, Ito's correction is part of the rates, so a kick has a mean of zero.
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxeco.integrate.stepper import Stepper
 from jaxeco.numerics import precision
+
+_NEAR_ZERO = 0.05  # a kick whose variance is this share of the squared state could take it to zero
+
+
+def _without_crossing_zero(x: Array, variance: Array, normal: Array) -> Array:
+    """A value of mean `x` and this `variance`, which may be zero but not less (Andersen 2008, the QE scheme)."""
+    is_wide = variance > x**2
+    inverse = 2 * x**2 / jnp.where(is_wide, x**2 / 2, variance)
+    shift = jnp.sqrt(inverse - 1 + jnp.sqrt(inverse * (inverse - 1)))
+    squared = x * (shift + normal) ** 2 / (1 + shift**2)
+    survival = 2 * x**2 / (variance + x**2)
+    excess = jnp.log(survival) - jnp.log(lax.erfc(normal / np.sqrt(2)) / 2)
+    return jnp.where(is_wide, x / survival * jnp.maximum(excess, 0), squared)
 
 
 class WhiteNoise:
@@ -43,11 +57,25 @@ class WhiteNoise:
         bend = (above - below) * (rises**2 - duration) / jnp.sqrt(h)
         return self._kept(z + ((above + below + 2 * middle) * rises + bend) / 4)
 
-    def quickest_rate(self, t: Array, z: Array) -> Array:
-        """The largest variance per unit of time that a state's own noise adds to its log."""
+    def over_interval(self, t: Array, z: Array, normal: Float[Array, " n"], h: Array) -> Float[Array, " n"]:
+        """A whole interval's kick. Cutting one off at zero would raise its mean, and make extinction too rare."""
+        kicked = self.kicked(t, z, normal * jnp.sqrt(h), h, h)
+        if not self._is_absorbed.any():
+            return kicked
+        strengths = self.strengths(t, z)
+        is_near = self._is_absorbed & (z**2 > 0) & (z > 0) & (strengths**2 * h > _NEAR_ZERO * z**2)
+        x, variance = jnp.where(is_near, z, 1), jnp.where(is_near, strengths**2 * h, 1)
+        return jnp.where(is_near, _without_crossing_zero(x, variance, jnp.sign(strengths) * normal), kicked)
+
+    def quickest_rate(self, t: Array, z: Array, most_near_zero: Array) -> Array:
+        """The largest variance per unit of time that a state's own noise adds to its log.
+
+        That of demographic noise has no bound near zero, and counts for no more than `most_near_zero`.
+        """
         is_log = self._stepper.equations.is_log
         relative = self.strengths(t, z) / jnp.where(is_log | (z == 0), 1, z)
-        return jnp.max(jnp.where((self._noise.own_orders >= 1) & (is_log | (z != 0)), relative**2, 0))
+        rates = jnp.where(self._is_absorbed, jnp.minimum(relative**2, most_near_zero), relative**2)
+        return jnp.max(jnp.where((self._noise.own_orders > 0) & (is_log | (z != 0)), rates, 0))
 
     def lowest_totals(
         self, t: Array, ends: Float[Array, "2 n"], h: Array, groups: np.ndarray, uniform: Float[Array, " groups"]

@@ -1,4 +1,4 @@
-"""`Noise`: a model's environments and white noise, checked and traced.
+"""`TracedNoise`: a model's environments and white noise, checked and traced.
 
 To the graphs, each variable of the environment is one more parameter, after the user's own. A run sets its value.
 """
@@ -94,7 +94,7 @@ class Diffusion:
         return tuple(map(strength, range(len(x))))
 
 
-class Noise:
+class TracedNoise:
     """`params` are the user's, followed by the environment's variables, and `defaults` their values."""
 
     def __init__(
