@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
+from jaxeco.fitting.assembly import problem_of
 from jaxeco.fitting.optimise.apart import search_apart
 from jaxeco.fitting.optimise.multistart import ROUNDS, Optima, search
 from jaxeco.fitting.optimise.starts import MOST_STARTS, natural_units
-from jaxeco.fitting.problem.assembly import problem_of
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
 from jaxeco.fitting.problem.settings import (
@@ -22,6 +22,7 @@ from jaxeco.fitting.problem.settings import (
     BoundsByName,
     FitSettings,
     NameOrNames,
+    ProcessNoise,
     ShrinkChoice,
     SigmaChoice,
 )
@@ -54,6 +55,7 @@ def fit(
     shrink: ShrinkChoice = None,
     errors: str = "lognormal",
     sigma: SigmaChoice = None,
+    process_noise: ProcessNoise = False,
     observe: Mapping[str, str | Sequence[str]] | None = None,
     observables: ObservableFunctions = None,
     time: str | Sequence[str] | None = None,
@@ -87,6 +89,9 @@ def fit(
         errors: `"lognormal"`, `"normal"`, `"poisson"`, `"negbin"`, or `"composition"` for counts known only as shares.
         sigma: the size of the errors. By default one is estimated; `"each"` estimates one per observable, and a
             number, or a dict of them by observable, fixes it.
+        process_noise: `True` adds white noise to the log abundances, of one estimated size, and fits by an extended
+            Kalman filter. `"each"` estimates a size per state, and a number, or a dict of them by state, fixes it. A
+            model that has Gaussian noise of its own is always filtered.
         observe: state or observable -> its column, or its label in a long table, where the names differ. A
             list gives one for each experiment.
         observables: name -> `function(t, y, p)`, for what was counted if that is not a state or a species.
@@ -126,7 +131,7 @@ def fit(
     settings = FitSettings(
         free, fixed, apart, shared, params, y0, bounds, priors, errors, sigma, absent, t0, rtol, atol
     )
-    settings = settings._replace(shrink=checked_shrink(model, shrink))
+    settings = settings._replace(shrink=checked_shrink(model, shrink), process_noise=process_noise)
     counts = read_counts(
         data,
         list(known),

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxeco.errors import InputError
-from jaxeco.fitting.problem.assembly import RTOL, with_noise
+from jaxeco.fitting.assembly import RTOL, check_whole_steps, with_noise
+from jaxeco.fitting.filtering.arrangement import check_filter_applies, is_filtered
+from jaxeco.fitting.filtering.density import filtered_log_density
 from jaxeco.fitting.problem.design import Design, design_of
 from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
-from jaxeco.fitting.problem.settings import AbsentSpecies, SigmaChoice, with_treatments
+from jaxeco.fitting.problem.settings import AbsentSpecies, ProcessNoise, SigmaChoice, with_treatments
 from jaxeco.kinds import Question, require
 from jaxeco.numerics.batched import array_module, is_traced, take
 from jaxeco.questions.escalation import tolerance
@@ -31,6 +33,7 @@ def log_likelihood(
     y0: Overrides = None,
     errors: str = "lognormal",
     sigma: SigmaChoice = None,
+    process_noise: ProcessNoise = False,
     observe: Mapping[str, str | Sequence[str]] | None = None,
     observables: ObservableFunctions = None,
     time: str | Sequence[str] | None = None,
@@ -46,7 +49,8 @@ def log_likelihood(
 
     The arguments are those of `fit`. Extra leading axes make a batch; with several experiments the last of them
     runs over the experiments, as in `Fit.y0`, and is summed. Without `sigma`, the likeliest is used. The result is
-    NaN where the model cannot be run.
+    NaN where the model cannot be run. A model with Gaussian noise, or with `process_noise`, is filtered from exactly
+    `y0`; `sigma` and `process_noise` must then be numbers, and can be differentiated by.
     """
     require(model, Question.FIT)
     known = observables_of(model, observables)
@@ -62,12 +66,17 @@ def log_likelihood(
         sheet=sheet,
     )
     design, noise = with_noise(design_of(model, known, counts, absent, t0), errors, sigma)
+    check_whole_steps(model, design)
+    if has_filter := is_filtered(model, process_noise):
+        check_filter_applies(model, noise)
     if noise.estimated and not noise.gaussian:
         raise InputError("negbin errors need sigma here; a fit's own is in its .sigma")
     params, y0 = params_and_starts(model, params, y0)
     rtol = tolerance(rtol, RTOL)
     members, shape = gather(model, with_treatments(params, counts), y0, rtol=rtol, atol=atol)
     batch, rows = _by_experiment(shape, len(design.experiments))
+    if has_filter:
+        return filtered_log_density(model, design, noise, process_noise, members, rows).sum(axis=1).reshape(batch)
     parts = [_predicted(model, design, e, take(members, own), noise.logged, rtol, atol) for e, own in enumerate(rows.T)]
     predicted = array_module(parts).concatenate(parts, axis=1)
     with np.errstate(all="ignore"):  # a run that failed is NaN throughout

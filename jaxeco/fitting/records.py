@@ -28,6 +28,7 @@ class FitRecord(TypedDict):
     failed_starts: int
     most_steps: int
     cost: float
+    process_noise: NotRequired[dict[str, Any]]  # only for a filtered fit: the sd that was added to each entry's log
     unsettled: NotRequired[list[str]]  # of experiments that were fitted apart, those whose search did not succeed
 
 

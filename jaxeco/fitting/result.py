@@ -71,6 +71,11 @@ class Fit:
         return self.summary()
 
     @property
+    def process_noise(self) -> dict[str, Any]:
+        """For each state that `process_noise` gave white noise: the sd that it adds to the log in one unit of time."""
+        return dict(self._record.get("process_noise", {}))
+
+    @property
     def by_experiment(self) -> pd.DataFrame:
         """A row per experiment, with the estimates that are its own.
 
@@ -84,8 +89,11 @@ class Fit:
                 columns = (f"{name}_{column}" for column in self.estimates.columns[1:])
                 rows[experiment or self.experiments[0]] |= {name: value, **dict(zip(columns, uncertainty, strict=True))}
         table = pd.DataFrame(list(rows.values()), pd.Index(self.experiments, name="experiment"))
+        has_own_sigma = "process_noise" not in self._record  # a filter's is among the estimates
         more = {
-            "sigma": pd.Series({name.partition("@")[2]: value for name, value in self.sigma.items() if "@" in name}),
+            "sigma": pd.Series(
+                {name.partition("@")[2]: value for name, value in self.sigma.items() if "@" in name and has_own_sigma}
+            ),
             "sum_of_squares": (self.residuals["residual"] ** 2).groupby(self.residuals["experiment"]).sum(),
             "converged": ~table.index.isin(self._record.get("unsettled") or ([] if self.converged else table.index)),
         }
@@ -95,7 +103,8 @@ class Fit:
         """Each fitted series at the times `t`, by default over the span of its data.
 
         The curve is `predicted`, within `low` and `high`; a new observation should lie within `observed_low` and
-        `observed_high`. The bands come from the standard errors.
+        `observed_high`. The bands come from the standard errors. With process noise, each value is a forecast from the
+        counts before its time, and the bands hold that noise too.
         """
         if t is None and level == 0.95:
             return self._curves.copy()
@@ -117,7 +126,8 @@ class Fit:
         self, count: int = 1000, *, chains: int = 4, warmup: int = 500, seed: int = 0, progress: bool | None = None
     ) -> Draws:
         """`count` posterior draws from each chain, by BlackJAX's NUTS. It needs `pip install "jaxeco[bayes]"`."""
-        priors = self._record["settings"]["priors"]
+        # A filter has the sizes of its noise among the unknowns, with their priors.
+        priors = None if "process_noise" in self._record else self._record["settings"]["priors"]
         return sample_posterior(self._estimate_for("posterior"), priors, count, chains, warmup, seed, progress)
 
     def to_dataset(self) -> xr.Dataset:
@@ -197,8 +207,8 @@ def _of_experiments(fit: Fit, count: int) -> list[str]:
 
 def _heading(fit: Fit) -> str:
     experiments = f" in {len(fit.experiments)} experiments" if len(fit.experiments) > 1 else ""
-    model = fit._record["provenance"]["model"]
-    return f"{model} fitted to {len(fit.residuals)} values{experiments}, with {fit.errors} errors"
+    model, noise = fit._record["provenance"]["model"], " and process noise" * ("process_noise" in fit._record)
+    return f"{model} fitted to {len(fit.residuals)} values{experiments}, with {fit.errors} errors{noise}"
 
 
 def _notes(fit: Fit) -> list[str]:

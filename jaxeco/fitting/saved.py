@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.fitting import records
+from jaxeco.fitting.assembly import problem_of
 from jaxeco.fitting.optimise.effort import escalated
-from jaxeco.fitting.problem.assembly import problem_of
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.observables import Observable, ObservableFunctions, observables_of
 from jaxeco.fitting.problem.settings import FitSettings

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxeco.errors import InputError, unknown_name
 from jaxeco.fitting.optimise.descent import descend
-from jaxeco.fitting.optimise.multistart import BEST_FALL, BEST_ITERATIONS, Optima
+from jaxeco.fitting.optimise.multistart import BEST_ITERATIONS, Optima
 from jaxeco.fitting.problem.balance import Balance
 from jaxeco.fitting.problem.cost import Problem, of_guesses
 from jaxeco.fitting.problem.priors import Prior
@@ -44,7 +44,7 @@ def first_sds(problem: Problem, names: list[str]) -> dict[str, float]:
     """Weak ones, for the search: the size at which a typical entry would move a rate as fast as the counts change."""
     unknowns, sds = problem.unknowns, {}
     values = unknowns.values(unknowns.guess)
-    effects = Balance(problem.changes, values).effects(np.ones(problem.model.traced.params.size))
+    effects = Balance(problem.changes, values).effects(np.ones(problem.model.traced.equations.params.size))
     for name in names:
         own = effects[unknowns.entries[_members(problem, name)]]
         if not (own := own[np.isfinite(own) & (own > 0)]).size:
@@ -66,7 +66,7 @@ def with_likeliest_sds(optima: Optima, sds: Mapping[str, float]) -> tuple[Optima
         problem, now = _with_sds(problem, new), new
         u = descend(problem, u, tolerance=_REFIT_FALL, iterations=BEST_ITERATIONS).u
     # Optima of the weaker prior say nothing of this one's.
-    minima = descend(problem, u, tolerance=BEST_FALL, iterations=BEST_ITERATIONS)
+    minima = descend(problem, u, tolerance=problem.last_fall, iterations=BEST_ITERATIONS)
     return optima._replace(problem=problem, minima=minima, starts=of_guesses(optima.starts, slice(1))), now
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxeco.fitting import records
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.optimise.multistart import Optima
 from jaxeco.fitting.problem.settings import FitSettings
 from jaxeco.fitting.result import Fit
@@ -38,6 +39,13 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSett
         "most_steps": problem.most_steps,
         "cost": estimate.cost,
     }
+    if isinstance(problem, FilteredProblem):
+        sizes = {
+            entry: values[unknowns.layout.names[i - unknowns.layout.size]]
+            for entry, i in zip(model.traced.states.entries, problem.added_of, strict=True)
+            if i >= 0
+        }
+        record["process_noise"] = records.plain(sizes)
     if unknowns.are_apart and (unsettled := sorted({*optima.unsettled, *failed})):
         record["unsettled"] = unsettled
     return Fit(
@@ -47,7 +55,7 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSett
         sum_of_squares=float(table["sum_of_squares"].iloc[0]),
         converged=bool(optima.minima.converged[0]) and not failed,
         errors=noise.family,
-        sigma={} if noise.family == "poisson" else dict(zip(noise.names, estimate.sigma.tolist(), strict=True)),
+        sigma=_sigmas(estimate),
         log_likelihood=log_likelihood,
         aic=2 * (u.size - float(estimate.owed_to_shrinkage.sum()) + len(noise.estimated) - log_likelihood),
         experiments=list(design.experiments),
@@ -63,12 +71,28 @@ def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSett
     )
 
 
+def _sigmas(estimate: Estimate) -> dict[str, float]:
+    problem, noise = estimate.problem, estimate.problem.noise
+    if not isinstance(problem, FilteredProblem):
+        return {} if noise.family == "poisson" else dict(zip(noise.names, estimate.sigma.tolist(), strict=True))
+    values = problem.unknowns.values(estimate.u)[:, np.unique(problem.sigma_of)]
+    if (values == values[0]).all():
+        return dict(zip(noise.names, values[0].tolist(), strict=True))
+    rows = zip(problem.design.experiments, values.tolist(), strict=True)
+    return {
+        f"{name}@{experiment}": value for experiment, row in rows for name, value in zip(noise.names, row, strict=True)
+    }
+
+
 def _by_name(estimate: Estimate, errors: np.ndarray) -> tuple[dict[str, Any], dict[str, Any]]:
     """Values and standard errors, with an axis of experiments where those differ."""
     traced, unknowns = estimate.problem.model.traced, estimate.problem.unknowns
     layout, source = unknowns.layout, unknowns.source
     from_history = traced.equations.form.scripted & ~unknowns.overridden.any(axis=0)
-    set_by_model = np.append(np.zeros(traced.params.size, bool), from_history | traced.states.mask(traced.derived))
+    set_by_model = np.zeros(layout.size, bool)
+    set_by_model[traced.equations.params.size :][: traced.states.size] = from_history | traced.states.mask(
+        traced.derived
+    )
     flat = unknowns.values(estimate.u), np.where(source < 0, 0, errors[source]), source
     values, stderr = {}, {}
     for name, part, value, error, own in zip(layout.names, layout.slices, *map(layout.split, flat), strict=True):
@@ -97,14 +121,6 @@ def _residuals(estimate: Estimate) -> pd.DataFrame:
 
 def _optima(optima: Optima) -> pd.DataFrame:
     problem, minima = optima.problem, optima.minima
-    noise, observed = problem.noise, problem.design.values
-    predicted = problem.predict(minima.u).values
-    sigma = noise.likeliest_sigma(predicted, observed, floor=problem.least_sigma)
-    columns = {
-        "sum_of_squares": np.sum(noise.residuals(predicted, observed, sigma) ** 2, axis=1),
-        "log_likelihood": np.sum(noise.log_density(predicted, observed, sigma), axis=1),
-        "starts": optima.starts,
-        "converged": minima.converged,
-    }
+    columns = problem.goodness(minima.u)._asdict() | {"starts": optima.starts, "converged": minima.converged}
     names = [name + "_" * (name in columns) for name in problem.unknowns.names]
     return pd.DataFrame(columns | dict(zip(names, problem.unknowns.coordinates.values(minima.u).T, strict=True)))

@@ -45,6 +45,8 @@ def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = 
             Zeros then stand on its lower edge.
         ax: where to draw; by default a new figure.
     """
+    from jaxeco.fitting.result import record_of
+
     _check_fit(fit)
     points = _rows_of(fit, fit.residuals, experiment)
     curves = _rows_of(fit, fit.predict(), experiment)
@@ -60,7 +62,8 @@ def fit_curves(fit: "Fit", experiment: str | None = None, *, log: bool | None = 
         _draw_observations(ax, own, log, style)
         keys.append((Line2D([], [], **style), str(name)))
     _set_vertical_range(ax, points, log)
-    bands = {"95% of curves": _CURVE_ALPHA + _OBSERVATION_ALPHA, "95% of new data": _OBSERVATION_ALPHA}
+    curve = "forecasts" if "process_noise" in record_of(fit) else "curves"
+    bands = {f"95% of {curve}": _CURVE_ALPHA + _OBSERVATION_ALPHA, "95% of new data": _OBSERVATION_ALPHA}
     add_legend(ax, keys + [(Patch(color="0.3", alpha=alpha, lw=0), text) for text, alpha in bands.items()])
     return _labelled(ax, fit, _quantity(fit, points))
 

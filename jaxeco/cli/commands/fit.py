@@ -64,6 +64,7 @@ class _WithData(click.Command):
     "--errors", default="lognormal", metavar="KIND", help="lognormal (default), normal, poisson, negbin or composition."
 )
 @click.option("--sigma", metavar="NUMBER|each", help="The size of the errors, or estimate one for each series.")
+@click.option("--process-noise", is_flag=True, help="Let chance act on the populations too, and estimate how much.")
 @click.option("--observe", multiple=True, metavar="STATE=COLUMN", help="For a column whose name is a number.")
 @click.option("--time", metavar="COLUMN", help="The column of times, or its parts, as in Year,Month.")
 @click.option("--by", multiple=True, metavar="COLUMN", help="A column that tells experiments apart; '' pools all.")
@@ -240,7 +241,7 @@ def _summary(fit: "Fit") -> JsonSummary:
     return {
         "study": "fit",
         "model": record["provenance"]["model"],
-        **{name: getattr(fit, name) for name in (*plain, "experiments")},
+        **{name: getattr(fit, name) for name in (*plain, "process_noise", "experiments")},
         "observations": len(fit.residuals),
         "matched": record["counts"]["matched"],
         "estimates": fit.estimates.to_dict("index"),

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.fitting.optimise.descent import Minima, descend
-from jaxeco.fitting.optimise.multistart import BEST_FALL, BEST_ITERATIONS, MOST_OPTIMA, Optima, search
+from jaxeco.fitting.optimise.multistart import BEST_ITERATIONS, MOST_OPTIMA, Optima, search
 from jaxeco.fitting.problem.cost import Problem
 
 
@@ -50,7 +50,7 @@ def _joined(problem: Problem, found: list[Optima]) -> Optima:
     converged = not unsettled
     if problem.noise.estimated and not problem.noise.is_by_experiment:  # A shared sigma links them, however weakly.
         polished = descend(
-            problem, best[None], tolerance=BEST_FALL * len(found), iterations=BEST_ITERATIONS * converged
+            problem, best[None], tolerance=problem.last_fall * len(found), iterations=BEST_ITERATIONS * converged
         )
         best, converged = polished.u[0], converged and bool(polished.converged[0])
     rises = [

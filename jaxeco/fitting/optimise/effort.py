@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.optimise.descent import Minima
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.questions.escalation import stronger_method
@@ -21,6 +22,8 @@ def escalated(problem: Problem, status: Status, most_steps: int = _MOST_STEPS) -
     ceiling = {Status.MAX_STEPS: most_steps, Status.STIFF: _MOST_STIFF_STEPS}.get(status, 0)
     if problem.most_steps < ceiling:
         return dataclasses.replace(problem, most_steps=_GROWTH * problem.most_steps)
+    if isinstance(problem, FilteredProblem):  # which takes its own steps
+        return None
     method = stronger_method(problem.method, status)
     return None if method is None else dataclasses.replace(problem, method=method)
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxeco.errors import InputError
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.optimise import starts as starting
 from jaxeco.fitting.optimise.descent import Minima, descend
 from jaxeco.fitting.optimise.effort import escalated, escalated_for_batch
@@ -35,12 +36,13 @@ _HOP_ORIGINS, _ORIGINS_APART = 3, 1.0
 # With more unknowns than this a start is costly, so fewer are allowed, in proportion. They are run in batches, the
 # first being this part of `starts`, until as many as this share of the first batch have reached the best.
 _MANY_UNKNOWNS, _FIRST_BATCHES, _AGREEING_SHARE = 60, 16, 0.75
+_FILTER_BATCHES = 8  # the same for a filter, whose runs are slow and whose cost has few minima
 _REDRAWS = 3
 _PLATEAU = 1e-10  # the curvature below which an unknown gives no hint of the way
 MOST_OPTIMA = 10  # half are the lowest, and half the most often reached of the rest
 # The leaders are polished until they can be told apart, and the best until only rounding is left.
 _LEADER_FALL, _LEADER_ITERATIONS = 1e-6, 40
-BEST_FALL, BEST_ITERATIONS = 1e-10, 300
+BEST_ITERATIONS = 300
 # The starts of a batch take these in turn.
 _FIRST_STRATEGIES = (
     Strategy.NUDGED,
@@ -72,9 +74,12 @@ class _Allowance(NamedTuple):
     hops: int  # batches of them
 
     @classmethod
-    def of(cls, starts: int, unknowns: int, is_one_of_many: bool) -> "_Allowance":
-        if unknowns <= _MANY_UNKNOWNS and not is_one_of_many:
-            return cls(starts, starts, _MOST_HOPS * (starts > 1))
+    def of(cls, starts: int, problem: Problem, is_one_of_many: bool) -> "_Allowance":
+        if (unknowns := len(problem.unknowns.names)) <= _MANY_UNKNOWNS and not is_one_of_many:
+            first_batch = (
+                min(starts, max(starts // _FILTER_BATCHES, 4)) if isinstance(problem, FilteredProblem) else starts
+            )
+            return cls(starts, first_batch, _MOST_HOPS * (starts > 1))
         most = min(max(starts * _MANY_UNKNOWNS // unknowns, 2), starts)
         return cls(most, min(max(starts // _FIRST_BATCHES, 2), most), int(most > 2))
 
@@ -93,8 +98,8 @@ def search(
         rough, u = _runnable(rough, starting.given_starts(problem, starts), None, 0)
         rough, minima = descend_by_levels(rough, u, np.resize(_FIRST_STRATEGIES, tried := len(u)), tick)
     else:
-        plan = _Allowance.of(starts, len(problem.unknowns.names), hints is not None)
-        rough, minima, tried = _from_drawn_starts(rough, plan, hints, np.random.default_rng(seed), tick)
+        allowed = _Allowance.of(starts, problem, hints is not None)
+        rough, minima, tried = _from_drawn_starts(rough, allowed, hints, np.random.default_rng(seed), tick)
     if (failed := int(np.sum(~np.isfinite(minima.cost[:tried])))) == tried:
         raise _no_run(minima)
     problem = dataclasses.replace(problem, method=rough.method, most_steps=_POLISHING_STEPS * rough.most_steps)
@@ -102,25 +107,29 @@ def search(
 
 
 def _from_drawn_starts(
-    problem: Problem, plan: _Allowance, hints: np.ndarray | None, rng: np.random.Generator, tick: Callable[[int], None]
+    problem: Problem,
+    allowed: _Allowance,
+    hints: np.ndarray | None,
+    rng: np.random.Generator,
+    tick: Callable[[int], None],
 ) -> tuple[Problem, Minima, int]:
     """With the number of first starts, whose minima come before those of the hops."""
     centres = starting.centres(problem)
     draw = lambda count: starting.scatter(problem, centres, count, rng)
     guesses = _first_guesses(problem, centres, hints)
-    u, strategies = np.concatenate([guesses, draw(plan.starts)]), np.resize(_FIRST_STRATEGIES, plan.starts)
+    u, strategies = np.concatenate([guesses, draw(allowed.starts)]), np.resize(_FIRST_STRATEGIES, allowed.starts)
     found: list[Minima] = []
     tried = 0
-    while tried < plan.starts:
-        batch = slice(tried, min(max(2 * tried, plan.first_batch), plan.starts))
+    while tried < allowed.starts:
+        batch = slice(tried, min(max(2 * tried, allowed.first_batch), allowed.starts))
         problem, runnable = _runnable(problem, u[batch], draw, len(guesses) - tried)
         problem, more = descend_by_levels(problem, runnable, strategies[batch], tick if not tried else lambda _: None)
         found.append(more)
         minima, tried = Minima(*map(np.concatenate, zip(*found, strict=True))), batch.stop
-        if plan.first_batch < plan.starts and _agreeing(minima) >= max(_AGREEING_SHARE * plan.first_batch, 2):
+        if allowed.first_batch < allowed.starts and _agreeing(minima) >= max(_AGREEING_SHARE * allowed.first_batch, 2):
             return problem, minima, tried
     if np.isfinite(minima.cost).any():
-        problem, minima = _with_hops(problem, minima, centres, plan.hops, rng, tick)
+        problem, minima = _with_hops(problem, minima, centres, allowed.hops, rng, tick)
     return problem, minima, tried
 
 
@@ -193,7 +202,7 @@ def _polished(problem: Problem, rough: Minima, tried: int, failed: int) -> Optim
     while True:
         # The best by the rough cost may be the very one that cannot be run finely.
         best = np.array([minima.cost.argmin() if np.isfinite(minima.cost[0]) else 0])
-        again = descend(problem, minima.u[best], tolerance=BEST_FALL, iterations=BEST_ITERATIONS)
+        again = descend(problem, minima.u[best], tolerance=problem.last_fall, iterations=BEST_ITERATIONS)
         put_guesses(minima, best, again)
         if again.converged[0] or (stronger := escalated(problem, Status(again.last_failure[0]))) is None:
             break

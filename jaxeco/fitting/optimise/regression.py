@@ -58,7 +58,9 @@ class _Regression:
         interval, entry = np.nonzero(is_known[1:] & is_known[:-1])
         before, after, units = (interval, entry), (interval + 1, entry), np.where(is_log, 1, changes.sizes)[entry]
         levels, half = np.where(is_log, np.log(states), states), np.diff(times)[interval] / 2 / units
-        misses = (levels[after] - levels[before]) / units - half * (rates[before] + rates[after])
+        if changes.equations.is_discrete:  # One step's change is set by the state before it alone.
+            after = np.where(np.diff(times)[interval] == 1, interval, interval + 1), entry
+        misses = np.diff(levels, axis=0)[before] / units - half * (rates[before] + rates[after])
         return misses, half[:, None] * (derivatives[before] + derivatives[after])
 
 

@@ -38,7 +38,7 @@ def _latin(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
 
 def natural_units(problem: Problem) -> dict[str, float]:
     """Sizes from the data, for parameters whose guess is zero, or so far off that the truth may be out of reach."""
-    unknowns, box, params = problem.unknowns, problem.unknowns.coordinates, problem.model.traced.params
+    unknowns, box, params = problem.unknowns, problem.unknowns.coordinates, problem.model.traced.equations.params
     values = unknowns.values(_in_units_of_data(problem)[-1])
     balance, is_free = Balance(problem.changes, values), np.isin(np.arange(params.size), unknowns.slots)
     factors = balance.factors(is_free)
@@ -56,7 +56,7 @@ def natural_units(problem: Problem) -> dict[str, float]:
 
 def centres(problem: Problem) -> np.ndarray:
     """The guess, and where they differ much from it, the sizes that the data suggest."""
-    unknowns, params, found = problem.unknowns, problem.model.traced.params, list(_in_units_of_data(problem))
+    unknowns, params, found = problem.unknowns, problem.model.traced.equations.params, list(_in_units_of_data(problem))
     for centre in list(found):
         values = unknowns.values(centre)
         factors = Balance(problem.changes, values).factors(np.isin(np.arange(params.size), unknowns.slots))
@@ -71,7 +71,7 @@ def _in_units_of_data(problem: Problem) -> np.ndarray:
     """The guess, and if the data are of another size than the model's states, its defaults in the data's units."""
     model, design, unknowns = problem.model, problem.design, problem.unknowns
     defaults = base_values(model, design, None, None)[0].max(axis=0)
-    own, logs = defaults[model.traced.params.size :], np.full(model.traced.states.size, np.nan)
+    own, logs = defaults[model.traced.equations.params.size :], np.full(model.traced.states.size, np.nan)
     for o, observable in enumerate(design.observables):
         values, entries = design.values[design.observable == o], list(observable.entries)
         if (size := np.abs(own[entries]).sum()) and values.any():
@@ -79,7 +79,8 @@ def _in_units_of_data(problem: Problem) -> np.ndarray:
     if not (np.abs(logs) > _SAME_UNITS).any() or problem.noise.family == "composition":
         return unknowns.guess[None]
     change = probing.change_of_units(model.traced.equations, design.times[0, 0], defaults, logs)
-    converted = (defaults * np.exp(np.clip(change, -_LARGEST_CONVERSION, _LARGEST_CONVERSION)))[unknowns.entries]
+    converted = defaults * np.exp(np.clip(change, -_LARGEST_CONVERSION, _LARGEST_CONVERSION))
+    converted = np.pad(converted, (0, unknowns.layout.size - converted.size))[unknowns.entries]
     same_sign = converted * unknowns.coordinates.values(unknowns.guess) > 0
     return np.stack([unknowns.guess, np.where(same_sign, unknowns.coordinates.of(converted), unknowns.guess)])
 

@@ -68,7 +68,8 @@ class Changes:
     def points(self, experiment: int, values: np.ndarray) -> np.ndarray:
         """A row of parameters and states for each time. What is not counted keeps its starting value in `values`."""
         first_state, path = self.equations.params.size, self.paths[experiment]
-        start = np.where((values[first_state:] == 0) & ~self.equations.is_log, self.sizes, values[first_state:])
+        start = values[first_state : first_state + self.equations.states.size]
+        start = np.where((start == 0) & ~self.equations.is_log, self.sizes, start)
         states = np.where(np.isnan(path.states), start, path.states) * ~self.design.absent[experiment]
         return np.hstack([np.tile(values[:first_state], (len(states), 1)), states])
 

@@ -55,7 +55,7 @@ class Coordinates(NamedTuple):
 
 def coordinates_of(guesses: np.ndarray, domains: list[Domain], sizes: np.ndarray, units: np.ndarray) -> Coordinates:
     """A value is measured in its `units`. Where those are NaN, it is in its guess or, if it has no log, its size."""
-    low, high = np.array([domain[:2] for domain in domains]).T
+    low, high = np.array([domain[:2] for domain in domains]).reshape(-1, 2).T
     logged = ((guesses > 0) & (low >= 0)) | ((guesses < 0) & (high <= 0))
     scale = np.where(logged, guesses, sizes)
     open_box = Coordinates(

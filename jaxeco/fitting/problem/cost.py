@@ -9,7 +9,7 @@ priors it is `n log(sum of squares)` plus a constant, so its minima are those of
 import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -57,6 +57,13 @@ class Predictions(NamedTuple):
     status: np.ndarray  # one per guess
 
 
+class Goodness(NamedTuple):
+    """For each guess."""
+
+    sum_of_squares: np.ndarray
+    log_likelihood: np.ndarray
+
+
 class QuadraticCost(NamedTuple):
     """About each guess, the cost is `cost + 2 gradient . step + step . curvature . step`."""
 
@@ -88,6 +95,8 @@ class QuadraticCost(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Problem:
     """All that decides the cost. Every run of a fit, a profile, a band or a draw uses its `method`."""
+
+    last_fall: ClassVar[float] = 1e-10  # the best guess is polished until its cost can fall by no more
 
     model: Model
     design: Design
@@ -122,6 +131,12 @@ class Problem:
     def least_sigma(self) -> float:
         """As a share of the size of the data."""
         return min(_SOLVER_NOISE * self.rtol, _MOST_SOLVER_NOISE)
+
+    @property
+    def is_size_of_noise(self) -> np.ndarray:
+        """Which unknowns are no part of the model."""
+        equations = self.method.equations
+        return self.unknowns.entries >= equations.params.size + equations.states.size
 
     def only(self, experiment: int) -> "Problem":
         """One experiment by itself, which the same compiled program serves."""
@@ -160,6 +175,7 @@ class Problem:
         design = self.design
         gain, horizon = smoothing or Smoothing()
         ends = design.times[:, -1] - (1 - np.reshape(horizon, (-1, 1))) * design.spans
+        ends = np.ceil(ends) if self.model.discrete else ends
         values, status = np.empty((len(u), design.values.size)), np.empty((len(u), len(design.experiments)), np.int32)
         derivatives = np.empty((*values.shape, self.unknowns.slots.size))
 
@@ -207,6 +223,12 @@ class Problem:
             own = weights[:, rows, None]
             total.add_squares(index, residuals[:, rows], np.where(own == 0, 0, own * derivatives[:, rows]))
         return total
+
+    def goodness(self, u: np.ndarray) -> Goodness:
+        noise, observed, predicted = self.noise, self.design.values, self.predict(u).values
+        sigma = noise.likeliest_sigma(predicted, observed, floor=self.least_sigma)
+        squares = np.sum(noise.residuals(predicted, observed, sigma) ** 2, axis=1)
+        return Goodness(squares, np.sum(noise.log_density(predicted, observed, sigma), axis=1))
 
     def with_priors(self, u: np.ndarray, misfit: QuadraticCost) -> QuadraticCost:
         """The `misfit`, changed in place to the whole cost. A guess whose run fails costs infinitely much."""

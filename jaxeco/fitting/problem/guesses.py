@@ -44,7 +44,7 @@ class Guesser:
         self, model: Model, layout: Layout, design: Design, base: np.ndarray, logged: bool, signed: Collection[int]
     ) -> None:
         self.model, self.layout, self.design, self.base, self.logged = model, layout, design, base, logged
-        self.first_state, self._known_signed = model.traced.params.size, list(signed)
+        self.first_state, self._known_signed = model.traced.equations.params.size, list(signed)
         self.is_log = self._by_entry(model.traced.equations.is_log)
         self.absent = self._by_entry(design.absent)
 

@@ -19,6 +19,7 @@ from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.observables import Observable
 from jaxeco.numerics import precision
 from jaxeco.symbolic.layout import Leaves
+from jaxeco.symbolic.past import unchanging
 from jaxeco.system.equations import Equations
 
 # Up to this many times, comparing with all of them is quicker than bisection.
@@ -92,7 +93,15 @@ class Nudge(NamedTuple):
         for i, observable in enumerate(self.observables):
             if observable.entry is None:
                 total += pull(gains[i], self._towards(observable, levels[i], t, flat, p))
-        return total
+        return self._through_step(total, t, flat, p) if self.equations.is_discrete else total
+
+    def _through_step(self, pull: Array, t: Array, x: Array, p: Leaves) -> Array:
+        """A map must step from the state that was pulled. Added to its result, a pull would worsen an overshoot."""
+        equations, split = self.equations, self.equations.states.split
+        pulled = jnp.where(equations.is_log, x * jnp.exp(jnp.where(equations.is_log, pull, 0)), x + pull)
+        change = lambda now: equations.states.join(equations.field(t, split(now), p, unchanging(split(x))))
+        further = change(pulled) - change(x)
+        return pull + jnp.where(jnp.isfinite(further) & jnp.any(pull != 0), further, 0)
 
     def _towards(self, observable: Observable, level: Array, t: Array, x: Array, p: Leaves) -> Array:
         """The change of coordinates that would bring a function of the state to its level."""

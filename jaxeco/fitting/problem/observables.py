@@ -68,7 +68,7 @@ def observables_of(model: Model, functions: ObservableFunctions) -> dict[str, Ob
 
 def _traced(model: Model, name: str, function: Callable[..., ArrayLike]) -> Observable:
     """Traced once, so that a fit keeps the values that the function read then, and a later fit reads them afresh."""
-    role, states, params = f"the observable {name!r}", model.traced.states, model.traced.params
+    role, states, params = f"the observable {name!r}", model.traced.states, model.traced.equations.params
     if required_arguments(function, role) != 3:
         raise InputError(f"{role} must take the arguments (t, y, p), as in lambda t, y, p: p.q * y.N")
 

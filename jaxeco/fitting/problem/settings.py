@@ -11,6 +11,7 @@ from jaxeco.tables.counts import Counts
 NameOrNames = str | Iterable[str] | None
 BoundsByName = Mapping[str, tuple[float | None, float | None] | str] | None
 SigmaChoice = ArrayLike | str | Mapping[str, ArrayLike] | None
+ProcessNoise = bool | str | ArrayLike | Mapping[str, ArrayLike] | None
 ShrinkChoice = NameOrNames | Mapping[str, float | None]  # arrays, with the sd of each or None
 AbsentSpecies = NameOrNames | Mapping[str, str | Iterable[str]]  # in every experiment, or by experiment
 
@@ -35,6 +36,7 @@ class FitSettings(NamedTuple):
     signed: Sequence[int] = ()  # entries that the data pushed through zero, against the sign of their guess
     units: Mapping[str, float] | None = None  # the sizes that the data suggest, for entries whose guess gives none
     shrink: Mapping[str, float | None] | None = None  # an sd is None only until the data have given one
+    process_noise: ProcessNoise = False
 
 
 def treatments_of(counts: Counts) -> dict[str, float | list[float]]:

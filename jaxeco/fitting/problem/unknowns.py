@@ -1,6 +1,7 @@
 """Which numbers a fit estimates, and where they go in each experiment."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,15 +14,19 @@ from jaxeco.fitting.problem.coordinates import Coordinates, PlainOrTraced, coord
 from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.problem.guesses import Guesser
 from jaxeco.fitting.problem.noise import CountingErrors
-from jaxeco.fitting.problem.priors import Prior, noise_priors, parse_prior
+from jaxeco.fitting.problem.priors import Prior, parse_prior
 from jaxeco.fitting.problem.settings import FitSettings, NameOrNames
 from jaxeco.numerics.batched import array_module, take
+from jaxeco.symbolic.graph import ancestors
 from jaxeco.symbolic.layout import Layout
+from jaxeco.symbolic.past import time_nodes
 from jaxeco.system import Model
 from jaxeco.system.domains import listed, parse_domain
 from jaxeco.system.members import Overrides, gather
 
 MOST_UNKNOWNS = 4000  # whose curvature takes 128 MB
+
+_SIZE_OF_NOISE = re.compile("(sigma|process_noise)(_|$)")
 
 _Given = TypeVar("_Given")
 
@@ -101,7 +106,7 @@ class Unknowns:
 
 def layout_of(model: Model) -> Layout:
     """The parameters and then the states."""
-    params, states = model.traced.params, model.traced.states
+    params, states = model.traced.equations.params, model.traced.states
     return Layout(params.names + states.names, params.shapes + states.shapes)
 
 
@@ -123,10 +128,10 @@ def _by_entry(model: Model, given: Mapping[str, _Given] | None, argument: str) -
 
 
 def _on_model(layout: Layout, priors: Mapping[str, str] | None) -> Mapping[str, str] | None:
-    """The priors but for those of sigma."""
+    """The priors but for those of the sizes of the noise."""
     if not isinstance(priors, Mapping):
         return priors
-    return {k: text for k, text in priors.items() if layout.positions(str(k)) or str(k).partition("_")[0] != "sigma"}
+    return {k: text for k, text in priors.items() if layout.positions(str(k)) or not _SIZE_OF_NOISE.match(str(k))}
 
 
 def base_values(model: Model, design: Design, params: Overrides, y0: Overrides) -> tuple[np.ndarray, np.ndarray]:
@@ -138,14 +143,19 @@ def base_values(model: Model, design: Design, params: Overrides, y0: Overrides) 
         raise InputError(f"params and y0 take one value per name{each}, not a batch of {shape}; for that give starts")
     flat = np.concatenate([leaf.reshape(len(leaf), -1) for leaf in (*members.params, *members.start)], axis=1)
     base = np.array(np.broadcast_to(flat, (count, flat.shape[1])), float)
-    base[:, model.traced.params.size :][design.absent] = 0
+    base[:, model.traced.equations.params.size :][design.absent] = 0
     return base, np.array(members.overridden[0])
 
 
 def _protocol(model: Model) -> list[str]:
-    """The parameters that time a pulse or set an extinction threshold, in which the loss jumps."""
-    events = model.traced.equations.events
-    return [] if events is None else events.parameter_names
+    """The parameters in which the loss jumps: the times of pulses, extinction thresholds, and a map's whole numbers."""
+    equations = model.traced.equations
+    names = [] if equations.events is None else equations.events.parameter_names
+    if not equations.is_discrete:
+        return names
+    in_lags = set(ancestors(time_nodes(equations.graph)))
+    lags = [name for name, node in zip(equations.params.names, equations.param_nodes, strict=True) if node in in_lags]
+    return [*names, *lags, *filter(None, [equations.period_name])]
 
 
 def _named_separate(model: Model, settings: FitSettings) -> np.ndarray:
@@ -168,14 +178,14 @@ def _shrunk(model: Model, settings: FitSettings, free: np.ndarray) -> dict[int, 
 
 def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarray, in_table: np.ndarray) -> np.ndarray:
     """By default every entry but those that the model or the design works out."""
-    first_state = model.traced.params.size
-    derived = _mask(model, model.traced.derived, "")
+    first_state = model.traced.equations.params.size
+    derived, drawn = _mask(model, model.traced.derived, ""), _mask(model, list(model.environment), "")
     separate = _named_separate(model, settings)
     if settings.free is None:
         is_parameter = np.arange(base.shape[1]) < first_state
         is_treatment = is_parameter & (in_table | (base != base[0]).any(axis=0))
         set_by_design = is_treatment | _mask(model, _protocol(model), "")
-        free = ~derived & (separate | ~set_by_design)
+        free = ~derived & ~drawn & (separate | ~set_by_design)
         free[first_state:] &= ~model.traced.equations.form.scripted | in_y0
     else:
         free = _mask(model, settings.free, "free") | separate
@@ -184,6 +194,9 @@ def _free(model: Model, settings: FitSettings, base: np.ndarray, in_y0: np.ndarr
         if (clash := free & in_table & ~separate).any():
             name = layout_of(model).entries[clash.argmax()]
             raise InputError(f"{name} is free, but a column of the table gives its value; rename the column")
+        if (free & drawn).any():
+            name = layout_of(model).entries[(free & drawn).argmax()]
+            raise InputError(f"{name} is drawn by the environment; to fit its mean or size, name a parameter for that")
     return free & ~_mask(model, settings.fixed, "fixed")
 
 
@@ -191,7 +204,7 @@ def unknowns_of(
     model: Model, design: Design, settings: FitSettings, treatments: Sequence[str], noise: CountingErrors
 ) -> Unknowns:
     """`treatments` names the parameters that the table gives. All is checked before the guesses, which may compile."""
-    layout, first_state = layout_of(model), model.traced.params.size
+    layout, first_state = layout_of(model), model.traced.equations.params.size
     base, in_y0 = base_values(model, design, settings.params, settings.y0)
     free = _free(model, settings, base, in_y0, _mask(model, treatments, "the table"))
     shrunk = _shrunk(model, settings, free)
@@ -207,7 +220,6 @@ def unknowns_of(
     bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
     priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
     priors = {i: prior for i, prior in (priors | shrunk).items() if prior}
-    noise_priors(noise.estimated, layout, settings.priors)  # Only the posterior uses them.
 
     slots = np.flatnonzero(free & ~left_out.all(axis=0))
     index = np.full((len(base), slots.size), -1)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from jaxeco.errors import InputError
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.problem.cost import Problem, QuadraticCost, of_guesses
 from jaxeco.native.libraries import lapack_on_one_thread
 
@@ -28,6 +29,7 @@ class Estimate:
     u: np.ndarray
     cost: float
     predicted: np.ndarray
+    scatter: np.ndarray  # the sd of each residual, as a multiple of its sigma; 1 without process noise
     likeliest_sigma: np.ndarray
     sigma: np.ndarray  # corrected for the degrees of freedom that the fit used
     factor: np.ndarray  # the covariance of `u` is this times its transpose, leaving out the null space
@@ -107,6 +109,8 @@ def tails(level: object) -> tuple[float, float]:
 
 @lapack_on_one_thread()
 def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
+    if isinstance(problem, FilteredProblem):
+        return _filtered_estimate(problem, u)
     noise, observed, predictions = problem.noise, problem.design.values, problem.predict(u[None])
 
     def cost_at(sigma: np.ndarray) -> QuadraticCost:
@@ -127,6 +131,7 @@ def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
         u=u,
         cost=float(at_likeliest.cost),
         predicted=predictions.values[0],
+        scatter=np.ones(observed.size),
         likeliest_sigma=likeliest,
         sigma=sigma,
         factor=axes.factor,
@@ -136,6 +141,31 @@ def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
         owed_to_shrinkage=_owed_to_shrinkage(problem, u, axes),
         fall_without_bounds=float(np.sum((corrected.gradient @ axes.factor) ** 2)),
         effect=np.sqrt(np.diag(corrected.curvature)),
+    )
+
+
+def _filtered_estimate(problem: FilteredProblem, u: np.ndarray) -> Estimate:
+    """The sizes of the noise stay at their likeliest. The covariance allows for the degrees of freedom used."""
+    found, here = problem.innovations(u[None], problem.design.values), of_guesses(problem.quadratic(u[None]), 0)
+    axes, groups = _principal_axes(here.curvature, problem.rtol), len(problem.noise.names)
+    owed, is_size = _owed_to_shrinkage(problem, u, axes), problem.is_size_of_noise
+    count = problem.noise.freedom(problem.design.values).sum()
+    freedom = max(count - np.sum(1 - owed[~is_size]), 1) if is_size.any() else np.inf
+    return Estimate(
+        problem=problem,
+        u=u,
+        cost=float(here.cost),
+        predicted=found.predicted[0],
+        scatter=found.sd[0],
+        likeliest_sigma=np.ones(groups),
+        sigma=np.ones(groups),
+        factor=axes.factor * np.sqrt(max(count / freedom, 1)),
+        null_space=axes.null_space,
+        freedom=freedom,
+        group_freedom=np.full(groups, freedom),
+        owed_to_shrinkage=owed,
+        fall_without_bounds=float(np.sum((np.where(is_size, 0, here.gradient) @ axes.factor) ** 2)),
+        effect=np.sqrt(np.diag(here.curvature)),
     )
 
 

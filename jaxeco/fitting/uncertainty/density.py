@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.problem.predictions import predict_one
 from jaxeco.fitting.problem.priors import Penalty, Prior
 from jaxeco.fitting.uncertainty.covariance import Estimate
@@ -54,12 +55,10 @@ class PosteriorDensity:
         return self._bounded(self.centre + position @ self.factor.T)
 
     def log_density(self, position: Array) -> Array:
-        noise, box = self.problem.noise, self.problem.unknowns.coordinates
+        box = self.problem.unknowns.coordinates
         coordinates, slopes = self.coordinates(position)
         u, log_sigma = coordinates[: self.unknown_count], coordinates[self.unknown_count :]
-        predicted, status = self._predicted(u)
-        sigma = jnp.exp(log_sigma) if noise.estimated else jnp.asarray(noise.known)
-        log_likelihood = jnp.sum(noise.log_density(predicted, self.problem.design.values, sigma))
+        log_likelihood = self._log_likelihood(u, log_sigma)
 
         values = jnp.append(box.values(u), jnp.exp(log_sigma))
         log_jacobian = jnp.append(jnp.log(jnp.abs(box.slopes(u))), log_sigma)
@@ -67,7 +66,15 @@ class PosteriorDensity:
         vague = jnp.where(np.isfinite(self.high - self.low), 0, -(((coordinates - self.mode) / _VAGUE_SD) ** 2) / 2)
         log_prior = jnp.sum(jnp.where(self.has_prior, given, vague) + jnp.log(slopes))
         total = log_likelihood + log_prior
-        return jnp.where(jnp.all(status == Status.OK) & jnp.isfinite(total), total, -jnp.inf)
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
+
+    def _log_likelihood(self, u: Array, log_sigma: Array) -> Array:
+        if isinstance(problem := self.problem, FilteredProblem):
+            return problem.traced_log_likelihood(u)
+        predicted, status = self._predicted(u)
+        sigma = jnp.exp(log_sigma) if problem.noise.estimated else jnp.asarray(problem.noise.known)
+        total = jnp.sum(problem.noise.log_density(predicted, problem.design.values, sigma))
+        return jnp.where(jnp.all(status == Status.OK), total, -jnp.inf)
 
     def _predicted(self, u: Array) -> tuple[Array, Array]:
         """A prediction per observation that `grad` can pass through, and a status per experiment."""

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.special
 from scipy.sparse.csgraph import connected_components
 
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.optimise.multistart import Optima
 from jaxeco.fitting.problem.design import Design
 from jaxeco.fitting.uncertainty.baseline import EXACT, Baseline
@@ -47,6 +48,11 @@ def rules_applied(estimate: Estimate, shrink: Mapping[str, float | None]) -> Ite
     yield from design.notes
     if noise.family == "composition":
         yield "Each value is taken as a share of its sample's total. Shares say nothing of that total."
+    if isinstance(estimate.problem, FilteredProblem):
+        yield (
+            "Process noise is allowed for by an extended Kalman filter, so each prediction is a forecast from the "
+            "counts before it."
+        )
     for name, sd in shrink.items():
         own = estimate.problem.unknowns.shrunk & np.isin(
             estimate.problem.unknowns.entries, estimate.problem.unknowns.layout.positions(name)
@@ -184,7 +190,7 @@ def _misfits(estimate: Estimate) -> Iterator[str]:
         return
     if noise.family == "poisson":
         yield from _overdispersion(estimate)
-    yield from _patterns(estimate, residuals)
+    yield from _patterns(estimate, residuals / estimate.scatter)
 
 
 def _overdispersion(estimate: Estimate) -> Iterator[str]:
@@ -217,10 +223,16 @@ def _patterns(estimate: Estimate, residuals: np.ndarray) -> Iterator[str]:
     if correlated_together and not flagged.any():
         flagged = scores >= np.median(scores)
     if flagged.any():
+        advice = (
+            " that the process noise does not make up for, so the intervals may be too narrow."
+            if isinstance(estimate.problem, FilteredProblem)
+            else ", or chance acts on the populations themselves; either way the intervals are too narrow. Fitting "
+            "with process noise allows for chance."
+        )
         named = [f"{name} ({r:.2f})" for name, r, flag in zip(series, lag_one, flagged, strict=True) if flag]
         yield (
             f"The residuals still hold a pattern, with autocorrelation at lag one in {_joined(named)}. The model "
-            "misses something, or chance acts on the populations themselves; either way the intervals are too narrow."
+            f"misses something{advice}"
         )
 
 

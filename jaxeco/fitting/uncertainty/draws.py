@@ -8,7 +8,7 @@ import pandas as pd
 from jaxeco.errors import InputError
 from jaxeco.fitting.problem.cost import Problem
 from jaxeco.fitting.problem.design import experiment_index
-from jaxeco.fitting.problem.unknowns import base_values
+from jaxeco.fitting.problem.unknowns import base_values, layout_of
 from jaxeco.fitting.uncertainty.covariance import tails
 
 
@@ -30,11 +30,12 @@ class Draws(dict[str, np.ndarray]):
 
     def _by_name(self, experiment: int, wanted: np.ndarray | bool) -> dict[str, np.ndarray]:
         problem, values = self._problem, self._values[:, experiment]
-        layout, given = problem.unknowns.layout, problem.unknowns.overridden[experiment]
+        layout, given = layout_of(problem.model), problem.unknowns.overridden[experiment]
         defaults, _ = base_values(problem.model, problem.design, None, None)
+        values = values[:, : layout.size]  # without any sizes of noise
         changed = (values != defaults[experiment]).any(axis=0)
         overridden = np.append(np.zeros(layout.size - given.size, bool), given)
-        kept = wanted & (changed | overridden)
+        kept = np.resize(wanted, layout.size) & (changed | overridden)
         found: dict[str, np.ndarray] = {}
         for name, part, whole in zip(layout.names, layout.slices, layout.split(values), strict=True):
             own = [i for i in range(layout.size)[part] if kept[i]]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
+from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.optimise.descent import descend
 from jaxeco.fitting.uncertainty.covariance import Estimate
 from jaxeco.fitting.uncertainty.draws import Draws
@@ -18,7 +19,7 @@ _REFIT_FALL, _REFIT_ITERATIONS = 1e-5, 200  # a fall in cost far below that of o
 
 
 def _require_determined(estimate: Estimate) -> None:
-    if (undetermined := estimate.undetermined).any():
+    if (undetermined := estimate.undetermined & ~estimate.problem.is_size_of_noise).any():
         names = ", ".join(np.array(estimate.problem.unknowns.names)[undetermined])
         raise InputError(
             f"the data do not determine {names}, so these draws would look surer than they are; "
@@ -37,11 +38,19 @@ def normal_draws(estimate: Estimate, count: int, seed: int) -> Draws:
         if np.isfinite(estimate.freedom):
             spread /= np.sqrt(rng.chisquare(estimate.freedom, (left.size, 1)) / estimate.freedom)
         u[left] = estimate.u + spread
+        # A size of noise is often likeliest at its lower bound, which says nothing against the model's values.
+        u[left] = np.where(estimate.problem.is_size_of_noise, box.inside(u[left]), u[left])
         left = left[(u[left] != box.inside(u[left])).any(axis=1)]
         if not left.size:
             return Draws(estimate.problem, u)
     name = estimate.problem.unknowns.names[(u != box.inside(u)).sum(axis=0).argmax()]
     raise InputError(f"the standard error of {name} is far wider than its range; use the bootstrap or the posterior")
+
+
+def _simulated(estimate: Estimate, rng: np.random.Generator, count: int) -> np.ndarray:
+    if isinstance(problem := estimate.problem, FilteredProblem):
+        return problem.simulated(rng, estimate.u, count)
+    return problem.noise.sample(rng, np.tile(estimate.predicted, (count, 1)), estimate.sigma)
 
 
 def bootstrap(estimate: Estimate, count: int, seed: int, progress: bool | None) -> Draws:
@@ -54,7 +63,7 @@ def bootstrap(estimate: Estimate, count: int, seed: int, progress: bool | None) 
     kept, start = [], estimate.without_runaways(estimate.u)
     with progress_bar(whole_number(count, "count", 1, MOST_DRAWS), "refits", progress) as tick:
         for size in np.diff([*range(0, count, _BATCH), count]).tolist():
-            observed = noise.sample(rng, np.tile(estimate.predicted, (size, 1)), estimate.sigma)
+            observed = _simulated(estimate, rng, size)
             observed[vanishes & (observed < noise.detection_limits)] = 0
             starts = np.tile(start, (size, 1))
             refits = descend(problem, starts, tolerance=_REFIT_FALL, iterations=_REFIT_ITERATIONS, observed=observed)

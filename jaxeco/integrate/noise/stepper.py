@@ -31,7 +31,7 @@ from jaxeco.system.schedules import slack
 
 _FINER_FOR_OUTPUTS = 10  # levels, to which the path is filled in at an output between two points of the grid
 _FEWEST_TICKS_BETWEEN_LOOKS = 16  # at the rates, to see whether the grid still suits them
-_UNANSWERED = {Question.EQUILIBRIUM: "; use attractor, or make it without noise", Question.NICHES: "", Question.FIT: ""}
+_UNANSWERED = {Question.EQUILIBRIUM: "; use attractor, or make it without noise", Question.NICHES: ""}
 
 
 class _Drawn(NamedTuple):
