@@ -16,6 +16,8 @@ nav:
       - delays.md
       - experiments.md
       - switches.md
+      - maps.md
+      - noise.md
       - catalogue.md
   - Jobs:
       - questions.md

@@ -11,7 +11,7 @@ from scripts.timing import measure
 
 Job = Callable[[Any], Any]
 _BATCHES, _STANDARD_ERRORS, _DISCARDED_YEARS = 64, 4, 200
-_PATHS_FOR_ERROR = 64
+_PATHS = 4096
 
 
 def _plants() -> Any:
@@ -89,8 +89,8 @@ def long_average(duration: float) -> Job:
 def plants(table: Table) -> None:
     table.begin("Annual plants in a varying environment, 100 x 100")
     ours = table.add("jaxeco", measure("noise_races.plant_map", repeats=1))
-    peer = measure("noise_races.plant_map_by_numba", [1 << 12, 1 << 15, 1 << 18], repeats=1)
-    table.add("numba, for 2^12, 2^15 and 2^18 years", peer)
+    peer = measure("noise_races.plant_map_by_numba", [1 << 15, 1 << 17], repeats=1)
+    table.add("numba, for 2^15 and 2^17 years", peer)
     (outcome,), in_doubt = ours.values, [(values < 0).sum() for values in peer.values]
     differ = ((outcome != peer.values[-1]) & (outcome >= 0) & (peer.values[-1] >= 0)).sum()
     seconds = np.exp(np.interp(np.log((outcome < 0).sum()), np.log(in_doubt[::-1]), np.log(peer.seconds[::-1])))
@@ -103,16 +103,15 @@ def plants(table: Table) -> None:
     print(f"  => a hundred times as long: {long.megabytes / short.megabytes:.2f} times the memory")
 
 
-def paths(count: int | None = None) -> Job:
+def paths(count: int = _PATHS) -> Job:
     """Log abundances at the end. Every tolerance follows the same Brownian paths."""
     import jaxeco as je
 
-    params = {name: values[:count] for name, values in workloads.ensemble_parameters().items()}
     noise = lambda t, y, p: {name: workloads.NOISE_SIZE * getattr(y, name) for name in workloads.START}
-    model = je.Model(workloads.ensemble_rates, workloads.START, dict.fromkeys(params, 1.0), diffusion=noise)
+    model = je.Model(workloads.ensemble_rates, workloads.START, workloads.NOISY_COMMUNITY, diffusion=noise)
 
     def run(rtol: float) -> np.ndarray:
-        logs = je.simulate(model, params, t=[0, workloads.NOISY_END], rtol=rtol).log_y
+        logs = je.simulate(model, t=[0, workloads.NOISY_END], rtol=rtol, replicates=count).log_y
         return np.stack(list(logs.values()), axis=1)[..., -1]
 
     return run
@@ -130,36 +129,43 @@ def paths_by_diffrax(solver: str, count: int | None = None, chunk: int = 4096) -
     import jax.numpy as jnp
     import lineax
 
-    params = {name: values[:count] for name, values in workloads.ensemble_parameters().items()}
-    keys = jax.random.split(jax.random.key(0), len(next(iter(params.values()))))
+    p, keys = workloads.NOISY_COMMUNITY, jax.random.split(jax.random.key(0), count or _PATHS)
     method, size, end = getattr(diffrax, solver)(), workloads.NOISE_SIZE, workloads.NOISY_END
     area = (getattr(method, "minimal_levy_area", None) and diffrax.SpaceTimeLevyArea) or diffrax.BrownianIncrement
 
-    def solve(member: Any, step: Any) -> Any:
-        (p, key), start = member, jnp.log(jnp.array(list(workloads.START.values())))
+    def solve(key: Any, step: Any) -> Any:
+        start = jnp.log(jnp.array(list(workloads.START.values())))
         if count is None:
             path = diffrax.UnsafeBrownianPath((3,), key, area)
         else:
-            path = diffrax.VirtualBrownianTree(0, 128, 2.0**-10, (3,), key, area)
+            path = diffrax.VirtualBrownianTree(0, 128, 2.0**-5, (3,), key, area)
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda *given: peers.consumers_field(*given) - size**2 / 2),
             diffrax.ControlTerm(lambda *_: lineax.DiagonalLinearOperator(jnp.full(3, size)), path),
         )
         return diffrax.diffeqsolve(terms, method, 0, end, step, start, p, throw=False, **peers.forward_only()).ys[0]
 
-    return peers.in_chunks(solve, (params, keys), min(chunk, len(keys)))
+    return peers.in_chunks(solve, keys, min(chunk, len(keys)))
 
 
-def _with_errors(contender: str, settings: list[float], finest: float, **options: Any) -> Any:
-    """The times of all paths, with the errors of a few against the same paths at the `finest` setting."""
-    *values, exact = measure(contender, [*settings, finest], repeats=1, count=_PATHS_FOR_ERROR, **options).values
-    return measure(contender, settings, **options)._replace(values=[each - exact for each in values])
+def _errors(contender: str, settings: list[float], finest: float, **options: Any) -> dict[str, list[np.ndarray]]:
+    """Against the same paths at the `finest` setting, which leaves little chance in the difference of their means."""
+    *values, exact = measure(contender, [*settings, finest], repeats=1, **options).values
+    biases = [np.log(np.exp(each).mean(axis=0) / np.exp(exact).mean(axis=0))[None] for each in values]
+    return {"the bias of the mean": biases, "the error of a path": [each - exact for each in values]}
 
 
 def white_noise(table: Table) -> None:
-    table.begin("4096 three-species paths with white noise")
-    none = np.zeros((_PATHS_FOR_ERROR, 3))
-    ours = table.add("jaxeco", _with_errors("noise_races.paths", [1e-8, 1e-10, 1e-12], 1e-15), none)
-    by_diffrax = lambda **how: _with_errors("noise_races.paths_by_diffrax", [2**-1, 2**-3, 2**-5], 2**-9, **how)
-    settings = [("Heun", 256), ("ShARK", 256), ("ShARK", 4096)]
-    table.race(ours, {f"diffrax {s}, {n} at once": by_diffrax(solver=s, chunk=n) for s, n in settings}, none)
+    tolerances, steps = [1e-8, 1e-10], [1.0, 2**-1, 2**-2, 2**-3]
+    ours = measure("noise_races.paths", tolerances), _errors("noise_races.paths", tolerances, 1e-12, count=1 << 18)
+    peers = {}
+    for solver in ("Heun", "ShARK"):
+        errors = _errors("noise_races.paths_by_diffrax", steps, 2**-5, solver=solver, count=1024)
+        for chunk in (256, 4096):
+            timing = measure("noise_races.paths_by_diffrax", steps, solver=solver, chunk=chunk)
+            peers[f"diffrax {solver}, {chunk} at once"] = timing, errors
+    for which, values in ours[1].items():
+        table.begin(f"4096 paths with white noise, by {which}")
+        none = np.zeros_like(values[0][:1024])
+        theirs = {name: timing._replace(values=errors[which]) for name, (timing, errors) in peers.items()}
+        table.race(table.add("jaxeco", ours[0]._replace(values=values), none), theirs, none)

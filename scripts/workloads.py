@@ -129,5 +129,6 @@ def plant_growth(own: Any, other: Any, g: Any, g_other: Any, lam: Any, s: Any, a
     return s * (1 - g) + g * lam / (1 + a * g * own + b * g_other * other)
 
 
-# The three species of the ensemble, each with white noise in proportion to itself.
+# One cycling community of the ensemble, in which each species has white noise in proportion to itself.
+NOISY_COMMUNITY = {"b": 5.0, "d1": 0.1, "d2": 0.25}
 NOISE_SIZE, NOISY_END = 0.1, 100.0

@@ -1,6 +1,6 @@
 """Hsu, Hubbell & Waltman (1978): when can two predators share one prey?"""
 
-from experiments.hsu_hubbell_waltman_1978 import beyond, courses, maps, table
+from experiments.hsu_hubbell_waltman_1978 import beyond, courses, fluctuating, maps, table
 from experiments.hsu_hubbell_waltman_1978.overview import draw
 from experiments.report import Report
 
@@ -23,3 +23,4 @@ def run(report: Report, coarse: bool) -> None:
         courses.fig6(report)
         beyond.elasticities(report)
         beyond.troughs(report)
+        fluctuating.band_under_noise(report)

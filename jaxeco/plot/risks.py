@@ -1,6 +1,6 @@
 """The probability of having fallen below a threshold, against time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +13,7 @@ from jaxeco.plot.colours import LINES
 if TYPE_CHECKING:
     from jaxeco.questions.results import Risk
 
+_DASHES: list[Any] = ["-", "--", ":", "-."]
 _MOST_MEMBERS = 12
 
 
@@ -31,17 +32,22 @@ def risk(result: "Risk", *, ax: Axes | None = None) -> Axes:
     if members.size > _MOST_MEMBERS:
         raise InputError(f"{members.size:,} members are too many lines to tell apart; draw at most {_MOST_MEMBERS}")
     ax, keys = axes_or_new(ax), LegendEntries()
+    are_told_apart = 1 < members.size <= len(_DASHES)
+    styles = _DASHES[: members.size] if are_told_apart else _DASHES[:1] * members.size
     for i, name in enumerate(result.probability):
         colour = LINES[i % len(LINES)]
         shares, errors = (
             np.reshape(values[name], (-1, t.size))[members] for values in (result.probability, result.error)
         )
-        for share, error in zip(shares, errors, strict=True):
+        for share, error, dashes in zip(shares, errors, styles, strict=True):
             ax.fill_between(
                 t, (share - error / 2).clip(0), (share + error / 2).clip(max=1), color=colour, alpha=0.2, lw=0
             )
-            ax.plot(t, share, color=colour, linewidth=1.3)
+            ax.plot(t, share, color=colour, linewidth=1.3, linestyle=dashes)
         keys.append((Line2D([], [], color=colour), name))
+    if are_told_apart:
+        for member, dashes in zip(members, styles, strict=True):
+            keys.append((Line2D([], [], color="black", linestyle=dashes), f"member {member}"))
     ax.set(xlabel="time", ylabel="probability of having fallen below the threshold", xlim=t[[0, -1]], ylim=(0, None))
     failed = result.status.size - members.size
     add_legend(ax, keys, f"({failed} failed)" if failed else None)
