@@ -7,11 +7,11 @@ import numpy as np
 
 from scripts import workloads
 from scripts.table import Table
-from scripts.timing import measure
+from scripts.timing import Timing, measure
 
 Job = Callable[[Any], Any]
 _BATCHES, _STANDARD_ERRORS, _DISCARDED_YEARS = 64, 4, 200
-_PATHS = 4096
+_PATHS, _PATHS_FOR_ERROR = 4096, 64
 
 
 def _plants() -> Any:
@@ -103,7 +103,13 @@ def plants(table: Table) -> None:
     print(f"  => a hundred times as long: {long.megabytes / short.megabytes:.2f} times the memory")
 
 
-def paths(count: int = _PATHS) -> Job:
+def _communities(mixed: bool, count: int) -> dict[str, np.ndarray]:
+    if mixed:
+        return {name: values[:count] for name, values in workloads.ensemble_parameters().items()}
+    return {name: np.full(count, value) for name, value in workloads.NOISY_COMMUNITY.items()}
+
+
+def paths(mixed: bool, count: int = _PATHS) -> Job:
     """Log abundances at the end. Every tolerance follows the same Brownian paths."""
     import jaxeco as je
 
@@ -111,13 +117,14 @@ def paths(count: int = _PATHS) -> Job:
     model = je.Model(workloads.ensemble_rates, workloads.START, workloads.NOISY_COMMUNITY, diffusion=noise)
 
     def run(rtol: float) -> np.ndarray:
-        logs = je.simulate(model, t=[0, workloads.NOISY_END], rtol=rtol, replicates=count).log_y
+        batch = {"params": _communities(mixed, count)} if mixed else {"replicates": count}
+        logs = je.simulate(model, t=[0, workloads.NOISY_END], rtol=rtol, **batch).log_y
         return np.stack(list(logs.values()), axis=1)[..., -1]
 
     return run
 
 
-def paths_by_diffrax(solver: str, count: int | None = None, chunk: int = 4096) -> Job:
+def paths_by_diffrax(mixed: bool, solver: str, count: int | None = None) -> Job:
     """In logs, where the noise is additive, at a fixed step.
 
     A `count` of paths come from a Brownian tree, so that steps can be compared. Otherwise they come from diffrax's
@@ -129,12 +136,12 @@ def paths_by_diffrax(solver: str, count: int | None = None, chunk: int = 4096) -
     import jax.numpy as jnp
     import lineax
 
-    p, keys = workloads.NOISY_COMMUNITY, jax.random.split(jax.random.key(0), count or _PATHS)
+    params, keys = _communities(mixed, count or _PATHS), jax.random.split(jax.random.key(0), count or _PATHS)
     method, size, end = getattr(diffrax, solver)(), workloads.NOISE_SIZE, workloads.NOISY_END
     area = (getattr(method, "minimal_levy_area", None) and diffrax.SpaceTimeLevyArea) or diffrax.BrownianIncrement
 
-    def solve(key: Any, step: Any) -> Any:
-        start = jnp.log(jnp.array(list(workloads.START.values())))
+    def solve(member: Any, step: Any) -> Any:
+        (p, key), start = member, jnp.log(jnp.array(list(workloads.START.values())))
         if count is None:
             path = diffrax.UnsafeBrownianPath((3,), key, area)
         else:
@@ -145,27 +152,20 @@ def paths_by_diffrax(solver: str, count: int | None = None, chunk: int = 4096) -
         )
         return diffrax.diffeqsolve(terms, method, 0, end, step, start, p, throw=False, **peers.forward_only()).ys[0]
 
-    return peers.in_chunks(solve, keys, min(chunk, len(keys)))
+    return peers.in_chunks(solve, (params, keys), len(keys))
 
 
-def _errors(contender: str, settings: list[float], finest: float, **options: Any) -> dict[str, list[np.ndarray]]:
-    """Against the same paths at the `finest` setting, which leaves little chance in the difference of their means."""
-    *values, exact = measure(contender, [*settings, finest], repeats=1, **options).values
-    biases = [np.log(np.exp(each).mean(axis=0) / np.exp(exact).mean(axis=0))[None] for each in values]
-    return {"the bias of the mean": biases, "the error of a path": [each - exact for each in values]}
+def _with_errors(contender: str, settings: list[float], finest: float, **options: Any) -> Timing:
+    """The times of all paths, with the errors of a few against the same paths at the `finest` setting."""
+    *values, exact = measure(contender, [*settings, finest], repeats=1, count=_PATHS_FOR_ERROR, **options).values
+    return measure(contender, settings, **options)._replace(values=[each - exact for each in values])
 
 
 def white_noise(table: Table) -> None:
-    tolerances, steps = [1e-8, 1e-10], [1.0, 2**-1, 2**-2, 2**-3]
-    ours = measure("noise_races.paths", tolerances), _errors("noise_races.paths", tolerances, 1e-12, count=1 << 18)
-    peers = {}
-    for solver in ("Heun", "ShARK"):
-        errors = _errors("noise_races.paths_by_diffrax", steps, 2**-5, solver=solver, count=1024)
-        for chunk in (256, 4096):
-            timing = measure("noise_races.paths_by_diffrax", steps, solver=solver, chunk=chunk)
-            peers[f"diffrax {solver}, {chunk} at once"] = timing, errors
-    for which, values in ours[1].items():
-        table.begin(f"4096 paths with white noise, by {which}")
-        none = np.zeros_like(values[0][:1024])
-        theirs = {name: timing._replace(values=errors[which]) for name, (timing, errors) in peers.items()}
-        table.race(table.add("jaxeco", ours[0]._replace(values=values), none), theirs, none)
+    """The peer is diffrax's solver of the highest order for such noise. Its Heun is slower at every error."""
+    none = np.zeros((_PATHS_FOR_ERROR, 3))
+    for mixed, what in [(False, "of one community"), (True, "of different communities")]:
+        table.begin(f"4096 paths with white noise, {what}")
+        ours = table.add("jaxeco", _with_errors("noise_races.paths", [1e-8, 1e-10], 1e-15, mixed=mixed), none)
+        peer = _with_errors("noise_races.paths_by_diffrax", [1.0, 2**-1, 2**-2], 2**-5, mixed=mixed, solver="ShARK")
+        table.race(ours, {"diffrax ShARK": peer}, none)
