@@ -138,7 +138,7 @@ def paths_by_diffrax(mixed: bool, solver: str, count: int | None = None) -> Job:
 
     params, keys = _communities(mixed, count or _PATHS), jax.random.split(jax.random.key(0), count or _PATHS)
     method, size, end = getattr(diffrax, solver)(), workloads.NOISE_SIZE, workloads.NOISY_END
-    area = (getattr(method, "minimal_levy_area", None) and diffrax.SpaceTimeLevyArea) or diffrax.BrownianIncrement
+    area = diffrax.SpaceTimeLevyArea
 
     def solve(member: Any, step: Any) -> Any:
         (p, key), start = member, jnp.log(jnp.array(list(workloads.START.values())))
