@@ -10,6 +10,7 @@ import numpy as np
 STEPS_OF_MAP, STEPS_OF_FLOW, STEP = 60_000, 400_000, 0.04
 COMMON, LOST = -9.0, -100.0  # for the highest logarithm of the last quarter of a run
 MOST_STARTS = 16
+LEAST_FACTOR = 1e-16  # of a year's growth; a smaller one may have been rounded to zero
 
 
 def _environment(case, p, random, steps, h):
@@ -45,7 +46,11 @@ def survivors(equations, grid, starts):
             p = equations.parameters(cell)
             vars(p).update(environment)
             rate = lambda logs: equations.per_capita(k if case.discrete else k * h, logs, before, p)
-            new = logs + (jnp.log(rate(logs)) if case.discrete else h * rate(logs + h / 2 * rate(logs)))
+            if case.discrete:
+                factor = jnp.maximum(rate(logs), LEAST_FACTOR)
+                new = logs + jnp.log(factor)
+            else:
+                new = logs + h * rate(logs + h / 2 * rate(logs))
             if case.diffusion:
                 x = equations.densities(logs)
                 noise = (
