@@ -20,7 +20,7 @@ from jaxeco.tables.counts import Counts
 def fit_of(estimate: Estimate, optima: Optima, counts: Counts, settings: FitSettings, seed: int) -> Fit:
     problem, u = estimate.problem, estimate.u
     model, design, unknowns, noise = problem.model, problem.design, problem.unknowns, problem.noise
-    errors = estimate.stderr * np.abs(unknowns.coordinates.slopes(u))
+    errors = estimate.stderr * np.abs(unknowns.coordinates.slopes(estimate.centre))
     values, stderr = _by_name(estimate, errors)
     index = pd.Index(unknowns.names, name="name")
     low, high = estimate.interval(0.95)

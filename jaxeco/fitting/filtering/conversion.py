@@ -19,7 +19,7 @@ from jaxeco.system.domains import Domain
 
 # Either kind of noise may well be likeliest at zero. Its size stops at this share of its first guess, where it no
 # longer matters, and the filter's variances are still far from rounding.
-_LEAST_SHARE = 1e-4
+_LEAST_SHARE = 1e-3
 _LEAST_CHANGE = 0.01  # from one count to the next, as a share of the data's size, that a first guess assumes
 
 
@@ -121,11 +121,10 @@ def _with_sizes(unknowns: Unknowns, sizes: list[_Size], apart: tuple[str, ...]) 
 
 
 def _stand_ins(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    """For each observation, that whose sd it has in the normalising constant; nearly always its own.
+    """For each observation, one that has a say in its normalising constant; nearly always itself.
 
     A start can lie exactly on a count at the starting time, whose density then grows without limit as sigma falls to
-    zero. So such a count is normalised with the sd of the next in its series. That is about what integrating over the
-    start would give, and changes nothing when there is no process noise.
+    zero. So such a count borrows some variance from the next in its series. Without process noise that is no change.
     """
     design, first_state = problem.design, problem.method.equations.params.size
     stand_in, is_free = np.arange(design.values.size), problem.unknowns.source >= 0

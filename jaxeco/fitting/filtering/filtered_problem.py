@@ -26,6 +26,10 @@ from jaxeco.fitting.problem.noise import CountingErrors
 from jaxeco.numerics import precision
 from jaxeco.numerics.batched import array_module, take
 
+# The share of a count's variance, in the normalising constant, that its `stand_in` gives. Integrating over the start
+# would do about the same, if without process noise five counts told of it.
+_BORROWED = 0.2
+
 
 class Innovations(NamedTuple):
     """By guess and observation: the forecast of each count from those before it, and the sd of its surprise."""
@@ -53,8 +57,7 @@ class FilteredProblem(Problem):
     rows: Rows
     sigma_of: np.ndarray  # as in `FilterSetup`
     added_of: np.ndarray
-    # For each observation, that whose sd stands for its own in the normalising constant; see `_stand_ins`.
-    stand_in: np.ndarray
+    stand_in: np.ndarray  # for each observation, one that has a say in its normalising constant; see `_stand_ins`
 
     @cached_property
     def _setup(self) -> FilterSetup:
@@ -68,6 +71,16 @@ class FilteredProblem(Problem):
         assert isinstance(alone, FilteredProblem)
         rows = Rows(self.rows.times[experiment : experiment + 1], self.rows.row[own])
         return dataclasses.replace(alone, rows=rows, stand_in=self.stand_in[own] - own.start)
+
+    def for_integrating(self) -> "FilteredProblem":
+        """Without the stand-ins of counts that have a start to themselves, which integrating over it makes needless."""
+        design, first_state = self.design, self.form.equations.params.size
+        starts = self.unknowns.source[:, first_state : first_state + self.form.equations.states.size]
+        is_own = (starts >= 0) & (np.isin(starts, self.unknowns.own) | (len(starts) == 1))
+        has_start = np.array([is_own[:, list(each.entries) or slice(None)].any(axis=1) for each in design.observables])
+        is_alone = np.bincount(self.stand_in)[self.stand_in] <= 2  # with the stand-in itself
+        needless = has_start[design.observable, design.experiment] & is_alone
+        return dataclasses.replace(self, stand_in=np.where(needless, np.arange(needless.size), self.stand_in))
 
     def filter_inputs(self, u: np.ndarray | Array, observed: np.ndarray, simulates: bool = False) -> FilterInputs:
         """With leading axes of guesses and experiments."""
@@ -112,22 +125,26 @@ class FilteredProblem(Problem):
 
     def log_likelihood(self, predicted: PlainOrTraced, sd: PlainOrTraced, observed: np.ndarray) -> PlainOrTraced:
         densities = each_its_own(self.noise).log_density(predicted, observed, sd)
-        exchange = self.noise.freedom(observed) * array_module(sd).log(sd / sd[..., self.stand_in])
-        return (densities + exchange).sum(axis=-1)
+        borrowed = array_module(sd).log(1 - _BORROWED + _BORROWED * (sd[..., self.stand_in] / sd) ** 2) / 2
+        return (densities - self.noise.freedom(observed) * borrowed).sum(axis=-1)
 
     def misfit(self, u: np.ndarray, smoothing: Smoothing | None, observed: np.ndarray) -> QuadraticCost:
         """A filter is its own nudging, and needs no `smoothing`."""
         predicted, sd, by_slot, log_sd_by_slot, status = self.innovations(u, observed)
         residuals, weights = each_its_own(self.noise).standardised(predicted, observed, sd)
         total = QuadraticCost.flat(-2 * self.log_likelihood(predicted, sd, observed), u.shape[1], status)
-        # How often each sd occurs in the normalising constant. One that does not is only part of a squared residual.
+        # How often each log sd counts in the normalising constant, which is once for all but a few.
         charged = np.broadcast_to(self.noise.freedom(observed), sd.shape)
-        uses = np.array([np.bincount(self.stand_in, own, own.size) for own in charged])
-        of_mean = weights[..., None] * by_slot + ((uses == 0) * residuals)[..., None] * log_sd_by_slot
-        of_sd = math.sqrt(2) * (uses > 0)[..., None] * log_sd_by_slot
+        lent = charged / (1 + (1 / _BORROWED - 1) * (sd / sd[:, self.stand_in]) ** 2)
+        uses = charged - lent + np.array([np.bincount(self.stand_in, own, own.size) for own in lent])
+        # The surprise of a zero, or of a count that its start follows, has no expected size. It is squared as it is.
+        is_plain = (charged == 0) | (self.stand_in != np.arange(sd.shape[1]))
+        of_mean = weights[..., None] * by_slot + (is_plain * residuals)[..., None] * log_sd_by_slot
+        weight = np.where(is_plain, np.sqrt(np.abs(uses)), 1)
+        excess = np.where(is_plain, -weight, residuals**2 - uses) / math.sqrt(2)
         for index, own in zip(self.unknowns.index, self.design.rows, strict=True):
             total.add_squares(index, residuals[:, own], of_mean[:, own])
-            total.add_squares(index, (residuals**2 - uses)[:, own] / math.sqrt(2), of_sd[:, own])
+            total.add_squares(index, excess[:, own], math.sqrt(2) * weight[:, own, None] * log_sd_by_slot[:, own])
         return total
 
     def goodness(self, u: np.ndarray) -> Goodness:

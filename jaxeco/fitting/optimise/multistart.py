@@ -203,6 +203,8 @@ def _polished(problem: Problem, rough: Minima, tried: int, failed: int) -> Optim
         # The best by the rough cost may be the very one that cannot be run finely.
         best = np.array([minima.cost.argmin() if np.isfinite(minima.cost[0]) else 0])
         again = descend(problem, minima.u[best], tolerance=problem.last_fall, iterations=BEST_ITERATIONS)
+        if not again.converged[0] and problem.last_fall < Problem.last_fall:  # The further digits are only welcome.
+            again = again._replace(converged=descend(problem, again.u, tolerance=_LEADER_FALL, iterations=0).converged)
         put_guesses(minima, best, again)
         if again.converged[0] or (stronger := escalated(problem, Status(again.last_failure[0]))) is None:
             break

@@ -71,7 +71,16 @@ class Changes:
         start = values[first_state : first_state + self.equations.states.size]
         start = np.where((start == 0) & ~self.equations.is_log, self.sizes, start)
         states = np.where(np.isnan(path.states), start, path.states) * ~self.design.absent[experiment]
-        return np.hstack([np.tile(values[:first_state], (len(states), 1)), states])
+        return np.hstack([np.tile(self._in_mean_environment(values[:first_state]), (len(states), 1)), states])
+
+    def _in_mean_environment(self, values: np.ndarray) -> np.ndarray:
+        """Only a Gaussian one is fitted."""
+        layout, noise = self.equations.params, self.equations.noise
+        values, named = values.copy(), dict(zip(layout.names, layout.split(values), strict=True))
+        for name, source in () if noise is None else noise.environment.sources.items():
+            mean = source.arguments["mean"]
+            values[layout.positions(name)] = named[mean] if isinstance(mean, str) else mean
+        return values
 
     def rates(self, times: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rates of the stepping coordinates at each point, and their derivatives by the parameters."""

@@ -133,8 +133,8 @@ class Problem:
         return min(_SOLVER_NOISE * self.rtol, _MOST_SOLVER_NOISE)
 
     @property
-    def is_size_of_noise(self) -> np.ndarray:
-        """Which unknowns are no part of the model."""
+    def is_outside_model(self) -> np.ndarray:
+        """Which unknowns are sizes of noise that the fit has added."""
         equations = self.method.equations
         return self.unknowns.entries >= equations.params.size + equations.states.size
 

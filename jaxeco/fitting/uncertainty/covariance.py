@@ -10,6 +10,7 @@ import scipy.special
 from jaxeco.errors import InputError
 from jaxeco.fitting.filtering.filtered_problem import FilteredProblem
 from jaxeco.fitting.problem.cost import Problem, QuadraticCost, of_guesses
+from jaxeco.fitting.uncertainty.noise_sizes import freedom_of_errors, sizes_of_noise, with_corrected_sizes
 from jaxeco.native.libraries import lapack_on_one_thread
 
 # With each unknown's effect scaled to 1, a combination with less effect than this many tolerances of the solver has
@@ -27,6 +28,7 @@ _AS_GOOD_AS_ZERO = 1e-100  # no smaller effect is divided by
 class Estimate:
     problem: Problem
     u: np.ndarray
+    centre: np.ndarray  # of the intervals and the draws: `u`, but for a filter's corrected sizes of noise
     cost: float
     predicted: np.ndarray
     scatter: np.ndarray  # the sd of each residual, as a multiple of its sigma; 1 without process noise
@@ -98,7 +100,9 @@ class Estimate:
             if rows.start < rows.stop:
                 critical[own[own >= 0]] = self.critical_value(level, rows.start)
         half = critical * self.stderr
-        return self.problem.unknowns.coordinates.between(self.u - half, self.u + half)
+        return self.problem.unknowns.coordinates.between(
+            np.minimum(self.centre - half, self.u), np.maximum(self.centre + half, self.u)
+        )
 
 
 def tails(level: object) -> tuple[float, float]:
@@ -129,6 +133,7 @@ def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
     return Estimate(
         problem=problem,
         u=u,
+        centre=u,
         cost=float(at_likeliest.cost),
         predicted=predictions.values[0],
         scatter=np.ones(observed.size),
@@ -145,21 +150,29 @@ def estimate_at(problem: Problem, u: np.ndarray) -> Estimate:
 
 
 def _filtered_estimate(problem: FilteredProblem, u: np.ndarray) -> Estimate:
-    """The sizes of the noise stay at their likeliest. The covariance allows for the degrees of freedom used."""
-    found, here = problem.innovations(u[None], problem.design.values), of_guesses(problem.quadratic(u[None]), 0)
-    axes, groups = _principal_axes(here.curvature, problem.rtol), len(problem.noise.names)
-    owed, is_size = _owed_to_shrinkage(problem, u, axes), problem.is_size_of_noise
-    count = problem.noise.freedom(problem.design.values).sum()
-    freedom = max(count - np.sum(1 - owed[~is_size]), 1) if is_size.any() else np.inf
+    centre = with_corrected_sizes(problem, u, is_size := sizes_of_noise(problem, u))
+    found, both = problem.innovations(u[None], problem.design.values), problem.quadratic(np.stack([u, centre]))
+    here, groups = of_guesses(both, 0), len(problem.noise.names)
+    axes = _principal_axes(both.curvature[1], problem.rtol)
+    owed, count = _owed_to_shrinkage(problem, u, axes), problem.noise.freedom(problem.design.values).sum()
+    freedom = (
+        max((count - np.sum(1 - owed)) / (len(problem.design.experiments) if problem.unknowns.are_apart else 1), 1)
+        if is_size.any()
+        else np.inf
+    )
+    # An error that hinges on a vague size is widened, so that one value of Student's t serves every 95% interval.
+    own = np.minimum(freedom_of_errors(problem, centre, is_size, axes.factor), freedom)
+    widening = scipy.special.stdtrit(own, tails(0.95)[1]) / scipy.special.stdtrit(freedom, tails(0.95)[1])
     return Estimate(
         problem=problem,
         u=u,
+        centre=centre,
         cost=float(here.cost),
         predicted=found.predicted[0],
         scatter=found.sd[0],
         likeliest_sigma=np.ones(groups),
         sigma=np.ones(groups),
-        factor=axes.factor * np.sqrt(max(count / freedom, 1)),
+        factor=axes.factor * widening[:, None],
         null_space=axes.null_space,
         freedom=freedom,
         group_freedom=np.full(groups, freedom),

@@ -39,7 +39,7 @@ class PosteriorDensity:
         self.penalty = Penalty.of(priors)
         self.has_prior = np.array([prior is not None for prior in priors])
         self.low, self.high = _bounds(estimate, sigma_priors)
-        u = estimate.without_runaways(estimate.u)
+        u = estimate.without_runaways(estimate.centre)
         self.mode = np.append(u, np.log(estimate.sigma[:sigmas]))
 
         # Each observation adds 2 to the information about the log of its sigma.

@@ -19,7 +19,7 @@ _REFIT_FALL, _REFIT_ITERATIONS = 1e-5, 200  # a fall in cost far below that of o
 
 
 def _require_determined(estimate: Estimate) -> None:
-    if (undetermined := estimate.undetermined & ~estimate.problem.is_size_of_noise).any():
+    if (undetermined := estimate.undetermined & ~estimate.problem.is_outside_model).any():
         names = ", ".join(np.array(estimate.problem.unknowns.names)[undetermined])
         raise InputError(
             f"the data do not determine {names}, so these draws would look surer than they are; "
@@ -37,9 +37,9 @@ def normal_draws(estimate: Estimate, count: int, seed: int) -> Draws:
         spread = rng.standard_normal((left.size, estimate.factor.shape[1])) @ estimate.factor.T
         if np.isfinite(estimate.freedom):
             spread /= np.sqrt(rng.chisquare(estimate.freedom, (left.size, 1)) / estimate.freedom)
-        u[left] = estimate.u + spread
-        # A size of noise is often likeliest at its lower bound, which says nothing against the model's values.
-        u[left] = np.where(estimate.problem.is_size_of_noise, box.inside(u[left]), u[left])
+        u[left] = estimate.centre + spread
+        # A vague size of noise says nothing against the model's values.
+        u[left] = np.where(estimate.problem.is_outside_model, box.inside(u[left]), u[left])
         left = left[(u[left] != box.inside(u[left])).any(axis=1)]
         if not left.size:
             return Draws(estimate.problem, u)
@@ -49,7 +49,7 @@ def normal_draws(estimate: Estimate, count: int, seed: int) -> Draws:
 
 def _simulated(estimate: Estimate, rng: np.random.Generator, count: int) -> np.ndarray:
     if isinstance(problem := estimate.problem, FilteredProblem):
-        return problem.simulated(rng, estimate.u, count)
+        return problem.simulated(rng, estimate.centre, count)
     return problem.noise.sample(rng, np.tile(estimate.predicted, (count, 1)), estimate.sigma)
 
 
@@ -60,7 +60,7 @@ def bootstrap(estimate: Estimate, count: int, seed: int, progress: bool | None) 
     design, noise = problem.design, problem.noise
     # An observable with zeros shows what the method of counting does below its limit.
     vanishes = np.isin(design.observable, design.observable[noise.censored(design.values)])
-    kept, start = [], estimate.without_runaways(estimate.u)
+    kept, start = [], estimate.without_runaways(estimate.centre)
     with progress_bar(whole_number(count, "count", 1, MOST_DRAWS), "refits", progress) as tick:
         for size in np.diff([*range(0, count, _BATCH), count]).tolist():
             observed = _simulated(estimate, rng, size)
