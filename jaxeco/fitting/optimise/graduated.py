@@ -25,6 +25,7 @@ _FIRST_GAIN, _LAST_GAIN = 200.0, 1.5
 _OBSERVATIONS_PER_UNKNOWN, _FIRST_HORIZONS = 2, (0.08, 0.6)
 # Every other start begins with Adam. It reaches the optimum about as often, but from other starts.
 _ADAM_STEPS = 10
+_RETREATS, _RETREAT = 10, 0.7  # how often a start moves towards the refuge, and the share of the distance that is left
 
 
 class Strategy(IntEnum):
@@ -37,13 +38,21 @@ class Strategy(IntEnum):
 
 
 def descend_by_levels(
-    problem: Problem, u: np.ndarray, strategies: np.ndarray, tick: Callable[[int], None]
+    problem: Problem,
+    u: np.ndarray,
+    strategies: np.ndarray,
+    tick: Callable[[int], None],
+    refuge: np.ndarray | None = None,
 ) -> tuple[Problem, Minima]:
-    """The problem comes back with whatever it took to follow the best start."""
+    """The problem comes back with whatever it took to follow the best start.
+
+    A start that cannot be run once it is smoothed less is given up, unless there is a `refuge` for it to move towards.
+    """
     u = u.copy()
     for level in range(LEVELS):
         starts, smoothing = smoothing_at(problem, strategies, level)
         loose = loosened(problem)
+        u[starts] = _rescued(loose, u[starts], smoothing, refuge)
         by_adam = starts % 2 == 1
         if level == 0 and by_adam.any():
             u[starts[by_adam]] = adam(loose, u[starts[by_adam]], of_guesses(smoothing, by_adam), _ADAM_STEPS)
@@ -54,6 +63,7 @@ def descend_by_levels(
             most_nudged = of_guesses(minima, smoothing.gain == np.max(smoothing.gain))
             problem = escalated_for_batch(problem, most_nudged) or problem
         tick(1)
+    u = _rescued(problem, u, Smoothing(), refuge)
     while True:
         minima = descend(problem, u, tolerance=_ROUGH_FALL, iterations=_ROUGH_ITERATIONS, smoothing=Smoothing())
         if (stronger := escalated_for_batch(problem, minima)) is None:
@@ -61,6 +71,18 @@ def descend_by_levels(
         problem, u = stronger, minima.u
     tick(1)
     return problem, minima
+
+
+def _rescued(problem: Problem, u: np.ndarray, smoothing: Smoothing, refuge: np.ndarray | None) -> np.ndarray:
+    """Interactions that fit well while the data hold a run in place may make it explode without them."""
+    if refuge is None:
+        return u
+    u, failed = u.copy(), np.arange(len(u))
+    for _ in range(_RETREATS):
+        if failed.size:
+            failed = failed[~np.isfinite(problem.quadratic(u[failed], of_guesses(smoothing, failed)).cost)]
+            u[failed] = refuge + _RETREAT * (u[failed] - refuge)
+    return u
 
 
 def smoothing_at(problem: Problem, strategies: np.ndarray, level: int) -> tuple[np.ndarray, Smoothing]:

@@ -118,18 +118,22 @@ def _from_drawn_starts(
     draw = lambda count: starting.scatter(problem, centres, count, rng)
     guesses = _first_guesses(problem, centres, hints)
     u, strategies = np.concatenate([guesses, draw(allowed.starts)]), np.resize(_FIRST_STRATEGIES, allowed.starts)
+    # Where starts are few, each is worth saving.
+    refuge = guesses[0] if len(problem.unknowns.names) > _MANY_UNKNOWNS else None
     found: list[Minima] = []
     tried = 0
     while tried < allowed.starts:
         batch = slice(tried, min(max(2 * tried, allowed.first_batch), allowed.starts))
         problem, runnable = _runnable(problem, u[batch], draw, len(guesses) - tried)
-        problem, more = descend_by_levels(problem, runnable, strategies[batch], tick if not tried else lambda _: None)
+        problem, more = descend_by_levels(
+            problem, runnable, strategies[batch], tick if not tried else lambda _: None, refuge
+        )
         found.append(more)
         minima, tried = Minima(*map(np.concatenate, zip(*found, strict=True))), batch.stop
         if allowed.first_batch < allowed.starts and _agreeing(minima) >= max(_AGREEING_SHARE * allowed.first_batch, 2):
             return problem, minima, tried
     if np.isfinite(minima.cost).any():
-        problem, minima = _with_hops(problem, minima, centres, allowed.hops, rng, tick)
+        problem, minima = _with_hops(problem, minima, centres, allowed.hops, rng, tick, refuge)
     return problem, minima, tried
 
 
@@ -178,6 +182,7 @@ def _with_hops(
     batches: int,
     rng: np.random.Generator,
     tick: Callable[[int], None],
+    refuge: np.ndarray | None,
 ) -> tuple[Problem, Minima]:
     """Basin hopping. The new minima follow those of the first starts."""
     starts = len(minima.u)
@@ -185,7 +190,7 @@ def _with_hops(
         best, *others = [group[0] for group in _by_cost(minima.cost, _ORIGINS_APART)[:_HOP_ORIGINS]]
         origins = minima.u[[best, best, *others]]  # the best is chosen twice as often
         u = starting.hops(problem, origins, centres, math.ceil(starts / 2), rng)
-        problem, more = descend_by_levels(problem, u, np.resize(_HOP_STRATEGIES, len(u)), tick)
+        problem, more = descend_by_levels(problem, u, np.resize(_HOP_STRATEGIES, len(u)), tick, refuge)
         improved = more.cost.min() < minima.cost.min() - _IMPROVEMENT
         minima = Minima(*map(np.concatenate, zip(minima, more, strict=True)))
         confirmed = _agreeing(minima) >= _CONFIRMING_SHARE * starts
