@@ -1,13 +1,15 @@
-"""The MODEL argument: a name in the catalogue, or a Model or a factory in a file."""
+"""The MODEL argument: a name in the catalogue, a file of equations, a saved result, or a Model or factory in Python."""
 
 import ast
 import inspect
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from jaxeco.cli.assignments import AssignedValues, Assignments, overrides_for
 from jaxeco.cli.model_file import functions_of, parse_file_reference, run_file
+from jaxeco.cli.model_text import model_in
 from jaxeco.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -46,7 +48,8 @@ def build(found: ModelOrFactory, argument: str, assignments: Assignments) -> Cho
     from jaxeco.system import Model
 
     if isinstance(found, Model):
-        return ChosenModel(found, overrides_for(found, assignments), {}, inspect.getdoc(found.rates) or "")
+        description = (found.text or inspect.getdoc(found.rates) or "").strip("\n")
+        return ChosenModel(found, overrides_for(found, assignments), {}, description)
     options = _options(found, assignments, argument)
     model = found(**options)
     if not isinstance(model, Model):
@@ -61,12 +64,17 @@ def build(found: ModelOrFactory, argument: str, assignments: Assignments) -> Cho
 def find(argument: str) -> ModelOrFactory:
     if in_file := parse_file_reference(argument):
         return _find_in_file(in_file.path, in_file.name)
-    if argument not in catalogue():
-        raise InputError(
-            unknown_name("model", argument, catalogue(), "The catalogue")
-            + ". For a model of your own, give file.py or file.py:name"
-        )
-    return catalogue()[argument]
+    if argument in catalogue():
+        return catalogue()[argument]
+    path = os.path.expanduser(argument)
+    if os.path.exists(path):
+        return model_in(Path(path))
+    if os.path.splitext(path)[1] or os.path.dirname(path):
+        raise InputError(f"there is no file {path}")
+    raise InputError(
+        unknown_name("model", argument, catalogue(), "The catalogue")
+        + ". For a model of your own, give a file of equations, file.py or file.py:name"
+    )
 
 
 def _find_in_file(path: Path, name: str | None) -> ModelOrFactory:

@@ -33,6 +33,8 @@ from jaxeco.system.series import Series, series_read
 from jaxeco.system.solvers import SolverChoice, checked_solver
 from jaxeco.system.species import SpeciesChoice
 from jaxeco.system.structure import Defaults
+from jaxeco.system.text.arguments import model_arguments
+from jaxeco.system.text.tokens import cleaned
 from jaxeco.system.threshold_stage import ThresholdStage
 from jaxeco.system.traced import TracedModel
 
@@ -73,6 +75,9 @@ class Model:
         >>> list(logistic.species)
         ['N']
     """
+
+    text: str | None = None  # of a model that was made `from_text`
+    _changed: Mapping[str, Any] | None = None  # the values that take the place of those in its text
 
     def __init__(
         self,
@@ -143,6 +148,17 @@ class Model:
             self.traced.domain(key).check(value, f"the {meaning} of {key!r}")
         self._warn_if_history_overrides()
         self._warn_of_hidden_switches()
+
+    @staticmethod
+    def from_text(text: str, *, name: str | None = None) -> "Model":
+        """A model from its equations as text, which is parsed and never executed. The model keeps it as `.text`.
+
+        Examples:
+            >>> import jaxeco as je
+            >>> list(je.Model.from_text("dN/dt = r*N*(1 - N/K); r = 0.5, K = 10; N(0) = 1").params)
+            ['r', 'K']
+        """
+        return written_model(text, name)
 
     def _warn_of_hidden_switches(self) -> None:
         equations = self.traced.equations
@@ -290,6 +306,9 @@ class Model:
         return period if isinstance(period, str) else float(value)
 
     def __reduce__(self) -> tuple[Any, ...]:
+        chosen = self.traced.solver, self.traced.seed, self.traced.duration, self.traced.sign_suffices
+        if self.text is not None:
+            return written_model, (self.text, self.name, self._changed, *chosen)
         species = dict(self.species) if self.traced.species_declared else None
         options = {
             "period": self.period,
@@ -304,7 +323,6 @@ class Model:
             "environment": dict(self.environment),
             "diffusion": self.diffusion,
         }
-        chosen = self.traced.solver, self.traced.seed, self.traced.duration, self.traced.sign_suffices
         return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options, *chosen)
 
     def __repr__(self) -> str:
@@ -388,6 +406,22 @@ def _rebuild(
     """Pickles name this function."""
     model = with_solver(Model(rates, states, params, species, **options), solver)
     return with_sampling(model, seed, duration, sign_suffices=sign_suffices)
+
+
+def written_model(
+    text: str,
+    name: str | None,
+    changed: Mapping[str, Any] | None = None,
+    solver: SolverChoice = None,
+    seed: Any = None,
+    duration: float | None = None,
+    sign_suffices: bool = False,
+) -> Model:
+    """`changed` takes the place of some of the text's parameters and starting values. Pickles name this function."""
+    text = cleaned(text)
+    model = Model(**model_arguments(text, changed or {}), name=name)
+    model.text, model._changed = text, changed
+    return with_sampling(with_solver(model, solver), seed, duration, sign_suffices=sign_suffices)
 
 
 def _layout(values: Mapping[str, np.ndarray]) -> Layout:
