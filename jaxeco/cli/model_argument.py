@@ -3,6 +3,7 @@
 import ast
 import inspect
 import os
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -48,6 +49,8 @@ def build(found: ModelOrFactory, argument: str, assignments: Assignments) -> Cho
     from jaxeco.system import Model
 
     if isinstance(found, Model):
+        if found.text is not None:  # whose names have their plain spelling, without subscripts
+            assignments = {unicodedata.normalize("NFKC", name): value for name, value in assignments.items()}
         description = (found.text or inspect.getdoc(found.rates) or "").strip("\n")
         return ChosenModel(found, overrides_for(found, assignments), {}, description)
     options = _options(found, assignments, argument)

@@ -3,6 +3,7 @@
 import codecs
 import json
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -27,10 +28,15 @@ def _written(path: Path, text: Any, name: str, changed: dict[str, Any] | None = 
     """With the file's name in any complaint."""
     from jaxeco.system.model import written_model
 
+    placed = lambda complaint: f"{path}{',' if str(complaint).startswith('line ') else ':'} {complaint}"
     try:
-        return written_model(text, name, changed)
+        with warnings.catch_warnings(record=True) as caught:
+            model = written_model(text, name, changed)
     except InputError as error:
-        raise InputError(f"{path}{',' if str(error).startswith('line ') else ':'} {error}") from None
+        raise InputError(placed(error)) from None
+    for warning in caught:
+        click.echo(f"Warning: {placed(warning.message)}", err=True)
+    return model
 
 
 def _read(path: Path) -> str:

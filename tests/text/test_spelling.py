@@ -66,7 +66,7 @@ def test_expressions_mean_what_they_do_on_paper():
         "dN/dt = r*N  # births\n   - r*N^2/K",
         "dN/dt = r*N -\n\n r*N^2/K",
         "dN/dt = r*N*(1\n - N/K);",
-        "dN/dt = g*N; g = r*room; room = 1 - N/K",
+        "dN/dt = g*N, where g = r*room; room = 1 - N/K",
         "dN/dt = f(N, K), f(K, N) = r*K*(1 - K/N)",
         "dN/dt = g(t)*N, g(t) = r*(1 - N(t)/K)",
         "dN/dt = if(crowded, r*N*(1 - N/K), 0), crowded = N > 1",

@@ -61,9 +61,14 @@ def test_a_bad_file_is_named_without_a_traceback(content, message):
     assert message in jaxeco("simulate bad.txt --t 0:1:2", status=2).stderr
 
 
+def test_a_warning_names_the_file_and_its_line():
+    Path("half.txt").write_text("dN/dt = K - N; K = 8\nN(0) = K/2")
+    assert jaxeco("models half.txt").stderr.startswith("Warning: half.txt, line 2: N(0) is worked out once")
+
+
 @pytest.mark.parametrize("result", ["run.csv", "run.nc", "run.zarr"])
 def test_a_saved_result_runs_again_from_the_file_alone(result):
-    jaxeco(f"simulate decay.txt N=4 k[1]=2 --t 0:2:3 --out {result}")
+    jaxeco(f"simulate decay.txt N=4 k[1]=2 µ=0.5 --t 0:2:3 --out {result}")
     Path("decay.txt").unlink()
     assert je.load(result).attrs["model_source"] == TEXT
     assert "N=4" in jaxeco(f"simulate {result} --t 0:2:3 --out again.nc").stderr

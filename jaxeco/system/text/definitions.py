@@ -95,10 +95,7 @@ class Definitions:
         if name in self.places:
             advice = "keep one"
             if is_state != (name in self.equations):
-                advice = (
-                    f"for its starting value write {name}(0) = ..., and for its past history: {name} = ... "
-                    f"For a parameter with a prime, write {name}_prime"
-                )
+                advice = f"write {name}(0) = 1 for its start, history: {name} = 1 for its past, or another name"
             raise mistake(place, f"{name} is already defined in line {self.places[name].row}; {advice}")
         self.places[name] = place
 
@@ -138,6 +135,8 @@ def _head_of(statement: Statement) -> str:
 
 def _definitions_in(statement: Statement) -> Iterator[Definition]:
     for item in statement.items:
+        if item[0].text in ("where", "with") and [token.kind for token in item[1:2]] == ["name"]:
+            item = item[1:]
         if len(item) > 1 and item[0].kind == "name" and item[1].kind == "~":
             yield Definition(LeftSide("noise", item[0].text, item[0]), parsed(item[2:], item[1]))
             continue
@@ -148,9 +147,8 @@ def _definitions_in(statement: Statement) -> Iterator[Definition]:
             raise mistake(item[0], _colon_missing(item[0].text.lower()))
         sides, value = list(map(left_side, lefts)), parsed(right, item[-1])
         if len(sides) > 1 and {side.role for side in sides} not in ({"value"}, {"start"}):
-            raise mistake(
-                sides[1].place, "this = is the second of its line; start a new line, or put a comma before it"
-            )
+            advice = "put a comma between two equations. A prime marks a rate, so write a_prime for a parameter a'"
+            raise mistake(sides[1].place, f"only parameters, or only starting values, can share a value; {advice}")
         yield from (Definition(side, value) for side in sides)
 
 
@@ -163,6 +161,8 @@ def _why_no_equation(item: list[Token], statement: Statement) -> str:
     if kinds[1:3] == ["<", "-"]:
         return "write = for <-"
     if {"<", ">", "<=", ">="} & set(kinds):
+        if any(token.text == "t" for token in item):
+            return "write a case like if(t < 5, a, b), and the time before 0 like history: N = 1"
         return "this is no equation; write a range like positive: r, K or between 0 and 1: q"
     return "this is no equation; write it like dN/dt = r*N or r = 0.5, or put # before a comment"
 

@@ -102,10 +102,15 @@ class _ExpressionParser:
             if self._next.kind == "^":
                 power = self._take()
                 value = Expression("chain", power, (value, self._factor()), (power,))
-                if (base := value.parts[0].token.text) in FUNCTIONS and self._next.kind == "(":
-                    raise mistake(self._next, f"a power goes after the brackets; write {base}(x)^2")
+                self._check_power(value.parts[0])
         self._depth -= 1
         return value
+
+    def _check_power(self, base: Expression) -> None:
+        """Papers print sin^2(x) and N^2(t)."""
+        name, following = base.token.text, [token.text for token in self._tokens[self._position : self._position + 2]]
+        if base.kind == "name" and following[0] == "(" and (name in FUNCTIONS or following[1] == "t"):
+            raise mistake(self._next, f"a power goes after the brackets, as in {name}(t)^2; a product needs *")
 
     def _atom(self) -> Expression:
         token = self._next
@@ -177,7 +182,9 @@ def _out_of_place(before: Token, token: Token, wanted: str) -> InputError:
         if before.kind == token.kind == "number":
             return mistake(token, "two numbers stand side by side; write one without gaps, or put * between them")
         if before.kind == "name" and before.text in FUNCTIONS:
-            return mistake(token, f"a function needs brackets; write {left}({right})")
+            return mistake(token, f"a function needs brackets; write {left}(...)")
+        if token.text == "for":
+            return mistake(token, "write a case like if(t < 5, a, b), and the time before 0 like history: N = 1")
         return mistake(token, f"a product needs *; write {left}*{right}{unit}")
     advice = {
         "'": f"a prime marks a rate, on the left of = only; as a name, write {before.text}_prime",

@@ -38,7 +38,8 @@ class LeftSide(NamedTuple):
 def left_side(tokens: Sequence[Token]) -> LeftSide:
     place = tokens[0].through(tokens[-1])
     if keywords := [token for token in tokens if token.kind in KEYWORDS]:
-        raise mistake(keywords[0], f"{keywords[0].text!r} is part of a condition, and belongs on the right of =")
+        advice = "put a comma between two equations, and write == to compare"
+        raise mistake(keywords[0], f"{keywords[0].text!r} is for conditions, on the right of =; {advice}")
     spelt = " ".join("(" if x.kind in CLOSING else ")" if x.kind in CLOSING.values() else x.text for x in tokens)
     for role, form in _FORMS:
         if found := form.fullmatch(spelt):

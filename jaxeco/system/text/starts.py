@@ -22,12 +22,18 @@ def starting_values(
         elif name in histories:
             found[name] = value_at_start(histories[name], expansion.params)
         else:
-            advice = f". If {name}' is a parameter, call it {name}_prime" * (left.place.line.count("'") > 0)
-            raise mistake(left.place, f"{name} has no starting value; add a line such as {name}(0) = 1{advice}")
+            raise mistake(left.place, f"{name} has no starting value; {_advice(name, expansion)}")
         if not math.isfinite(found[name]):
             place = known.starts[name].left.place if name in known.starts else histories[name].place
             raise mistake(place, f"{name} starts at {found[name]}, which is not a finite number; check its values")
     return {name: float(changed.get(name, value)) for name, value in found.items()}
+
+
+def _advice(name: str, expansion: Expansion) -> str:
+    if alike := [each for each in (f"{name}0", f"{name}_0") if each in expansion.params and each not in expansion.read]:
+        return f"write {name}(0) in place of {alike[0]}"
+    is_constant = not any(expansion.definitions.equations[name].right.names())
+    return f"add a line such as {name}(0) = 1" + f". If {name}' is a parameter, call it {name}_prime" * is_constant
 
 
 def _written(name: str, expansion: Expansion) -> float:

@@ -4,11 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from jaxeco.system.text.expressions import Expression, parsed
+from jaxeco.system.text.functions import FUNCTIONS
 from jaxeco.system.text.mistakes import Token, mistake
 from jaxeco.system.text.tokens import CLOSING, lines_of
 
 # A line goes on if it ends in one of these, or if the next starts with one.
 _JOINING = ("+", "-", "*", "/", "^", "=", "and", "or", "then", "else")
+_EQUATION_NUMBERS = (["(", "number", ")"], ["(", "number", "name", ")"])
 
 
 class Statement(NamedTuple):
@@ -80,6 +82,7 @@ def _joined(lines: list[list[Token]]) -> Iterator[list[Token]]:
     for line, following in zip(lines, [*lines[1:], []], strict=False):
         for token in line:
             _match_bracket(token, opened)
+        _check_number(line)
         tokens += line
         last = line[-1]
         if not opened and last.kind == ",":  # the list goes on, unless the next line has a head of its own
@@ -91,6 +94,16 @@ def _joined(lines: list[list[Token]]) -> Iterator[list[Token]]:
                 raise mistake(opened[-1], f"this bracket is never closed; add a {CLOSING[opened[-1].kind]}")
             yield tokens
             tokens = []
+
+
+def _check_number(line: list[Token]) -> None:
+    """A paper's own number for an equation, such as (2) or (2a), stands apart at the end of its line."""
+    for count in (3, 4):
+        if len(line) > count and [token.kind for token in line[-count:]] in _EQUATION_NUMBERS:
+            before, opening = line[-count - 1], line[-count]
+            is_apart = not before.touches(opening) and before.text not in FUNCTIONS
+            if before.kind in ("name", "number", ",", *CLOSING.values()) and is_apart:
+                raise mistake(opening.through(line[-1]), "put # before the number of an equation")
 
 
 def _match_bracket(token: Token, opened: list[Token]) -> None:
