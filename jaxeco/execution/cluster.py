@@ -2,6 +2,8 @@
 
 import io
 import itertools
+import operator
+import pickle
 import sys
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
@@ -79,10 +81,13 @@ def _on_cluster(task: Callable[[Any], Any], jobs: Jobs, client: "Client") -> Ite
     try:
         # As a task and not as scattered data, so that the scheduler can make it again when a worker dies.
         packed = client.submit(bytes, _packed(task), pure=False)
+        # The scheduler unpickles every task. These hold only bytes and Python's own functions, so it needs no jaxeco.
+        run_chunk = client.submit(pickle.loads, pickle.dumps(_run_chunk), pure=False)
         while True:
             ahead = max(_AHEAD * sum(client.nthreads().values()), _FEWEST_AHEAD)
             for key, inputs in itertools.islice(jobs, max(ahead - len(keys), 0)):
-                future = client.submit(_run_chunk, _versions(), precision_name(), packed, _Opaque(inputs), pure=False)
+                arguments = _versions(), precision_name(), packed, cloudpickle.dumps(inputs)
+                future = client.submit(operator.call, run_chunk, *arguments, pure=False)
                 keys[future] = key
                 finishing.add(future)
             if not keys:
@@ -100,23 +105,16 @@ def _on_cluster(task: Callable[[Any], Any], jobs: Jobs, client: "Client") -> Ite
             future.release()
 
 
-class _Opaque:
-    """Keeps Dask from searching the inputs for tasks of its own."""
-
-    def __init__(self, value: object) -> None:
-        self.value = value
-
-
 def _versions() -> dict[str, str]:
     return {module.__name__: module.__version__ for module in (jaxeco, jax, jaxlib)}
 
 
-def _run_chunk(versions: dict[str, str], precision: str, packed: bytes, inputs: _Opaque) -> Any:
+def _run_chunk(versions: dict[str, str], precision: str, packed: bytes, inputs: bytes) -> Any:
     for name, version in _versions().items():
         if version != versions[name]:
             raise InputError(f"a worker has {name} {version}, and this machine {versions[name]}; install the same")
     with jax.enable_x64(precision == "double"):
-        return _unpacked(packed, precision)(inputs.value)
+        return _unpacked(packed, precision)(pickle.loads(inputs))
 
 
 @lru_cache(maxsize=4)
@@ -159,7 +157,7 @@ def _packed(task: object) -> bytes:
         try:
             _Packer(packed := io.BytesIO()).dump(task)
             return packed.getvalue()
-        except (TypeError, cloudpickle.pickle.PicklingError) as error:
+        except (TypeError, pickle.PicklingError) as error:
             raise InputError(
                 f"the model or the measure cannot be sent to the workers ({error}); "
                 "have it read only numbers, arrays and functions"

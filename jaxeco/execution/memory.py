@@ -1,11 +1,10 @@
 """Refuse at once a request whose results cannot fit in memory."""
 
 import os
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 
 from jaxeco.errors import InputError
+from jaxeco.execution.control_groups import memory_limit
 
 _ASSUMED = 16 << 30  # where the system does not say
 _ADVICE = "ask for fewer values, or split the request into parts"
@@ -26,12 +25,7 @@ def _gigabytes(count: float) -> str:
 def _available() -> int:
     """A container or a batch job may be allowed less than the machine has."""
     try:
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+        installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, OSError, ValueError):
         return _ASSUMED
-    with suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip().lstrip("/"))
-        for folder in (group, *group.parents):
-            with suppress(OSError, ValueError):  # No limit is written "max".
-                limits.append(int(Path("/sys/fs/cgroup", folder, "memory.max").read_text()))
-    return min(limits)
+    return int(min(installed, memory_limit()))

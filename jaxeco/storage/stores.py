@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from jaxeco.errors import InputError
 from jaxeco.storage import netcdf_zarr
 from jaxeco.storage.atomic import check_target
 from jaxeco.storage.checkpoints import Request, Unfinished
-from jaxeco.storage.lock import sole_writer
+from jaxeco.storage.lock import last_writer
 from jaxeco.storage.results import as_path, format_of, load, save
 
 __all__ = ["UNRECOGNISABLE", "Request", "check_out", "finished", "keeping"]
@@ -124,9 +124,9 @@ def finished(out: str | os.PathLike[str] | None, request: Request) -> xr.Dataset
     path = as_path(out)
     if not (_is_store(path) and _same(netcdf_zarr.request_of(path), _plain(request))):
         return None
-    if (folder := Unfinished(path).folder).exists():  # as a kill in the last instant leaves it
-        with sole_writer(path):
-            shutil.rmtree(folder, ignore_errors=True)
+    if Unfinished(path).folder.exists():  # as a kill in the last instant leaves it
+        with last_writer(path, lambda: True):
+            pass
     return load(path)
 
 
@@ -140,7 +140,7 @@ def keeping(out: str | os.PathLike[str] | None, request: Request, members: int, 
     if path.is_file():  # which `overwrite` allows
         path.unlink()
     run = Unfinished(path)
-    with sole_writer(path):
+    with last_writer(path, lambda: run.record() is None):
         try:
             yield _ResumableKeeper(path, _plain(request), members, overwrite)
         except (KeyboardInterrupt, OSError) as error:
@@ -148,11 +148,6 @@ def keeping(out: str | os.PathLike[str] | None, request: Request, members: int, 
                 resumes = "" if UNRECOGNISABLE in request else " The same call or command resumes it."
                 error.add_note(f"{path} is unfinished: {run.progress()}.{resumes}")
             raise
-        finally:
-            if run.record() is None:
-                shutil.rmtree(run.folder, ignore_errors=True)
-                with suppress(OSError):
-                    path.rmdir()
 
 
 def _plain(request: Request) -> Request:

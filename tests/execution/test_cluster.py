@@ -4,7 +4,10 @@ import importlib
 import os
 import signal
 import socket
+import subprocess
+import sys
 import threading
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -14,6 +17,7 @@ import jaxeco as je
 from jaxeco.cli import cache, main
 from jaxeco.execution import cluster as sending
 from jaxeco.storage.checkpoints import Unfinished
+from tests.examples import logistic
 
 distributed = pytest.importorskip("distributed")
 
@@ -100,3 +104,42 @@ def test_a_scheduler_that_does_not_answer_is_reported_and_leaves_no_store(model,
         with pytest.raises(je.InputError, match="no Dask scheduler answers"):
             je.ensemble(model, DRAWS, lambda m, p: p["r"], client=address, out="run.zarr")
     assert not (tmp_path / "run.zarr").exists()
+
+
+SCHEDULER = """\
+import asyncio, sys
+sys.modules["jaxeco"] = sys.modules["jax"] = None  # so that importing either fails
+from distributed import Scheduler
+
+async def serve():
+    async with Scheduler(host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0") as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+
+asyncio.run(serve())
+"""
+WORKER = """\
+import asyncio, sys
+from distributed import Worker
+
+async def work():
+    async with Worker(sys.argv[1], nthreads=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as worker:
+        await worker.finished()
+
+asyncio.run(work())
+"""
+
+
+@pytest.mark.slow
+def test_the_scheduler_needs_neither_jaxeco_nor_jax():
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            process = subprocess.Popen([sys.executable, "-c", *arguments], stdout=subprocess.PIPE, text=True)
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        start(WORKER, address := start(SCHEDULER).stdout.readline().strip())
+        result = je.ensemble(logistic, DRAWS, je.measures.final(5), client=address)
+    np.testing.assert_allclose(result.final_N, 1 / (1 + 9 * np.exp(-5 * DRAWS["r"])), rtol=1e-7)
