@@ -3,6 +3,7 @@
 On a CPU only long runs of plain steps gain from vectors, so only kernels marked `in_lanes` get them, and
 only for a large batch. Any other kernel goes through its members one by one inside a compiled loop: scalar
 code compiles several times faster, no member waits for another, and the same program serves any batch.
+On an accelerator every kernel runs its members side by side.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -24,10 +25,11 @@ from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from jaxeco import runtime
-from jaxeco.execution import devices, neighbours, small_models
+from jaxeco.execution import control_groups, devices, neighbours, small_models
+from jaxeco.execution.compiler_options import for_device
 from jaxeco.execution.kept_programs import kept
 from jaxeco.integrate.stepper import Method
-from jaxeco.numerics import precision
+from jaxeco.numerics import precision, products
 
 Kernel = Callable[..., Any]  # (method, active, *arguments) -> results, all for one member
 WorkItem = TypeVar("WorkItem")
@@ -53,7 +55,7 @@ def gains_from_lanes(kernel: Kernel) -> bool:
 def lanes(kernel: Kernel, method: Method, count: int) -> int:
     """How many members of a batch of `count` should go through the kernel side by side."""
     if not devices.on_cpu():
-        return devices.ACCELERATOR_LANES if count > 1 else 1
+        return devices.accelerator_lanes(count)
     wanted = gains_from_lanes(kernel) and method.unrollable and (count > FEW or method.wide)
     return devices.cpu_lanes() if wanted else 1
 
@@ -69,35 +71,26 @@ def part_of(count: int) -> Iterator[None]:
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Those that this process may run on, or as many as its quota keeps busy."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, control_groups.cpu_quota()))
 
 
-@cache
 def compiler_options() -> dict[str, Any]:
-    """Those that this XLA knows of: wide vectors, and two that make compiling faster and running no slower."""
-    known = {}
-    wanted = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_use_fusion_emitters": False,
-    }
-    for name, value in wanted.items():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known if jax.default_backend() == "cpu" else {}
+    return for_device(devices.local()[0])
 
 
 def side_by_side(kernel: Kernel, method: Method, width: int) -> Callable[..., Any]:
     """The kernel over a leading axis of this length."""
-    if width > 1:
-        method = dataclasses.replace(method, unrolled=gains_from_lanes(kernel) and method.unrollable)
-        if hasattr(kernel, "side_by_side"):
-            return partial(kernel.side_by_side, method)
-        return jax.vmap(partial(kernel, method))
-    return lambda *one: jax.tree.map(lambda x: x[None], kernel(method, *jax.tree.map(lambda x: x[0], one)))
+    if width == 1:
+        together = lambda *one: jax.tree.map(lambda x: x[None], kernel(method, *jax.tree.map(lambda x: x[0], one)))
+    else:
+        # On an accelerator a step that is written out is a few launches, and a loop over its stages is dozens.
+        unrolled = (gains_from_lanes(kernel) or not devices.on_cpu()) and method.unrollable
+        method = dataclasses.replace(method, unrolled=unrolled)
+        own = getattr(kernel, "side_by_side", None)
+        together = partial(own, method) if own else jax.vmap(partial(kernel, method))
+    return products.suited_to_device(together)
 
 
 class _CallShape(NamedTuple):
@@ -106,6 +99,25 @@ class _CallShape(NamedTuple):
     devices: tuple[jax.Device, ...]
     depth: int
     width: int
+    is_accelerated: bool = False  # which on a CPU that imitates an accelerator is all that tells the programs apart
+
+
+def call_function(kernel: Kernel, method: Method, depth: int, width: int) -> Callable[[Array, PyTree], PyTree]:
+    """What one device does in a call: a loop over as many of its `depth` chunks as it is told to do."""
+    chunk = jax.jit(side_by_side(kernel, method, width))
+
+    def loop(counts: Array, arguments: PyTree) -> PyTree:
+        at = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), arguments)
+        blank = jax.tree.map(lambda x: jnp.zeros((depth, *x.shape), x.dtype), chunk.eval_shape(*at(0)))
+
+        def store(i: Array, results: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, chunk(*at(i))
+            )
+
+        return lax.fori_loop(0, counts[0], store, blank)
+
+    return loop
 
 
 @lru_cache(maxsize=512)
@@ -116,44 +128,41 @@ def _program(
     treedef: PyTreeDef,
     members: tuple[tuple[tuple[int, ...], np.dtype], ...],
 ) -> Compiled:
-    """A compiled loop, told for each device how many of its chunks to do.
-
-    `members` holds the shape and type of each argument for one member.
-    """
-    chunk, shards = jax.jit(side_by_side(kernel, method, shape.width)), len(shape.devices)
-
-    def loop(counts: Array, arguments: PyTree) -> PyTree:
-        at = lambda i: jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, i, keepdims=False), arguments)
-        blank = jax.tree.map(lambda x: jnp.zeros((shape.depth, *x.shape), x.dtype), chunk.eval_shape(*at(0)))
-
-        def store(i: Array, results: PyTree) -> PyTree:
-            return jax.tree.map(
-                lambda old, new: lax.dynamic_update_index_in_dim(old, new, i, 0), results, chunk(*at(i))
-            )
-
-        return lax.fori_loop(0, counts[0], store, blank)
-
-    like = [jax.ShapeDtypeStruct((shards * shape.depth, shape.width, *own), dtype) for own, dtype in members]
+    """`members` holds the shape and type of each argument for one member."""
+    loop, shards = call_function(kernel, method, shape.depth, shape.width), len(shape.devices)
+    sharding = devices.by_member(shape.devices) if shape.is_accelerated else None
+    like = [
+        jax.ShapeDtypeStruct((shards * shape.depth, shape.width, *own), kind, sharding=sharding)
+        for own, kind in members
+    ]
 
     def compile_it(name: str) -> Compiled:
         loop.__name__ = name
         arguments = np.zeros(shards, np.int32), jax.tree.unflatten(treedef, like)
-        return devices.sharded(loop, shape.devices).lower(*arguments).compile(compiler_options())
+        return devices.sharded(loop, shape.devices).lower(*arguments).compile(for_device(shape.devices[0]))
 
     return kept((kernel, method, (shape.depth, shape.width), str(treedef), members), shape.devices, compile_it)
 
 
-def _fitting_program(
-    kernel: Kernel, method: Method, arguments: PyTree, into: PyTree, count: int
+def member_bytes(tree: PyTree) -> int:
+    return sum(leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(tree))
+
+
+def devices_for(count: int) -> tuple[jax.Device, ...]:
+    """Those that share a batch of `count`."""
+    return devices.local() if (_whole_size.get() or count) > FEW else devices.local()[:1]
+
+
+def program_for(
+    kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], into: PyTree, count: int
 ) -> tuple[Compiled, _CallShape]:
     """The program for a batch of `count`, narrowed until it fits the devices' memory."""
-    leaves, treedef = jax.tree.flatten(arguments)
-    member_bytes = sum(leaf.itemsize * math.prod(leaf.shape[1:]) for leaf in [*leaves, *jax.tree.leaves(into)])
+    leaves, treedef = jax.tree.flatten((np.ones(1, bool), *arguments))
     room = devices.memory()
-    affordable = devices.power_of_two((room or _CALL_BYTES) / member_bytes)
-    width = min(lanes(kernel, method, count), affordable)
+    affordable = devices.power_of_two((room or _CALL_BYTES) / member_bytes((leaves, into)))
+    width = min(lanes(kernel, method, _whole_size.get() or count), affordable)
     depth = max(min(_CALL_MEMBERS, affordable) // width, 1)
-    shape = _CallShape(devices.local() if count > FEW else devices.local()[:1], depth, width)
+    shape = _CallShape(devices_for(count), depth, width, not devices.on_cpu())
     members = tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves)
     while True:
         with jax.core.eval_context():
@@ -166,7 +175,7 @@ def _fitting_program(
 
 def run(kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], members: np.ndarray, into: PyTree) -> PyTree:
     """Results for the members at the given indices, written into the NumPy tree `into` (made if None)."""
-    arguments = jax.tree.map(_canonical, arguments)
+    arguments = jax.tree.map(canonical, arguments)
     total = len(jax.tree.leaves(arguments)[0])
     width = lanes(kernel, method, _whole_size.get() or total)
     if members.size > width > 1 and gains_from_lanes(kernel):
@@ -183,7 +192,7 @@ def run(kernel: Kernel, method: Method, arguments: tuple[PyTree, ...], members: 
     return into
 
 
-def _canonical(leaf: Any) -> np.ndarray:
+def canonical(leaf: Any) -> np.ndarray:
     """In the type that JAX would give it."""
     leaf = np.asarray(leaf)
     return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
@@ -195,7 +204,7 @@ def _run_by_xla(
     total, doubles = len(jax.tree.leaves(arguments)[0]), precision.real() == np.float64
     if members.size > FEW and devices.on_cpu():
         runtime.warn_if_imported_late()
-    program, shape = _fitting_program(kernel, method, (np.ones(1, bool), *arguments), into, _whole_size.get() or total)
+    program, shape = program_for(kernel, method, arguments, into, total)
     shards, depth, width = len(shape.devices), shape.depth, shape.width
     if into is None:
         into = jax.tree.map(lambda x: np.empty((total, *x.shape[2:]), x.dtype), program.out_info)

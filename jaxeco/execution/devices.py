@@ -6,11 +6,14 @@ from functools import cache
 from typing import Any
 
 import jax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 from jax.stages import Compiled
 
-# Members that step together on an accelerator, if its memory allows.
-ACCELERATOR_LANES = 8192
+from jaxeco.numerics import accelerator
+
+# How many members may step together on an accelerator. Each width is compiled anew, so there are few. The largest fills
+# an A100, which holds 221,184 threads.
+_WIDTHS = (1 << 8, 1 << 12, 1 << 15, 1 << 18)
 # On a CPU: small beside any machine's memory, and the same on all, so that it cannot change a result.
 _CPU_BYTES = 1 << 28
 # However large a device is, the answers pass through the host's memory too.
@@ -30,7 +33,7 @@ def local() -> tuple[jax.Device, ...]:
 
 
 def on_cpu() -> bool:
-    return bool(local()[0].platform == "cpu")
+    return not accelerator.in_use()
 
 
 @cache
@@ -46,6 +49,18 @@ def cpu_lanes() -> int:
     return 32 if "avx512f" in cpu_features() else 16
 
 
+def accelerator_lanes(count: int) -> int:
+    """The narrowest width at which the accelerators take `count` members at once, or else the widest."""
+    return next((width for width in _WIDTHS if width * len(local()) >= count), _WIDTHS[-1])
+
+
+def by_member(devices: tuple[jax.Device, ...]) -> Sharding:
+    """Gives each device its part of an array's first axis."""
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(Mesh(devices, ("members",)), PartitionSpec("members"))
+
+
 def sharded(function: Callable[..., Any], devices: tuple[jax.Device, ...]) -> Any:
     """`function` under `jit`, run by each device on its part of the first axis of every array."""
     if len(devices) > 1:
@@ -56,7 +71,7 @@ def sharded(function: Callable[..., Any], devices: tuple[jax.Device, ...]) -> An
 
 def lanes_in_all() -> int:
     """How many members it takes to fill every accelerator."""
-    return 0 if on_cpu() else ACCELERATOR_LANES * len(local())
+    return 0 if on_cpu() else _WIDTHS[-1] * len(local())
 
 
 def memory() -> int | None:

@@ -17,11 +17,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jaxeco.execution import chunks
+from jaxeco.execution import chunks, device_rounds, devices
 from jaxeco.execution.chunks import Kernel
 from jaxeco.execution.interception import vmap_length
 from jaxeco.integrate.stepper import Method
-from jaxeco.numerics import precision
+from jaxeco.numerics import accelerator, precision
 from jaxeco.numerics.batched import is_traced
 
 Cases = Sequence[tuple[int, Kernel]]  # each kernel with the code of the members that need it
@@ -55,6 +55,8 @@ def in_rounds(phases: Mapping[Any, Kernel], method: Method, inputs: PyTree, stat
     if is_traced((inputs, state)):
         return _rounds_traced(tuple(phases.items()), _widened(method, inputs), inputs, state)
     state = jax.tree.map(np.array, state)
+    if not devices.on_cpu():
+        return device_rounds.in_rounds(phases, method, inputs, state)
     while np.isin(state.phase, list(phases)).any():
         for phase, kernel in phases.items():
             if (members := np.flatnonzero(state.phase == phase)).size:
@@ -68,9 +70,11 @@ def compile_ahead(kernels: Iterable[Kernel], method: Method, arguments: tuple[Py
     Tracing needs Python's lock and compiling does not, so one kernel is compiled while the next is traced.
     """
     doubles, device = precision.real() == np.float64, jax.config.values["jax_default_device"]
+    is_imitated = accelerator.imitated.value
 
     def compile_one(job: tuple[Context, Kernel]) -> None:
-        with jax.enable_x64(doubles), jax.default_device(device):  # A new thread has the process's settings.
+        # A new thread has the process's settings.
+        with jax.enable_x64(doubles), jax.default_device(device), accelerator.imitated(is_imitated):
             job[0].run(chunks.run, job[1], method, arguments, np.zeros(0, int), results)
 
     chunks.on_threads(compile_one, [(copy_context(), kernel) for kernel in kernels], min(chunks.cores(), 2))
@@ -84,7 +88,7 @@ def _widened(method: Method, tree: PyTree) -> Method:
 @partial(jax.jit, static_argnums=(0, 1))
 def _each_traced(kernel: Kernel, method: Method, active: Array, arguments: tuple[PyTree, ...]) -> PyTree:
     count = len(active)
-    width = chunks.lanes(kernel, method, count)
+    width = chunks.lanes(kernel, method, count if devices.on_cpu() else max(count, devices.lanes_in_all()))
     chunk = chunks.side_by_side(kernel, method, width)
     if count <= width:
         return chunk(active, *arguments)

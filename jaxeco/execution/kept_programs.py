@@ -26,7 +26,7 @@ from jaxtyping import PyTree
 from jaxeco.execution import cache_folder, program_keys
 from jaxeco.execution.devices import local
 from jaxeco.execution.progress import compiling
-from jaxeco.numerics import precision
+from jaxeco.numerics import accelerator, precision, products
 from jaxeco.numerics.batched import is_traced
 
 Key = tuple[object, ...]
@@ -36,7 +36,7 @@ Result = TypeVar("Result")
 
 
 def _place(key: Key, devices: Devices) -> Path | None:
-    on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    on_one_cpu = len(devices) == 1 and devices[0].platform == "cpu" and not accelerator.imitated.value
     if not (on_one_cpu and jax.config.values["jax_enable_compilation_cache"] and cache_folder.root()):
         return None
     try:
@@ -96,15 +96,23 @@ def kept_program(
     leaves, treedef = jax.tree.flatten(arguments)
     types = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
     with jax.core.eval_context():
-        return _program(function, static, treedef, types, options, local()[:1], precision.real() == np.float64)
+        doubles = precision.real() == np.float64
+        return _program(function, static, treedef, types, options, local()[:1], doubles, accelerator.in_use())
 
 
 def kept_call(function: Callable[..., Result], static: Key, *arguments: PyTree) -> Result:
     """`function(*static, *arguments)` under `jit`, by a kept program if the arguments are plain."""
     if is_traced(arguments):
+        if accelerator.in_use():
+            return _suited_call(function, static, arguments)
         return jax.jit(function, static_argnums=range(len(static)))(*static, *arguments)
     with jax.core.eval_context():
         return kept_program(function, static, arguments)(*arguments)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _suited_call(function: Callable[..., Result], static: Key, arguments: tuple[PyTree, ...]) -> Result:
+    return products.suited_to_device(partial(function, *static))(*arguments)
 
 
 @lru_cache(maxsize=256)
@@ -116,6 +124,7 @@ def _program(
     options: CompilerOptions,
     devices: Devices,
     doubles: bool,
+    is_accelerated: bool,
 ) -> Compiled:
     like = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     key = function, static, str(treedef), types, doubles
@@ -128,7 +137,7 @@ def kept_as(
     """`function` compiled for arguments `like` these. Without a key that can be spelt, its lowered text is the key."""
 
     def lowered(name: str) -> Lowered:
-        named = lambda *arguments: function(*arguments)
+        named = products.suited_to_device(lambda *arguments: function(*arguments))
         named.__name__ = name
         return jax.jit(named).lower(*like)
 

@@ -79,11 +79,8 @@ def spanned(singular_values: np.ndarray | Array) -> np.ndarray | Array:
 def laws(equations: Equations, params: Leaves, start: Array, live: Bool[Array, " n"]) -> tuple[Array, Array]:
     """A projector P and scales S such that P S^-1 x is conserved."""
     rows, scale = _sampled_rates(equations, params, start, live)
-    left, values, _ = jnp.linalg.svd(lax.stop_gradient(rows), full_matrices=False)
-    keep = spanned(values)
-    # With the combinations of samples held fixed, the projector is a smooth function of the parameters.
-    basis = rows.T @ (left * jnp.where(keep, 1 / jnp.where(keep, values, 1), 0))
-    onto = basis @ linear.solve(basis.T @ basis + jnp.diag(~keep), basis.T)
+    left, values, _ = linear.svd(lax.stop_gradient(rows))
+    onto = linear.onto_combinations(rows, left, values, spanned(values))
     projector = (jnp.eye(len(start)) - onto) * (live[:, None] & live)
     # Left in, rounding would act as a tiny rate, and so make a root where a rate only tends to zero.
     return projector - lax.stop_gradient(jnp.where(jnp.abs(projector) < 1e3 * precision.eps(), projector, 0)), scale

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float
 
 from jaxeco.integrate import conservation
 from jaxeco.integrate.stepper import Stepper
-from jaxeco.numerics import precision
+from jaxeco.numerics import linear, precision
 
 
 def unwanted_directions(stepper: Stepper, z: Array, size: Array) -> Float[Array, "n n"]:
@@ -17,4 +17,4 @@ def unwanted_directions(stepper: Stepper, z: Array, size: Array) -> Float[Array,
     projector, units = conservation.laws(equations, constants.params, conserved.start, conserved.entries)
     totals = projector / units * jnp.where(equations.is_log, equations.decode(z, constants.sign), size)
     totals *= jnp.trace(projector) > 0.5  # the trace counts the totals, and with none the rest is rounding
-    return held + jnp.linalg.pinv(totals, rtol=precision.eps() ** 0.7) @ totals
+    return held + linear.onto_rows(totals, rtol=precision.eps() ** 0.7)

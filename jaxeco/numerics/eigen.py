@@ -1,24 +1,16 @@
 """Eigenvalues on any device, and their derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
-from jaxeco.numerics import linear, precision
+from jaxeco.numerics import accelerator, linear, precision
+from jaxeco.numerics.shifted_qr import qr_eigenvalues
 
-_MOST_SWEEPS = 200  # for one eigenvalue, which usually takes three
-_STALLED_SWEEPS = 12
 _SAME = 1e-6  # relative: a double root is found only to the square root of the rounding error
-
-
-class _Deflation(NamedTuple):
-    matrix: Array
-    last: Array  # the last row that is not yet triangular
-    sweeps: Array  # spent on it
 
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
@@ -26,7 +18,7 @@ def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     matrix = lax.stop_gradient(matrix)
     finite = jnp.isfinite(matrix).all()
     matrix = jnp.where(finite, matrix, 0)
-    values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=qr_eigenvalues)
+    values = qr_eigenvalues(matrix) if accelerator.in_use() else jnp.linalg.eigvals(matrix)
     return jnp.where(finite, rightmost_first(values), jnp.nan)
 
 
@@ -34,32 +26,6 @@ def rightmost_first(values: Complex[Array, " n"]) -> Complex[Array, " n"]:
     # The nudge orders a pair whose real parts differ only by rounding.
     key = values.real + 64 * precision.eps() * values.imag
     return values[jnp.argsort(jnp.where(jnp.isnan(key), jnp.inf, -key))]
-
-
-def qr_eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
-    """The shifted QR algorithm. JAX's own routine runs on the host, even from a GPU."""
-    n = len(matrix)
-    index, small = jnp.arange(n), precision.eps() * jnp.linalg.norm(matrix)
-
-    def sweep(old: _Deflation) -> _Deflation:
-        a, last, sweeps = old
-        corner = lax.dynamic_slice(a, (last - 1, last - 1), (2, 2))
-        half = (corner[0, 0] - corner[1, 1]) / 2
-        root = jnp.sqrt(half**2 + corner[0, 1] * corner[1, 0])
-        shift = corner[1, 1] + half - jnp.where(jnp.abs(half - root) < jnp.abs(half + root), root, -root)
-        row = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0))
-        is_stalled = sweeps % _STALLED_SWEEPS == _STALLED_SWEEPS - 1
-        shift += jnp.where(is_stalled, (0.6 + 0.8j) * row, 0)  # breaks the symmetry that stalls a cycle
-        block = (index[:, None] <= last) & (index <= last)
-        q, r = jnp.linalg.qr(jnp.where(block, a - shift * jnp.eye(n), jnp.eye(n)))
-        a = jnp.where(block, r @ q + shift * jnp.eye(n), a)
-        split = jnp.sum(jnp.where(index < last, jnp.abs(a[last]), 0)) <= small
-        return _Deflation(a, last - split, jnp.where(split, 0, sweeps + 1))
-
-    start = _Deflation(matrix + 0j, jnp.asarray(n - 1), jnp.asarray(0))
-    going = lambda state: (state.last > 0) & (state.sweeps < _MOST_SWEEPS)
-    a, last, _ = lax.while_loop(going, sweep, start) if n > 1 else start
-    return jnp.where(last > 0, jnp.nan, jnp.diag(a))
 
 
 def null_vector(matrix: Array, scale: Array, seed: int = 0) -> Array:

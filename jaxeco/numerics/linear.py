@@ -1,11 +1,11 @@
-"""Small linear systems, solved without leaving the compiled kernel."""
+"""Small linear algebra, by whichever routine suits the device."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxeco.numerics import precision
+from jaxeco.numerics import accelerator, factorisations, precision
 
 # A call to LAPACK costs microseconds and splits the loop around it into hundreds of kernels to compile.
 _LARGEST_INLINE = 16
@@ -18,9 +18,9 @@ def irregular(count: int, phase: float = 0) -> np.ndarray:
 
 
 def solve(matrix: Array, rhs: Array) -> Array:
-    """`jnp.linalg.solve`, by Gauss-Jordan elimination with partial pivoting where the system is small."""
+    """`jnp.linalg.solve`, by Gauss-Jordan elimination with partial pivoting where that is quicker."""
     n = len(matrix)
-    if n > _LARGEST_INLINE:
+    if n > _LARGEST_INLINE and not accelerator.in_use():
         return jnp.linalg.solve(matrix, rhs)
     index = jnp.arange(n)
 
@@ -42,4 +42,42 @@ def inverse(matrix: Array) -> Array:
 
 def orthonormal(vectors: Array) -> Array:
     """Orthonormal arrays, along the first axis, that span what these do."""
-    return jnp.linalg.qr(vectors.reshape(len(vectors), -1).T)[0].T.reshape(vectors.shape)
+    columns = vectors.reshape(len(vectors), -1).T
+    q = factorisations.orthonormal_columns(columns) if accelerator.in_use() else jnp.linalg.qr(columns)[0]
+    return q.T.reshape(vectors.shape)
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The reduced `jnp.linalg.svd`, not to be differentiated. Use no vector of a singular value that is zero."""
+    if accelerator.in_use():
+        return factorisations.svd(matrix)
+    left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
+    return left, values, right
+
+
+def singular_values(matrix: Array) -> Array:
+    """Largest first; not to be differentiated."""
+    return factorisations.svd(matrix)[1] if accelerator.in_use() else jnp.linalg.svd(matrix, compute_uv=False)
+
+
+def log_determinant(matrix: Array) -> tuple[Array, Array]:
+    """The determinant's sign, and the log of its size."""
+    sign, size = factorisations.log_determinant(matrix) if accelerator.in_use() else jnp.linalg.slogdet(matrix)
+    return sign, size
+
+
+def onto_rows(matrix: Array, rtol: float) -> Array:
+    """The projector onto what the rows span, but for singular values below `rtol` of the largest."""
+    if not accelerator.in_use():
+        return jnp.linalg.pinv(matrix, rtol=rtol) @ matrix
+    left, values, _ = factorisations.svd(matrix)
+    return onto_combinations(matrix, left, values, values > rtol * values[0])
+
+
+def onto_combinations(rows: Array, left: Array, values: Array, keep: np.ndarray | Array) -> Array:
+    """The projector onto the rows' singular directions in `keep`, from their left vectors and singular values.
+
+    With those combinations of the rows held fixed, it is a smooth function of the rows.
+    """
+    basis = rows.T @ (left * jnp.where(keep, 1 / jnp.where(keep, values, 1), 0))
+    return basis @ solve(basis.T @ basis + jnp.diag(~keep), basis.T)

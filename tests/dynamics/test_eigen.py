@@ -4,9 +4,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxeco.numerics import eigen, linear
+from jaxeco.numerics import linear, shifted_qr
 
-qr_eigenvalues, solve = jax.jit(eigen.qr_eigenvalues), jax.jit(linear.solve)
+qr_eigenvalues, solve = jax.jit(shifted_qr.qr_eigenvalues), jax.jit(linear.solve)
 
 
 def assert_same_roots(found, matrix):

@@ -9,6 +9,8 @@ import pytest
 import jaxeco as je
 from jaxeco.execution import chunks, devices
 from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import kind_of
+from tests.examples import logistic
 
 ENVIRONMENT = {**os.environ, "PYTHONPATH": str(Path(je.__file__).parents[1]), "JAX_NUM_CPU_DEVICES": "3"}
 
@@ -17,14 +19,14 @@ import jax, numpy as np, jaxeco as je
 from jaxeco.execution import chunks
 from tests.examples import consumers, logistic
 
-used, fitting = [], chunks._fitting_program
+used, fitting = [], chunks.program_for
 
 def watched(*args):
     program, shape = fitting(*args)
     used.append(len(jax.tree.leaves(program.output_shardings)[0].device_set))
     return program, shape
 
-chunks._fitting_program = watched
+chunks.program_for = watched
 shared = {study}
 assert max(used) == 3
 used.clear()
@@ -56,7 +58,7 @@ def test_calls_are_narrowed_to_an_accelerators_memory(monkeypatch):
     monkeypatch.setattr(devices, "on_cpu", lambda: False)
     monkeypatch.setattr(devices, "memory", lambda: 10**6)
     kernel, x = lambda method, active, x: x * np.arange(1000), np.arange(500.0)
-    method = Method(None, None)
-    program, shape = chunks._fitting_program(kernel, method, (x > 0, x), None, len(x))
+    method = Method(kind_of(logistic), logistic.traced.equations)
+    program, shape = chunks.program_for(kernel, method, (x,), None, len(x))
     assert 10**6 / 4 < 8000 * shape.width <= devices.bytes_for(program) <= 10**6
     assert np.array_equal(chunks.run(kernel, method, (x,), np.arange(500), None), np.outer(x, np.arange(1000)))

@@ -133,7 +133,7 @@ def _neutral_margin(stepper: Stepper, search: Search) -> Array:
 
 def _solve(neutral_margin: Array, matrix: Array, rhs: Array) -> tuple[Array, Array]:
     """The solution apart from any neutral direction, and whether there is one."""
-    left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix))
+    left, values, right = linear.svd(jnp.nan_to_num(matrix))
     neutral = values < neutral_margin
     return right.T @ jnp.where(neutral, 0, (left.T @ rhs) / values), neutral.any()
 

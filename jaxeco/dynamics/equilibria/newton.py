@@ -164,7 +164,7 @@ def is_singular(stepper: Stepper, scales: Scales, z: Array) -> Array:
     is_rare = stepper.equations.is_abundance & (scales.weight(stepper.equations, z) < _RARE)
     counted = stepper.constants.live & ~is_rare
     rows = jnp.where(counted[:, None] & counted, jnp.nan_to_num(rows), jnp.eye(z.size))
-    return jnp.linalg.svd(rows, compute_uv=False)[-1] < 1e3 * precision.eps()
+    return linear.singular_values(rows)[-1] < 1e3 * precision.eps()
 
 
 def error_bound(stepper: Stepper, scales: Scales, z: Array) -> Float[Array, " n"]:

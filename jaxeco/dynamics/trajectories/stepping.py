@@ -13,7 +13,7 @@ from jaxeco.integrate.extinction import DEAD
 from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import AddedRates, InitialCondition, RunConstants, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
-from jaxeco.numerics import precision
+from jaxeco.numerics import accelerator, precision
 from jaxeco.numerics.batched import as_stepping_loop, in_lanes, int32, nan_unless, while_any
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Status
@@ -22,6 +22,8 @@ from jaxeco.system.members import Member
 from jaxeco.system.noise.sources import Markov
 
 _STRETCH = 4096  # steps between looks at a run's pace
+STEPS_BETWEEN_TESTS = 16  # on an accelerator, where the test of a loop may be a round trip to the host
+_STEPS_WRITTEN_OUT = 4  # of those, if they are quick to compile; they then share the launches that count them
 _FEWEST_STEPS = 64  # of a run whose rates read the time
 
 
@@ -116,8 +118,10 @@ def trajectory(
 
     def stretch(before: _Recording, on: Array) -> _Recording:
         limit = jnp.minimum(before.state.steps + _STRETCH, most_steps)
-        one_output = lambda recording, on: _to_next_output(stepper, times, limit, recording, on)
-        after = while_any(lambda recording: going(recording, limit), one_output, before)
+        onward = _some_steps if accelerator.in_use() else _to_next_output
+        after = while_any(
+            lambda last: going(last, limit), lambda last, on: onward(stepper, times, limit, last, on), before
+        )
         state, pace = after.state, (after.state.t - before.state.t) / _STRETCH
         is_hopeless = (times[-1] - state.t > pace * (most_steps - state.steps)) & (after.stored < times.size)
         is_stiff = stepper.is_stiff(state)
@@ -137,20 +141,47 @@ def trajectory(
 def _to_next_output(stepper: Stepper, times: Array, limit: Array, old: _Recording, active: Array) -> _Recording:
     """Step until some member of the batch is at an output time, then store it.
 
-    Steps end exactly on the output times, unless the kind of model interpolates and no output may fall on a pulse.
     The store stays outside the inner loop, which XLA can then compile as one kernel.
     """
-    until = times[jnp.minimum(old.stored, times.size - 1)]
-    noise = stepper.equations.noise
-    stop = times[-1] if stepper.interpolates and not stepper.equations.pulsed and noise is None else until
+    until, stop = _next_times(stepper, times, old)
     is_short = lambda state: active & running(state, limit) & (state.t < until)
-    is_there = lambda state: active & (state.t >= until) & (state.status == Status.OK)
-    going = lambda state: eqxi.unvmap_any(is_short(state)) & ~eqxi.unvmap_any(is_there(state))
+    going = lambda state: eqxi.unvmap_any(is_short(state)) & ~eqxi.unvmap_any(_is_there(state, until, active))
     step = lambda state: stepper.advance(state, is_short(state), stop)[0]
     state = as_stepping_loop(lambda: lax.while_loop(going, step, old.state))
+    return _recorded(stepper, old._replace(state=state), until, active)
+
+
+def _some_steps(stepper: Stepper, times: Array, limit: Array, first: _Recording, active: Array) -> _Recording:
+    """A fixed number of steps, with a store after each: among thousands of members, some are always at an output."""
+
+    def step(_: Array, old: _Recording) -> _Recording:
+        until, stop = _next_times(stepper, times, old)
+        on = active & running(old.state, limit) & (old.stored < times.size)
+        state = stepper.advance(old.state, on & (old.state.t < until), stop)[0]
+        return _recorded(stepper, old._replace(state=state), until, on)
+
+    written_out = _STEPS_WRITTEN_OUT if stepper.method.unrolled and stepper.equations.noise is None else 1
+    return as_stepping_loop(lambda: lax.fori_loop(0, STEPS_BETWEEN_TESTS, step, first, unroll=written_out))
+
+
+def _next_times(stepper: Stepper, times: Array, recording: _Recording) -> tuple[Array, Array]:
+    """That of the next output, and that which no step may pass.
+
+    Steps end exactly on the output times, unless the kind of model interpolates and no output may fall on a pulse.
+    """
+    until, equations = times[jnp.minimum(recording.stored, times.size - 1)], stepper.equations
+    return until, times[-1] if stepper.interpolates and not equations.pulsed and equations.noise is None else until
+
+
+def _is_there(state: SolverState, until: Array, active: Array) -> Array:
+    return active & (state.t >= until) & (state.status == Status.OK)
+
+
+def _recorded(stepper: Stepper, old: _Recording, until: Array, active: Array) -> _Recording:
+    """With the output at `until`, if the run has come that far."""
+    state, noise = old.state, stepper.equations.noise
+    is_there = _is_there(state, until, active)
     drawn = () if noise is None else noise.environment_in(stepper.params_at(state))
-    row = jnp.where(is_there(state), old.stored, times.size)
-    z = lax.dynamic_update_index_in_dim(
-        old.z, jnp.concatenate([stepper.z_at(state, until), *map(jnp.ravel, drawn)]), row, 0
-    )
-    return _Recording(state, old.stored + is_there(state), z)
+    output = jnp.concatenate([stepper.z_at(state, until), *map(jnp.ravel, drawn)])
+    z = lax.dynamic_update_index_in_dim(old.z, output, jnp.where(is_there, old.stored, len(old.z) - 1), 0)
+    return _Recording(state, old.stored + is_there, z)

@@ -205,7 +205,7 @@ def none_further_right(problem: Linearisation, leading: Array, scale: Array) -> 
     highest = 4 * len(problem.entries) * (scale * jnp.exp(jnp.clip(-edge * lag, 0, 30)) + jnp.abs(edge))
 
     def climb(old: _Contour, on: Array) -> _Contour:
-        sign, size = jnp.linalg.slogdet(problem.matrix(edge + 1j * (old.frequency + old.step)))
+        sign, size = linear.log_determinant(problem.matrix(edge + 1j * (old.frequency + old.step)))
         new, is_first = size + 1j * jnp.angle(sign), old.steps == 0
         turn = (new.imag - old.log_determinant.imag + np.pi) % (2 * np.pi) - np.pi
         taken = on & ((jnp.hypot(turn, new.real - old.log_determinant.real) < _LARGEST_TURN) | is_first)

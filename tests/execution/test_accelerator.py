@@ -1,0 +1,142 @@
+"""The path that an accelerator takes, run on CPU devices."""
+
+import os
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxeco as je
+from jaxeco.execution import chunks, compiler_options, devices, in_rounds
+from jaxeco.integrate.stepper import Method
+from jaxeco.kinds import kind_of
+from jaxeco.numerics import accelerator, products
+from scripts import compare_gpu
+from tests.examples import logistic
+
+
+@pytest.fixture
+def imitated():
+    with accelerator.imitated(True):
+        yield
+
+
+class Hailstone(NamedTuple):
+    phase: np.ndarray  # 0 if the number is even, 1 if it is odd, and 2 once it is 1
+    number: np.ndarray
+    moves: np.ndarray
+
+
+def _moved(state, number):
+    return Hailstone(jnp.where(number == 1, 2, number % 2), number, state.moves + 1)
+
+
+METHOD = Method(kind_of(logistic), logistic.traced.equations)  # which these rules do not read
+RULES = {
+    0: lambda method, active, factor, state: _moved(state, state.number // 2),
+    1: lambda method, active, factor, state: _moved(state, factor * state.number + 1),
+}
+MOVES = [0, 1, 7, 2, 5, 8, 16, 3, 19, 6, 14, 9, 9, 17, 17, 4, 12, 20, 20, 7, 7, 15, 15, 10, 23, 10, 111]  # OEIS A006577
+
+
+def collatz_moves():
+    numbers = np.arange(1, len(MOVES) + 1)
+    start = Hailstone(np.where(numbers == 1, 2, numbers % 2), numbers, 0 * numbers)
+    return in_rounds(RULES, METHOD, 0 * numbers + 3, start).moves.tolist()
+
+
+@pytest.mark.parametrize("room", [1 << 20, 300], ids=["at once", "in groups"])
+def test_rounds_give_each_member_its_answer_and_finished_ones_take_no_lanes(room, imitated, monkeypatch):
+    program_for, lanes = chunks.program_for, []
+
+    def counted(*arguments):
+        program, shape = program_for(*arguments)
+        return lambda counts, members: lanes.append(np.ravel(members[0])) or program(counts, members), shape
+
+    monkeypatch.setattr(chunks, "program_for", counted)
+    monkeypatch.setattr(chunks, "_CALL_MEMBERS", 4)
+    monkeypatch.setattr(devices, "_WIDTHS", (4,))
+    monkeypatch.setattr(devices, "working_bytes", lambda: room)
+    assert collatz_moves() == MOVES
+    assert np.sum(lanes) == sum(MOVES)
+    assert all(call[: call.sum()].all() for call in lanes)
+
+
+def test_rounds_are_shared_by_three_devices():
+    script = (
+        "from tests.execution.test_accelerator import *\n"
+        "devices._WIDTHS, chunks._CALL_MEMBERS, chunks.FEW = (2,), 4, 1\n"
+        "with accelerator.imitated(True): assert len(chunks.devices_for(27)) == 3 and collatz_moves() == MOVES"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(je.__file__).parents[1]), "JAX_NUM_CPU_DEVICES": "3"}
+    done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+def test_the_width_follows_the_whole_batch_in_a_few_sizes(imitated):
+    width = lambda count: chunks.program_for(RULES[0], METHOD, (one, state), None, count)[1].width
+    one = np.ones(1, int)
+    state = Hailstone(one, one, one)
+    assert [width(count) for count in (2, 256, 257, 10**6)] == [256, 256, 4096, 262_144]
+    with chunks.part_of(257):
+        assert width(2) == 4096
+
+
+@pytest.mark.slow
+def test_a_question_under_jit_vmap_and_grad_follows_the_closed_form(imitated):
+    """At equilibrium the eigenvalue is -r, whatever K is."""
+    leading = lambda r: je.equilibrium(logistic, {"r": r, "K": 3.0}).eigenvalues[0].real
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(leading)))(np.array([0.5, 2.0]))
+    assert_allclose([values, slopes], [[-0.5, -2], [-1, -1]], rtol=1e-9)
+
+
+def test_runs_with_outputs_close_together_and_far_apart_follow_the_closed_form(imitated):
+    r, t = np.linspace(0.1, 3, 300), np.array([0, 0, *np.linspace(1e-3, 0.1, 40), 30])
+    run = je.simulate(logistic, {"r": r}, t=t)
+    assert_allclose(run.y["N"], 1 / (1 + 9 * np.exp(-r[:, None] * t)), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("indices", "shapes"),
+    [("ij,jk", [(2, 3), (3, 4)]), ("ibjk,kljb->bil", [(2, 3, 4, 5), (5, 6, 4, 3)]), ("i,i", [(3,), (3,)])],
+)
+def test_small_products_become_plain_arithmetic_even_inside_loops(indices, shapes, imitated):
+    a, b = (np.random.default_rng(0).normal(size=shape) for shape in shapes)
+    product = partial(jnp.einsum, indices)
+    function = products.suited_to_device(lambda a, b: jax.lax.map(lambda a: product(a, b), a[None])[0])
+    assert "dot_general" not in jax.jit(function).lower(a, b).as_text()
+    assert_allclose(jax.jit(function)(a, b), np.einsum(indices, a, b), atol=1e-13)
+
+
+def test_large_products_ask_for_full_precision(imitated):
+    a = np.ones((32, 32), np.float32)
+    assert "HIGHEST" in jax.jit(products.suited_to_device(jnp.matmul)).lower(a, a).as_text()
+
+
+def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
+    known = {"xla_backend_optimization_level": 1}
+    monkeypatch.setitem(
+        compiler_options._WANTED, "cpu", known | {"xla_gone": 1, "xla_gpu_enable_command_buffer": "GONE"}
+    )
+    assert compiler_options.for_device.__wrapped__(jax.devices()[0]) == known
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["invasion", "conserved", "map-simulate"])
+def test_the_accelerators_path_agrees_with_the_cpus(case, monkeypatch):
+    monkeypatch.setattr(devices, "_WIDTHS", (4,))
+    assert compare_gpu.compare([case], 6, lambda: accelerator.imitated(True))
+
+
+def test_the_comparison_fails_on_a_wrong_answer_and_on_a_missing_one(monkeypatch):
+    for other, agrees in [(1 + 1e-9, True), (1.001, False), (np.nan, False)]:
+        answers = lambda count, other=other: np.array([1.0, other if accelerator.in_use() else 1.0])
+        monkeypatch.setitem(compare_gpu.CASES, "made up", answers)
+        assert compare_gpu.compare(["made up"], 2, lambda: accelerator.imitated(True)) == agrees
