@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxeco.numerics import accelerator, linear, precision
@@ -12,13 +14,24 @@ from jaxeco.numerics.shifted_qr import qr_eigenvalues
 
 _SAME = 1e-6  # relative: a double root is found only to the square root of the rounding error
 
+# `qr_eigenvalues`, traced only once it is to be compiled. Tracing it would add 0.1 s to a first call on a CPU.
+_deferred_qr = Primitive("qr_eigenvalues")
+_deferred_qr.def_abstract_eval(lambda a: jax.core.ShapedArray(a.shape[:-1], jnp.result_type(a.dtype, jnp.complex64)))
+_of_each = jnp.vectorize(qr_eigenvalues, signature="(n,n)->(n)")
+_deferred_qr.def_impl(_of_each)
+mlir.register_lowering(_deferred_qr, mlir.lower_fun(_of_each, multiple_results=False))
+batching.primitive_batchers[_deferred_qr] = lambda args, axes: (_deferred_qr.bind(jnp.moveaxis(args[0], axes[0], 0)), 0)
+
 
 def eigenvalues(matrix: Float[Array, "n n"]) -> Complex[Array, " n"]:
     """Rightmost first, the upper one of a pair before the lower; NaN if the matrix is not finite."""
     matrix = lax.stop_gradient(matrix)
     finite = jnp.isfinite(matrix).all()
     matrix = jnp.where(finite, matrix, 0)
-    values = qr_eigenvalues(matrix) if accelerator.in_use() else jnp.linalg.eigvals(matrix)
+    if accelerator.in_use():
+        values = qr_eigenvalues(matrix)
+    else:  # JAX's own routine runs on the host, and would keep a question from being exported for a GPU.
+        values = lax.platform_dependent(matrix, cpu=jnp.linalg.eigvals, default=_deferred_qr.bind)
     return jnp.where(finite, rightmost_first(values), jnp.nan)
 
 

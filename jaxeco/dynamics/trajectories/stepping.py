@@ -180,8 +180,8 @@ def _is_there(state: SolverState, until: Array, active: Array) -> Array:
 def _recorded(stepper: Stepper, old: _Recording, until: Array, active: Array) -> _Recording:
     """With the output at `until`, if the run has come that far."""
     state, noise = old.state, stepper.equations.noise
-    is_there = _is_there(state, until, active)
     drawn = () if noise is None else noise.environment_in(stepper.params_at(state))
+    row = jnp.where(_is_there(state, until, active), old.stored, len(old.z) - 1)
     output = jnp.concatenate([stepper.z_at(state, until), *map(jnp.ravel, drawn)])
-    z = lax.dynamic_update_index_in_dim(old.z, output, jnp.where(is_there, old.stored, len(old.z) - 1), 0)
-    return _Recording(state, old.stored + is_there, z)
+    z = lax.dynamic_update_index_in_dim(old.z, output, row, 0)
+    return _Recording(state, old.stored + _is_there(state, until, active), z)
