@@ -12,6 +12,7 @@ nav:
       - tutorial.md
       - coming-from.md
   - Models:
+      - equations.md
       - models.md
       - delays.md
       - experiments.md

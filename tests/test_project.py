@@ -30,12 +30,12 @@ def test_a_pages_links_lead_somewhere_and_its_examples_run(page, tmp_path, monke
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(cache, "keep_compiled_programs", lambda: None)
     namespace = {}
-    for language, block in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
-        if named := re.match(r"# (\w+\.py)\n", block):
+    for language, block in re.findall(r"```(python|console|text)\n(.*?)```", text, re.DOTALL):
+        if named := re.match(r"# (\w+\.(?:py|txt))\n", block):
             Path(named[1]).write_text(block)
         if language == "python":
             exec(compile(block, page.name, "exec"), namespace)
-        for command in re.findall(r"^jaxeco (.*)", block, re.MULTILINE):
+        for command in re.findall(r"^jaxeco (.*)", block if language == "console" else "", re.MULTILINE):
             result = CliRunner().invoke(main, shlex.split(command, comments=True))
             assert result.exit_code == 0, result.output
 

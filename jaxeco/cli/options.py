@@ -12,8 +12,8 @@ from jaxeco.solver_names import SOLVER_NAMES, checked_solver_name
 CommandFunction = TypeVar("CommandFunction", bound=Callable[..., Any])
 
 MODEL_HELP = """\
-MODEL is a name from `jaxeco models`, or file.py, or file.py:name for one of several Models or for a
-function that returns one.
+MODEL is a name from `jaxeco models`, a text file of equations, or file.py; file.py:name picks one of
+several Models, or a function that returns one.
 
 \b
   K=1100            sets a parameter, a starting value or an option of the model

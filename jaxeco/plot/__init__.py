@@ -9,6 +9,7 @@ from jaxeco.plot.graphs import invasion_graph
 from jaxeco.plot.invasion import invasion_map
 from jaxeco.plot.mechanisms import decomposition, wedge
 from jaxeco.plot.outcomes import outcome_map
+from jaxeco.plot.phase_planes import isoclines, phase_plane
 from jaxeco.plot.risks import risk
 from jaxeco.plot.sensitivities import elasticities
 from jaxeco.plot.shares import outcome_shares
@@ -27,9 +28,11 @@ __all__ = [
     "indices",
     "invasion_graph",
     "invasion_map",
+    "isoclines",
     "likelihood_profile",
     "outcome_map",
     "outcome_shares",
+    "phase_plane",
     "phase_portrait",
     "quantile_bands",
     "risk",

@@ -46,7 +46,7 @@ def two_seasons(t, y, p):
 def reef_fish(t, y, p):
     """The lottery, with two species written out (Chesson & Warner 1981)."""
     first, second = jnp.exp(p.size * p.E[0]) * y.A, jnp.exp(p.mu + p.size * p.E[1]) * y.B
-    vacant = 0.3 * (y.A + y.B) / (first + second)
+    vacant = 0.3 / (first + second)
     return {"A": 0.7 * y.A + vacant * first, "B": 0.7 * y.B + vacant * second}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 STEPS_OF_MAP, STEPS_OF_FLOW, STEP = 60_000, 400_000, 0.04
 COMMON, LOST = -9.0, -100.0  # for the highest logarithm of the last quarter of a run
 MOST_STARTS = 16
+LARGEST_MOVE = 0.5  # of a logarithm in a step; only the first moments after a far start come near it
 LEAST_FACTOR = 1e-16  # of a year's growth; a smaller one may have been rounded to zero
 
 
@@ -50,7 +51,8 @@ def survivors(equations, grid, starts):
                 factor = jnp.maximum(rate(logs), LEAST_FACTOR)
                 new = logs + jnp.log(factor)
             else:
-                new = logs + h * rate(logs + h / 2 * rate(logs))
+                move = lambda logs: jnp.clip(h * rate(logs), -LARGEST_MOVE, LARGEST_MOVE)
+                new = logs + move(logs + move(logs) / 2)
             if case.diffusion:
                 x = equations.densities(logs)
                 noise = (

@@ -1,0 +1,93 @@
+"""The equilibria and the attractors of one set of parameters."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jaxeco
+from jaxeco.cli.analyses.finding import Finding, Inquiry, number
+
+if TYPE_CHECKING:
+    import numpy as np
+    import xarray as xr
+    from matplotlib.axes import Axes
+
+    from jaxeco.system import Model
+
+
+def _by_entry(model: "Model", values: dict[str, Any]) -> "np.ndarray":
+    import numpy as np
+
+    return np.concatenate([np.reshape(x, (len(x), model.states[name].size)) for name, x in values.items()], axis=1)
+
+
+def _draw(inquiry: Inquiry, dataset: "xr.Dataset", labels: list[str], ax: "Axes") -> None:
+    """In the phase plane if the model has one."""
+    from jaxeco.plot.levels import levels
+    from jaxeco.plot.phase_planes import plane_of
+
+    if pair := plane_of(inquiry.chosen.model, inquiry.absent):
+        jaxeco.plot.phase_plane(inquiry.chosen.model, pair[0], pair[1], **inquiry.values, absent=inquiry.absent, ax=ax)
+    else:
+        levels(dataset, labels, ax)
+
+
+def equilibria(inquiry: Inquiry) -> Finding:
+    import numpy as np
+    import xarray as xr
+
+    inquiry.axes("equilibria", (0,))
+    model, entries = inquiry.chosen.model, list(inquiry.chosen.model.traced.states.entries)
+    found = jaxeco.all_equilibria(model, absent=inquiry.absent, **inquiry.values)
+    y, stable, leading = _by_entry(model, found.y), np.asarray(found.stable), np.asarray(found.eigenvalues)[:, 0]
+    variables = {"stable": stable, "leading_real": leading.real, "leading_imaginary": leading.imag}
+    dataset = xr.Dataset(
+        {"y": (("equilibrium", "state"), y)} | {name: ("equilibrium", x) for name, x in variables.items()},
+        {"state": entries},
+        inquiry.provenance("all_equilibria"),
+    )
+    listed = [
+        {"y": dict(zip(entries, y[i], strict=True))} | {name: x[i] for name, x in variables.items()}
+        for i in range(len(y))
+    ]
+    labels = [f"{i}: {'stable' if flag else 'unstable'}" for i, flag in enumerate(stable, 1)]
+    shown = lambda root: number(root.real, 4) + (f" +- {abs(root.imag):.4g}i" if root.imag else "")
+    rows = [("", *entries, "leading multiplier" if model.discrete else "leading eigenvalue")]
+    rows += [(label, *map(number, point), shown(root)) for label, point, root in zip(labels, y, leading, strict=True)]
+    draw = partial(_draw, inquiry, dataset, labels)
+    return Finding(dataset, {"equilibria": listed}, rows, draw, is_answered=bool(listed))
+
+
+def attractors(inquiry: Inquiry) -> Finding:
+    import numpy as np
+    import xarray as xr
+
+    from jaxeco.status import Kind, Status
+    from jaxeco.studies.provenance import flags
+
+    inquiry.axes("attractors", (0,))
+    model, entries = inquiry.chosen.model, list(inquiry.chosen.model.traced.states.entries)
+    found = jaxeco.all_attractors(model, absent=inquiry.absent, **inquiry.keywords)
+    whole = {name: np.asarray(getattr(found, name)) for name in ("period", "lyapunov", "share")}
+    by_state = {name: _by_entry(model, getattr(found, name)) for name in ("mean", "min", "max", "y0")}
+    kinds, statuses = np.asarray(found.kind, np.int8), np.asarray(found.status, np.int8)
+    dataset = xr.Dataset(
+        {name: (("found", "state"), x) for name, x in by_state.items()}
+        | {name: ("found", x) for name, x in whole.items()}
+        | {"kind": ("found", kinds, flags(Kind, np.int8)), "status": ("found", statuses, flags(Status, np.int8))},
+        {"state": entries},
+        inquiry.provenance("all_attractors"),
+    )
+    listed, labels = [], []
+    rows: list[tuple[str, ...]] = [("", "starts", "state", "mean", "min", "max")]
+    for i, kind in enumerate(Kind(code).name.lower() for code in kinds):
+        own = {name: dict(zip(entries, x[i], strict=True)) for name, x in by_state.items()}
+        listed.append(
+            {"kind": kind, "status": Status(statuses[i]).name.lower()} | {k: x[i] for k, x in whole.items()} | own
+        )
+        labels.append(f"{i + 1}: {kind}" + (f" of period {whole['period'][i]:.6g}" if kind == "cycle" else ""))
+        for j, name in enumerate(entries):
+            first = (labels[-1], f"{whole['share'][i]:.0%}") if j == 0 else ("", "")
+            rows.append((*first, name, *(number(own[key][name]) for key in ("mean", "min", "max"))))
+    doubts = [f"attractor {i}: {Status(code).meaning}" for i, code in enumerate(statuses, 1) if code]
+    draw, is_answered = partial(_draw, inquiry, dataset, labels), len(doubts) < len(listed)
+    return Finding(dataset, {"attractors": listed}, rows, draw, doubts=doubts, is_answered=is_answered)

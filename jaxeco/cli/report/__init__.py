@@ -1,0 +1,1 @@
+"""A first look at a model, as one web page."""
