@@ -43,6 +43,6 @@ def lottery(species: int = 2) -> Model:
         species=["N"],
         discrete=True,
         environment={"E": Gaussian(mean="mu", sd="s", correlation="rho")},
-        domains={"d": (0, 1)},
+        domains={"d": (0, 1), "mu": (None, None), "s": "nonnegative", "rho": (-1, 1)},
         name="lottery",
     )

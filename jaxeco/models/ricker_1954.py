@@ -35,6 +35,6 @@ def ricker(species: int = 1) -> Model:
         params={"r": 2.3 * each, "K": each, "a": a},
         species=["N"],
         discrete=True,
-        domains={"K": "positive"},
+        domains={"r": (None, None), "K": "positive", "a": (None, None)},
         name="ricker",
     )

@@ -99,4 +99,5 @@ def test_only_the_kinds_and_the_model_name_a_kind():
         re.compile(r"\b(Delays|Delayed|DelayOptions|Ordinary)\b(?!,? [a-z])|\.delays\b"),
     )
     knowing = {path.relative_to(package) for path in package.rglob("*.py") if names.search(path.read_text("utf-8"))}
-    assert {path.as_posix() for path in knowing if path.parts[0] != "kinds"} == {"system/delays.py", "system/model.py"}
+    forms = {"system/delays.py", "system/maps.py", "system/model.py"}
+    assert {path.as_posix() for path in knowing if path.parts[0] != "kinds"} == forms

@@ -106,7 +106,7 @@ def test_the_chart_has_a_bar_per_term_and_shows_labels_as_typed():
 )
 def test_the_environment_is_each_wave_or_else_what_the_time_decides(season, held):
     model = je.Model(lambda t, y, p: {"N": y.N * (season(t, y) - y.N)}, {"N": 1.0}, period=1)
-    assert [node.op for node in inputs_of(model.traced.equations).nodes[1:]] == held
+    assert [node.op for node in inputs_of(model.traced.equations, False).nodes[1:]] == held
 
 
 @pytest.mark.parametrize(

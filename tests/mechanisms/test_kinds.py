@@ -15,7 +15,7 @@ ARGUMENTS = {"decompose": {"invader": "x2"}, "dominance_rules": {"resource": "S"
 def test_a_kind_of_model_without_mechanisms_is_refused(name, monkeypatch):
     monkeypatch.setattr(Ordinary, "answers", frozenset({Question.TRAJECTORY}))
     ask = partial(getattr(je.mechanisms, name), **ARGUMENTS.get(name, {}))
-    with pytest.raises(je.InputError, match="has no mechanisms of coexistence"):
+    with pytest.raises(je.InputError, match="has no " + ("mechanisms" if name == "decompose" else "niche differences")):
         ask(je.models.hsu_hubbell_waltman())
 
 

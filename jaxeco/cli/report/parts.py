@@ -64,7 +64,8 @@ class FirstLook:
         return Section("", [*paragraphs, *found.remarks, *more], rows=found.rows[: 1 + MOST_ROWS], picture=picture)
 
     def _equations(self) -> Section:
-        listed = lambda key: ", ".join(f"{name} = {x}" for name, x in json.loads(self._attrs[key]).items()) or "none"
+        rounded = lambda text: json.loads(text, parse_float=lambda digits: float(number(float(digits), 9)))
+        listed = lambda key: ", ".join(f"{name} = {x}" for name, x in rounded(self._attrs[key]).items()) or "none"
         species = ", ".join(self._model.species) or "none"
         taken = "" if self._attrs["species_given"] == "yes" else " (taken from the rates)"
         sentences = [f"Parameters: {listed('parameters')}.", f"Start: {listed('starting_values')}."]
