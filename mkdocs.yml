@@ -15,7 +15,7 @@ nav:
       - equations.md
       - models.md
       - delays.md
-      - experiments.md
+      - pulses.md
       - switches.md
       - maps.md
       - noise.md

@@ -8,6 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxeco.errors import InputError
+from jaxeco.plot.fonts import with_fallback
 
 FIGURE: dict[str, Any] = {"figsize": (6.4, 4.2), "layout": "constrained"}
 
@@ -20,12 +21,12 @@ _LEGEND_ROWS = 16
 
 
 def literal(text: str) -> dict[str, Any]:
-    """Text properties that keep `text` from being read as mathematics or TeX.
+    """Text properties that keep `text` from being read as mathematics or TeX, and find a font for it.
 
     Only where that could happen: they stay with the label, and would spoil one that the user sets later.
     """
     markup = "$_^%&#{}\\~" if rcParams["text.usetex"] else "$"
-    return {"parse_math": False, "usetex": False} if set(markup) & set(text) else {}
+    return with_fallback(text) | ({"parse_math": False, "usetex": False} if set(markup) & set(text) else {})
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxeco.errors import unknown_name
+from jaxeco.notebook import as_table
 from jaxeco.numerics.batched import PerMember, is_traced
 from jaxeco.status import Kind, Status
 from jaxeco.symbolic.layout import Layout
@@ -51,6 +52,9 @@ class Result(eqx.Module):
         if is_traced(self.status):
             return self.status == Status.OK
         return jax.device_put(np.asarray(self.status) == Status.OK)
+
+    def _repr_html_(self) -> str:
+        return as_table(self)
 
     def __repr__(self) -> str:
         fields = sorted((field.name for field in dataclasses.fields(self)), key=lambda name: name == "status")

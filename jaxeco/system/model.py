@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxeco.errors import INFERRED, InputError, unknown_name
+from jaxeco.notebook import as_table
 from jaxeco.symbolic.cancellation import remove_cancellation
 from jaxeco.symbolic.graph import Graph, has_jump_in_loop
 from jaxeco.symbolic.layout import Layout
@@ -324,6 +325,9 @@ class Model:
             "diffusion": self.diffusion,
         }
         return _rebuild, (self.rates, dict(self.states), dict(self.params), species, options, *chosen)
+
+    def _repr_html_(self) -> str:
+        return as_table(self)
 
     def __repr__(self) -> str:
         def listed(values: Mapping[str, np.ndarray]) -> str:

@@ -10,6 +10,7 @@ from jaxeco.coexistence import outcomes
 from jaxeco.coexistence.graphs import Role, SignGraph, members_of
 from jaxeco.errors import inferred_species
 from jaxeco.execution import chunks
+from jaxeco.notebook import as_table
 from jaxeco.numerics.batched import take
 from jaxeco.questions import residents
 from jaxeco.questions.escalation import tolerance
@@ -96,6 +97,9 @@ class InvasionGraph:
         if self.cycle:
             doubts.append("the graph has a cycle: " + " -> ".join(map(self.label, [*self.cycle, self.cycle[0]])))
         return doubts
+
+    def _repr_html_(self) -> str:
+        return as_table(self)
 
     def __repr__(self) -> str:
         def listed(texts: list[str], separator: str = ", ") -> str:
