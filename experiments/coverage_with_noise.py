@@ -49,7 +49,9 @@ def coverage(case, repeats):
         data = {"time": times, **dict(zip(model.states, counts[:, seed], strict=True))}
         guess = {name: value * 3 ** rng.uniform(-1, 1) for name, value in model.params.items()}
         for process_noise, rows in zip((True, False), found.values(), strict=True):
-            fit = je.fit(model, data, params=guess, process_noise=process_noise, starts=4, seed=seed)
+            fit = je.fit(
+                model, data, params=guess, process_noise=process_noise, starts=1 if process_noise else 4, seed=seed
+            )
             held = truth[fit.estimates.index].between(fit.estimates["low"], fit.estimates["high"])
             alarms = {"pattern reported": any("pattern" in text for text in fit.warnings), "converged": fit.converged}
             rows.append(held.to_dict() | alarms)

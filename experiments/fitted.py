@@ -38,8 +38,9 @@ def from_poor_guesses(model, data, best, seeds=20, **options):
 
 
 def misfit(fit):
-    """The fit beside the plainest rival, a constant for each series."""
-    logs = np.log(fit.residuals["observed"])
-    constant = np.sum((logs - logs.groupby(fit.residuals["observable"]).transform("mean")) ** 2)
-    share, factor = 1 - fit.sum_of_squares / constant, np.exp(fit.sigma["sigma"])
+    """The fit beside the plainest rival, a constant for each series. Zeros are left out of both."""
+    seen = fit.residuals[fit.residuals["observed"] > 0]
+    logs, series = np.log(seen["observed"]), [seen["experiment"], seen["observable"]]
+    constant = np.sum((logs - logs.groupby(series).transform("mean")) ** 2)
+    share, factor = 1 - np.sum(seen["residual"] ** 2) / constant, np.exp(np.sqrt(np.mean(seen["residual"] ** 2)))
     return f"Constants leave {constant:.4g}; this fit explains {share:.0%}. Counts are off by a factor of {factor:.2f}."

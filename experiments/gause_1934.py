@@ -40,7 +40,11 @@ def study(data):
         fit = je.fit(model, data, where=where)
         print("", fit, from_poor_guesses(model, data, fit, where=where), sep="\n\n")
         draws = fit.bootstrap(2000).of("Mixture" if where is None else fit.experiments[0])
-        outcomes = forecast(draws)
+        forecast(draws)
+    exact, fit = fit, je.fit(model, data, process_noise=True)
+    print("", fit, je.compare_fits({"deterministic": exact, "with process noise": fit}).to_string(), sep="\n\n")
+    draws = fit.sample(2000).of("Mixture")
+    outcomes = forecast(draws)
 
     figure, (fitted, future, shares) = plt.subplots(1, 3, figsize=(15, 3.6), layout="constrained")
     je.plot.fit_curves(fit, "Mixture", ax=fitted)

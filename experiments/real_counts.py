@@ -8,6 +8,7 @@ VARIABLE = "JAXECO_DATA"
 BLOWFLIES = "nicholson/blowflies.csv"
 GAUSE = "gause/gause_1934_book_app_t03.csv"
 PELTS = "lynx_hare/hudson-bay-lynx-hare.csv"
+STEIN = "stein2013/raw_data.csv"
 VEILLEUX = "veilleux/VeilleuxMS_fig11a.csv"
 
 
