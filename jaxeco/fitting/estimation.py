@@ -147,7 +147,7 @@ def fit(
     estimate, optima, solved = solve(settings)
     if pressed := _pressed_against_zero(estimate):
         with suppress(InputError):  # no start could be run
-            other = solve(settings._replace(signed=pressed))
+            other = solve(settings._replace(signed=pressed, shrink=solved.shrink))  # Costs compare under one prior.
             if other.estimate.cost < estimate.cost - _COMPELLING:
                 estimate, optima, solved = other
     result = fit_of(estimate, optima, counts, solved, seed)
@@ -179,7 +179,7 @@ def _solve(
             optima = search_apart(problem, starts, seed, tick)
     else:
         with progress_bar(ROUNDS, "rounds at most", progress) as tick:
-            optima = search(problem, starts, seed, tick)
+            optima = search(problem, starts, seed, tick, is_last=not sds)
     if sds:
         optima, sds = with_likeliest_sds(optima, sds)
         settings = settings._replace(shrink=shrink | sds)

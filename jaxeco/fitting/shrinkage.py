@@ -22,10 +22,10 @@ from jaxeco.system import Model
 from jaxeco.system.domains import POSITIVE, listed
 from jaxeco.system.members import numbers
 
-_ROUNDS, _SETTLED = 30, 0.01  # in logs of the sd
+_ROUNDS, _SETTLED = 50, 0.01  # in logs of the sd
 # Entries that the data give no sign of shrink without end. They stop at this share of the first sd.
 _LEAST_SHARE = 1e-3
-_REFIT_FALL = 1e-4
+_REFIT_FALL, _REFIT_ITERATIONS, _REFIT_RTOL = 1e-3, 15, 1e-6  # the next round goes on from where this one stops
 
 
 def checked_shrink(model: Model, shrink: ShrinkChoice) -> dict[str, float | None]:
@@ -57,14 +57,17 @@ def first_sds(problem: Problem, names: list[str]) -> dict[str, float]:
 
 def with_likeliest_sds(optima: Optima, sds: Mapping[str, float]) -> tuple[Optima, dict[str, float]]:
     """`sds` are those that the `optima` were found with."""
-    problem, u, now = optima.problem, optima.minima.u[:1], dict(sds)
+    problem = dataclasses.replace(optima.problem, rtol=max(optima.problem.rtol, _REFIT_RTOL))
+    u, now = optima.minima.u[:1], dict(sds)
+    is_minimum = optima.minima.converged[0]
     for _ in range(_ROUNDS):
         estimate = estimate_at(problem, u[0])
         new = {name: max(_next_sd(estimate, name), _LEAST_SHARE * first) for name, first in sds.items()}
-        if all(abs(np.log(new[name] / now[name])) < _SETTLED for name in sds):
+        if is_minimum and all(abs(np.log(new[name] / now[name])) < _SETTLED for name in sds):
             break
         problem, now = _with_sds(problem, new), new
-        u = descend(problem, u, tolerance=_REFIT_FALL, iterations=BEST_ITERATIONS).u
+        u, _, (is_minimum,), _ = descend(problem, u, tolerance=_REFIT_FALL, iterations=_REFIT_ITERATIONS)
+    problem = _with_sds(optima.problem, now)
     # Optima of the weaker prior say nothing of this one's.
     minima = descend(problem, u, tolerance=problem.last_fall, iterations=BEST_ITERATIONS)
     return optima._replace(problem=problem, minima=minima, starts=of_guesses(optima.starts, slice(1))), now

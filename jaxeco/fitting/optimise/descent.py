@@ -8,7 +8,8 @@ import optax
 from jaxtyping import Array
 
 from jaxeco.execution.kept_programs import kept_call
-from jaxeco.fitting.optimise.trust_region import steps_within
+from jaxeco.fitting.optimise.secants import Secants
+from jaxeco.fitting.optimise.trust_region import MOST_BY_EIGENVECTORS, steps_within
 from jaxeco.fitting.problem.cost import Problem, QuadraticCost, Smoothing, of_guesses, put_guesses
 from jaxeco.fitting.problem.unknowns import Unknowns
 from jaxeco.native.libraries import lapack_on_one_thread
@@ -71,8 +72,11 @@ def descend(
     last_failure, steps_since_failure = current.status.copy(), np.zeros(len(u), int)
     converged = np.zeros(len(u), bool)
     going = np.flatnonzero(np.isfinite(current.cost))
+    # A correction would link the experiments, whose independence an elimination relies on.
+    secants, is_corrected = Secants(*u.shape), smoothing is None and u.shape[1] <= MOST_BY_EIGENVECTORS
     for iterations_left in range(iterations, -1, -1):
         here, at = of_guesses((current, u), going)
+        here = here._replace(curvature=secants.corrected(going, here.curvature))
         against_bound = ((at <= box.low) & (here.gradient > 0)) | ((at >= box.high) & (here.gradient < 0))
         step_within = steps_within(here, frozen[going] | against_bound, problem.unknowns.own)
         stalled = radius[going] < _SMALLEST_RADIUS * problem.rtol
@@ -87,6 +91,8 @@ def descend(
         going, here, at, step = of_guesses((going, here, at, box.inside(at + step) - at), moving)
         there = problem.quadratic(at + step, *of_guesses((smoothing, observed), going))
         fall = here.cost - there.cost
+        if is_corrected:
+            secants.add(going, step, there.gradient - here.gradient, fall)
         wanted = _next_radius(radius[going], np.linalg.norm(step, axis=1), fall, _promised_fall(here, step))
         radius[going] = np.minimum(wanted, _LARGEST_RADIUS * widening)
         failed = there.status != Status.OK

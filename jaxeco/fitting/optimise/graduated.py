@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxeco.fitting.optimise.descent import Minima, adam, descend
 from jaxeco.fitting.optimise.effort import escalated_for_batch
-from jaxeco.fitting.problem.cost import Problem, Smoothing, of_guesses
+from jaxeco.fitting.problem.cost import Problem, Smoothing, of_guesses, put_guesses
 from jaxeco.fitting.problem.noise import noise_of
 from jaxeco.fitting.problem.nudging import STRONGEST_GAIN
 
@@ -52,20 +52,18 @@ def descend_by_levels(
     for level in range(LEVELS):
         starts, smoothing = smoothing_at(problem, strategies, level)
         loose = loosened(problem)
-        u[starts] = _rescued(loose, u[starts], smoothing, refuge)
         by_adam = starts % 2 == 1
         if level == 0 and by_adam.any():
             u[starts[by_adam]] = adam(loose, u[starts[by_adam]], of_guesses(smoothing, by_adam), _ADAM_STEPS)
         if starts.size:
             iterations = _LATER_ITERATIONS if level else _FIRST_ITERATIONS
-            minima = descend(loose, u[starts], tolerance=_SMOOTHED_FALL, iterations=iterations, smoothing=smoothing)
+            minima = _descend_or_retreat(loose, u[starts], _SMOOTHED_FALL, iterations, smoothing, refuge)
             u[starts] = minima.u
             most_nudged = of_guesses(minima, smoothing.gain == np.max(smoothing.gain))
             problem = escalated_for_batch(problem, most_nudged) or problem
         tick(1)
-    u = _rescued(problem, u, Smoothing(), refuge)
     while True:
-        minima = descend(problem, u, tolerance=_ROUGH_FALL, iterations=_ROUGH_ITERATIONS, smoothing=Smoothing())
+        minima = _descend_or_retreat(problem, u, _ROUGH_FALL, _ROUGH_ITERATIONS, Smoothing(), refuge)
         if (stronger := escalated_for_batch(problem, minima)) is None:
             break
         problem, u = stronger, minima.u
@@ -73,16 +71,17 @@ def descend_by_levels(
     return problem, minima
 
 
-def _rescued(problem: Problem, u: np.ndarray, smoothing: Smoothing, refuge: np.ndarray | None) -> np.ndarray:
+def _descend_or_retreat(
+    problem: Problem, u: np.ndarray, fall: float, iterations: int, smoothing: Smoothing, refuge: np.ndarray | None
+) -> Minima:
     """Interactions that fit well while the data hold a run in place may make it explode without them."""
-    if refuge is None:
-        return u
-    u, failed = u.copy(), np.arange(len(u))
+    minima = descend(problem, u, tolerance=fall, iterations=iterations, smoothing=smoothing)
     for _ in range(_RETREATS):
-        if failed.size:
-            failed = failed[~np.isfinite(problem.quadratic(u[failed], of_guesses(smoothing, failed)).cost)]
-            u[failed] = refuge + _RETREAT * (u[failed] - refuge)
-    return u
+        if refuge is None or not (failed := np.flatnonzero(~np.isfinite(minima.cost))).size:
+            break
+        nearer, own = refuge + _RETREAT * (minima.u[failed] - refuge), of_guesses(smoothing, failed)
+        put_guesses(minima, failed, descend(problem, nearer, tolerance=fall, iterations=iterations, smoothing=own))
+    return minima
 
 
 def smoothing_at(problem: Problem, strategies: np.ndarray, level: int) -> tuple[np.ndarray, Smoothing]:

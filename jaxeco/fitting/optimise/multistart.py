@@ -91,8 +91,13 @@ def search(
     seed: int,
     tick: Callable[[int], None],
     hints: np.ndarray | None = None,
+    *,
+    is_last: bool = True,
 ) -> Optima:
-    """`hints`, though there may be none, are given for one of many like problems. They are further guesses."""
+    """`hints`, though there may be none, are given for one of many like problems. They are further guesses.
+
+    Unless this search `is_last`, the problem is still to change, so its optima are not polished.
+    """
     rough = dataclasses.replace(problem, rtol=max(problem.rtol, tolerance(None, _ROUGH_RTOL)))
     if isinstance(starts, Mapping):
         rough, u = _runnable(rough, starting.given_starts(problem, starts), None, 0)
@@ -103,7 +108,10 @@ def search(
     if (failed := int(np.sum(~np.isfinite(minima.cost[:tried])))) == tried:
         raise _no_run(minima)
     problem = dataclasses.replace(problem, method=rough.method, most_steps=_POLISHING_STEPS * rough.most_steps)
-    return _polished(problem, minima, tried, failed)
+    if is_last:
+        return _polished(problem, minima, tried, failed)
+    best = _by_cost(minima.cost, _SAME_ROUGH_COST)[0]
+    return Optima(problem, of_guesses(minima, best[:1]), np.array([np.sum(best < tried)]), tried, failed)
 
 
 def _from_drawn_starts(

@@ -11,7 +11,7 @@ from jaxeco.fitting.problem.cost import QuadraticCost
 _DAMPING_ITERATIONS = 5  # a step need only come near the edge of its region
 _NEAR_EDGE = 0.1  # as a share of the radius
 # Above this many unknowns, a few eliminations take less time than finding the curvature's eigenvectors.
-_MOST_BY_EIGENVECTORS = 250
+MOST_BY_EIGENVECTORS = 250
 # The least damping of an elimination, as a share of each unknown's own curvature. Rounding would undo any less.
 _LEAST_DAMPING = 1e-12
 
@@ -22,7 +22,7 @@ def steps_within(here: QuadraticCost, held: np.ndarray, own: np.ndarray) -> Step
     """The `held` unknowns stay. `own` has a row per experiment: the unknowns that only it depends on, and then -1."""
     curvature = np.where(held[:, None] | held[:, :, None], 0, here.curvature) if held.any() else here.curvature
     gradient = np.where(held, 0, here.gradient)
-    if held.shape[1] <= _MOST_BY_EIGENVECTORS:
+    if held.shape[1] <= MOST_BY_EIGENVECTORS:
         curvatures, axes = np.linalg.eigh(curvature)
         return lambda radius: np.where(held, 0, _along_axes(curvatures, axes, gradient, radius))
     arrows = [_Arrowhead.of(matrix, own) for matrix in curvature]
