@@ -40,10 +40,12 @@ model = je.Model(
     name="gut",
 )
 OPTIONS = {"observe": {f"N[{i}]": taxon for i, taxon in enumerate(TAXA)}, "by": "ID", "fixed": "drug", "shrink": "A"}
+# Growth rates are positive and each taxon limits itself.
+SIGNS = {"r": (0, None)} | {f"A[{i},{i}]": (None, 0) for i in range(n)}
 
 
 def study(data):
-    fit = je.fit(model, data, **OPTIONS)
+    fit = je.fit(model, data, bounds=SIGNS, starts=8, **OPTIONS)
     print(fit, misfit(fit), sep="\n\n")
     return je.plot.fit_overview(fit)
 
