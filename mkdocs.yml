@@ -10,6 +10,7 @@ nav:
   - Start:
       - index.md
       - tutorial.md
+      - recipes.md
       - coming-from.md
   - Models:
       - equations.md
