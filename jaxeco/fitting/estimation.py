@@ -13,9 +13,10 @@ from jaxeco.errors import InputError
 from jaxeco.execution.progress import progress_bar
 from jaxeco.fitting.assembly import problem_of
 from jaxeco.fitting.optimise.apart import search_apart
-from jaxeco.fitting.optimise.multistart import ROUNDS, Optima, search
+from jaxeco.fitting.optimise.descent import descend
+from jaxeco.fitting.optimise.multistart import BEST_ITERATIONS, ROUNDS, Optima, search
 from jaxeco.fitting.optimise.starts import MOST_STARTS, natural_units
-from jaxeco.fitting.problem.cost import Problem
+from jaxeco.fitting.problem.cost import Problem, put_guesses
 from jaxeco.fitting.problem.observables import ObservableFunctions, observables_of
 from jaxeco.fitting.problem.settings import (
     AbsentSpecies,
@@ -40,6 +41,7 @@ from jaxeco.tables.sheets import Table
 
 # A parameter gives up the sign of its guess only for this fall in cost, which chance gives once in a thousand.
 _COMPELLING = 10.8
+_BETTER = 1e-3  # a fall in cost that marks another optimum
 
 
 def fit(
@@ -183,7 +185,15 @@ def _solve(
     if sds:
         optima, sds = with_likeliest_sds(optima, sds)
         settings = settings._replace(shrink=shrink | sds)
-    return _Solution(estimate_at(optima.problem, optima.minima.u[0]), optima, settings)
+    estimate = estimate_at(optima.problem, optima.minima.u[0])
+    if (estimate.runaway & (estimate.centre != estimate.u)).any():
+        # The cost is flat where a size of noise is near zero, so a search that overshoots to there does not come back.
+        problem = optima.problem
+        again = descend(problem, estimate.centre[None], tolerance=Problem.last_fall, iterations=BEST_ITERATIONS)
+        if again.converged[0] and again.cost[0] < estimate.cost - _BETTER:
+            put_guesses(optima.minima, np.zeros(1, int), again)
+            estimate = estimate_at(problem, again.u[0])
+    return _Solution(estimate, optima, settings)
 
 
 def _pressed_against_zero(estimate: Estimate) -> list[int]:
