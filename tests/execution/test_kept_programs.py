@@ -72,6 +72,7 @@ print(json.dumps([[float(x) for x in answers], plainly, compiled.count("kept"), 
 """
 
 
+@pytest.mark.slow
 def test_a_script_that_is_run_again_with_nothing_configured_compiles_nothing(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "PYTHONPATH": str(Path(je.__file__).parents[1])}

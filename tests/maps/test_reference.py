@@ -79,6 +79,7 @@ def _by_matrices(r, stay):
     return jnp.log(half + jnp.sqrt(half**2 - jnp.linalg.det(product))) / 2
 
 
+@pytest.mark.slow
 def test_an_invader_with_stages_grows_by_the_product_of_its_matrices():
     rate = lambda r, stay: je.invasion_rate(leslie, {"r": r, "stay": stay}, invader="X").rate
     assert_allclose(rate([1.5, 2.3], 0.3), [-0.051956664, 0.20993288], rtol=1e-7)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxeco as je
@@ -28,12 +29,14 @@ def _found(model, kept):
     return jnp.array(list(je.mechanisms.decompose(model, {"kept": kept}, invader="M").terms.values()))
 
 
+@pytest.mark.slow
 def test_pulses_at_set_times_are_a_term_with_derivatives():
     model, exact = _mown(every=2.0), lambda q: _terms(q, 2.0, (q * np.exp(2) - 1) / (q * (np.exp(2) - 1)))
     assert list(je.mechanisms.decompose(model, invader="M").terms)[-1] == "pulses"
     assert_allclose(*(jax.jvp(f, (0.6,), (1.0,)) for f in (lambda q: _found(model, q), exact)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_pulses_at_a_threshold_are_a_term_with_derivatives():
     model = _mown(when=lambda t, y, p: y.N - 0.8)
     exact = lambda q: _terms(q, jnp.log((1 - 0.8 * q) / (0.2 * q)), 0.8)

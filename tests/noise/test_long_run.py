@@ -54,6 +54,7 @@ def test_a_scan_averages_longer_only_where_the_sign_is_in_doubt():
     assert error[2] < 0.004 and error[0] > 3 * error[2] and found.attrs["seed"] == 0
 
 
+@pytest.mark.slow
 def test_a_rate_works_under_jit_vmap_and_grad():
     rate = lambda a: je.invasion_rate(ricker, {"a": a}, invader="M", duration=50_000).rate
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(rate)))(jnp.array([0.3, 0.9]))
@@ -98,6 +99,7 @@ def test_a_rare_catastrophe_is_waited_for():
     assert_within_error(je.invasion_rate(model, invader="N"), 0.01 - 30 * 0.0005 / 1.0005)
 
 
+@pytest.mark.slow
 def test_a_delay_model_takes_an_environment():
     def rates(t, y, p, past):
         return {"N": y.N * (p.r - past(t - 0.8).N), "M": y.M * (1 - 0.5 * y.N)}
@@ -108,6 +110,7 @@ def test_a_delay_model_takes_an_environment():
         assert_within_error(found, 1 - 0.5 * mean)
 
 
+@pytest.mark.slow
 def test_seasons_and_pulses_go_with_noise():
     def rates(t, y, p):
         return {"N": y.N * (jnp.where(t % 2 < 0.5, 2.0, 0.4) - y.N), "M": y.M * (1 - y.N)}

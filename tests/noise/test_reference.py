@@ -38,6 +38,7 @@ def test_the_lottery_has_its_rate_and_its_derivatives():
     assert_allclose([slopes["d[0]"], slopes["s[0]"]], [-0.98043785, 0.10585557], atol=0.002)
 
 
+@pytest.mark.slow
 def test_the_lottery_has_its_five_parts():
     def parts(rho):
         factors = {"E": lambda t, y, p: p.E, "C": lambda t, y, p: p.E[1] - jnp.log(p.d[1])}
@@ -99,6 +100,7 @@ def test_noise_in_a_resource_keeps_a_second_consumer_out():
     assert_allclose(slope, -0.11160236, atol=QUOTED)
 
 
+@pytest.mark.slow
 def test_coloured_noise_gives_the_mean_of_a_lognormal():
     def rates(t, y, p):
         return {"N": y.N * (0.4 + p.E - jnp.log(y.N)), "M": y.M * (jnp.exp(-0.5 * p.E) / y.N**0.8 - 0.8)}

@@ -265,6 +265,7 @@ def test_a_cycles_derivatives_match_differences(b, share):
     assert_allclose(jax.jacrev(_measures)(b, share), expected, rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_points_and_cycles_are_differentiated_together_under_jit_and_vmap():
     def mean(d1):
         return je.attractor(consumers, {"d1": d1}, absent="P2").mean["N"]

@@ -147,6 +147,7 @@ def _rate(b):
     return je.invasion_rate(consumers, {"b": b}, invader="P2").rate
 
 
+@pytest.mark.slow
 def test_a_failed_member_spoils_no_other_under_jit_vmap_and_grad():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(_rate)))(jnp.array([0.5, 10.0, jnp.nan]))
     assert_allclose(values, [0.04 / 0.98 - 0.2, _rate(10.0), np.nan], rtol=1e-7)

@@ -60,6 +60,7 @@ def test_one_question_may_feed_the_next():
     assert_allclose(je.ensemble(logistic, DRAWS, twice)["value"], exact(t=10), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_measure_may_differentiate_its_question():
     slope = lambda m, p: jax.grad(lambda r: run(m, {**p, "r": r})[-1])(p["r"])
     result = je.ensemble(logistic, DRAWS, slope, rtol=1e-10)

@@ -43,6 +43,7 @@ def test_screening_bounds_ishigamis_total_indices():
     assert_allclose(result.rms_derivative.sel(parameter="b"), 7 / np.sqrt(2), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_screening_through_a_question_has_the_exact_bounds_of_a_sum():
     """log N = log N(0) - 2 d: the bound is tight for a normal input, and 12 / pi^2 too high for a uniform one."""
     ranges = {"d[1]": stats.norm(1, 0.1), "N": (1, np.e, "log"), "d[0]": (0, 1)}
