@@ -31,6 +31,7 @@ from jaxeco.symbolic.layout import Leaves
 from jaxeco.symbolic.past import past_nodes
 
 _KINKS = ("max", "min", "abs", "clamp")
+_EXPONENTIALS = ("exp", "exp2", "expm1", "logistic", "sinh", "cosh")
 _TRUE_AT_INSTANTS = ("eq", "ne", "is_finite")  # which take no time, and so change nothing
 
 # A step is sure to see a burst if it takes a steep function through no more than this many e-folds. Beyond the second
@@ -62,7 +63,7 @@ def _times(x: Span, factor: Array | float) -> Span:
 
 def _e_folds(node: Node, flowing: set[Node]) -> Callable[..., Span] | None:
     """For a function that can be steep: from its operands, by how many e-folds it has risen or neared a limit."""
-    if node.op in ("exp", "exp2", "expm1", "logistic", "sinh", "cosh"):
+    if node.op in _EXPONENTIALS:
         return lambda x: x
     if node.op in ("tanh", "erf", "erfc"):
         return lambda x: _times(x, 2 if node.op == "tanh" else 6)
@@ -79,6 +80,19 @@ def _e_folds(node: Node, flowing: set[Node]) -> Callable[..., Span] | None:
     return None
 
 
+def _swing(node: Node, flowing: set[Node], swings: dict[Node, float]) -> float:
+    """A bound on how far a value can move between two moments, whatever the parameters."""
+    own = [swings.get(arg, np.inf) if arg in flowing else 0.0 for arg in node.args]
+    factors = [np.abs(arg.value) for arg in node.args if arg.op == "constant"]
+    if node.op in ("sin", "cos"):
+        return 2.0
+    if node.op in ("add", "sub", "neg", "broadcast_in_dim", "convert_element_type"):
+        return sum(own)
+    if node.op == "mul" and factors and factors[0].any():
+        return sum(own) * float(factors[0].max())
+    return np.inf
+
+
 class Timetable:
     def __init__(self, graph: Graph) -> None:
         self._graph, time = graph, graph.inputs[0]
@@ -86,6 +100,7 @@ class Timetable:
         timed = descendants(graph.nodes, [time]) - of_states
         # Those that change between the moments, and those of which that is not known.
         self._flowing, hidden = {time}, set[Node]()
+        self._swings: dict[Node, float] = {}
         self.unknown_operations: list[str] = []
         self._watched: list[Node] = []
         for node in (node for node in graph.nodes if node in timed and node is not time):
@@ -107,7 +122,9 @@ class Timetable:
         elif node.op not in _TRUE_AT_INSTANTS:
             if not enclosures.can_enclose(node):
                 return False
-            if node.op in _KINKS or _e_folds(node, self._flowing):
+            self._swings[node] = _swing(node, self._flowing, self._swings)
+            is_gentle = node.op in _EXPONENTIALS and self._swings.get(node.args[0], np.inf) <= _E_FOLDS_PER_STEP
+            if node.op in _KINKS or (_e_folds(node, self._flowing) and not is_gentle):
                 self._watched.append(node)
             self._flowing.add(node)
         return True

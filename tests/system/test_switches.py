@@ -49,3 +49,18 @@ def test_the_time_of_such_a_jump_has_its_derivative():
     model = driven_by(step_called("interpolated"))
     final = lambda start: je.simulate(model, {"start": start}, t=np.arange(6.0)).log_y["N"][-1]
     assert_allclose(jax.grad(final)(2.2), 0.5 + 0.25, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("exponent", "is_watched"),
+    [
+        (lambda t, p: jnp.sin(t) - 1, False),
+        (lambda t, p: 0.5 * jnp.sin(t) - jnp.cos(p.a * t), False),
+        (lambda t, p: 50 * (jnp.sin(t) - 1), True),
+        (lambda t, p: p.a * jnp.sin(t), True),
+        (lambda t, p: 0.1 * t + jnp.sin(t), True),
+    ],
+)
+def test_only_an_exponential_that_could_make_a_burst_is_watched(exponent, is_watched):
+    model = je.Model(lambda t, y, p: {"N": jnp.exp(exponent(t, p)) - p.a * y.N}, {"N": 1.0}, {"a": 1.0})
+    assert model.traced.equations.timetable.is_empty != is_watched

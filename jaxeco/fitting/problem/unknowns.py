@@ -219,6 +219,9 @@ def unknowns_of(
     per_experiment &= ~_mask(model, settings.shared, "shared") & (len(base) > 1)
     bounds = {i: parse_domain(*item) for i, item in _by_entry(model, settings.bounds, "bounds").items()}
     priors = {i: parse_prior(*x) for i, x in _by_entry(model, _on_model(layout, settings.priors), "priors").items()}
+    for name, text in (settings.priors or {}).items():  # those of the noise too, before a guess compiles anything
+        if _SIZE_OF_NOISE.match(str(name)) and text is not None:
+            parse_prior(name, text)
     priors = {i: prior for i, prior in (priors | shrunk).items() if prior}
 
     slots = np.flatnonzero(free & ~left_out.all(axis=0))
