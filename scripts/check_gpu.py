@@ -29,8 +29,21 @@ from scripts import launches
 from scripts.gpu_cases import CASES
 
 _MEMBERS, _WIDTH = 4, 1 << 15  # answered on the CPU, and compiled for
-# In the costliest stepping loop of each case.
-_MOST_LAUNCHES: dict[str, float] = {}
+# For a step of any of a case's programs: as counted with JAX 0.10.2, and about a tenth more.
+_MOST_LAUNCHES = {
+    "simulate": 4,
+    "attractor": 20,
+    "invasion": 6,
+    "simulate-slope": 16,
+    "invasion-slope": 22,
+    "delay-simulate": 335,
+    "delay-invasion": 335,
+    "map-simulate": 4,
+    "map-attractor": 6,
+    "noise-simulate": 52,
+    "noise-invasion": 13,
+    "fit": 132,
+}
 # These skip work that comes after the launches are settled.
 _QUICKLY = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 
@@ -56,7 +69,7 @@ def _card(plugin: Path) -> jax.Device:
 
 def _name(kernel: Any) -> str:
     if hasattr(kernel, "kernel"):
-        return f"derivatives of {_name(kernel.kernel)}"
+        return "derivatives of " * hasattr(kernel, "moving") + _name(kernel.kernel)
     return _name(kernel.func) if hasattr(kernel, "func") else getattr(kernel, "__name__", type(kernel).__name__)
 
 
@@ -104,8 +117,8 @@ def _faults(case: str, counts: launches.Counts) -> Iterator[str]:
 def main(plugin: Path, cases: list[str]) -> int:
     card, failed = _card(plugin), False
     programs: dict[Any, Program] = {}
-    print(f"{'':58}{'launches':>9}{'round trips a step':>24}{'library':>9}{'bytes a':>9}")
-    print(f"{'case':16}{'program':42}{'a step':>9}{'with graphs':>14}{'without':>10}{'calls':>9}{'member':>9}")
+    print(f"{'':58}{'launches':>9}{'round trips a step':>24}{'library':>9}{'bytes a':>11}")
+    print(f"{'case':16}{'program':42}{'a step':>9}{'with graphs':>14}{'without':>10}{'calls':>9}{'member':>11}")
     for case in cases:
         earlier = len(programs)
         with _noting(programs):
@@ -114,7 +127,7 @@ def main(plugin: Path, cases: list[str]) -> int:
             counts, size = _counted(program, card)
             step = "{:9.1f}{:14.3f}{:10.3f}".format(*counts.step) if counts.step else ""
             each, faults = f"{size // program.members:,}" if program.members else "", list(_faults(case, counts))
-            row = f"{case:16}{program.name:42}{step:33}{counts.library_calls.total():9}{each:>9}"
+            row = f"{case:16}{program.name:42}{step:33}{counts.library_calls.total():9}{each:>11}"
             print(row, *(f" FAILS: {fault}" for fault in faults), flush=True)
             failed |= bool(faults)
     return int(failed)

@@ -78,6 +78,15 @@ def directional(
     return value, derivatives, passed
 
 
+def is_within_directional() -> bool:
+    """Whether what is being traced will carry the derivatives of `directional`."""
+    try:
+        lax.axis_size(DIRECTIONS)
+    except NameError:
+        return False
+    return True
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

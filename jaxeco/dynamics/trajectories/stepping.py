@@ -14,7 +14,7 @@ from jaxeco.integrate.loops import running
 from jaxeco.integrate.records import AddedRates, InitialCondition, RunConstants, SolverState
 from jaxeco.integrate.stepper import Method, Stepper
 from jaxeco.numerics import accelerator, precision
-from jaxeco.numerics.batched import as_stepping_loop, in_lanes, int32, nan_unless, while_any
+from jaxeco.numerics.batched import as_stepping_loop, in_lanes, int32, is_within_directional, nan_unless, while_any
 from jaxeco.numerics.nan_safe import without_derivative
 from jaxeco.status import Status
 from jaxeco.system.equations import Equations
@@ -160,7 +160,8 @@ def _some_steps(stepper: Stepper, times: Array, limit: Array, first: _Recording,
         state = stepper.advance(old.state, on & (old.state.t < until), stop)[0]
         return _recorded(stepper, old._replace(state=state), until, on)
 
-    written_out = _STEPS_WRITTEN_OUT if stepper.method.unrolled and stepper.equations.noise is None else 1
+    is_plain = stepper.method.unrolled and stepper.equations.noise is None and not is_within_directional()
+    written_out = _STEPS_WRITTEN_OUT if is_plain else 1
     return as_stepping_loop(lambda: lax.fori_loop(0, STEPS_BETWEEN_TESTS, step, first, unroll=written_out))
 
 
