@@ -43,6 +43,7 @@ nav:
       - gallery/abrams_holt_2002.md
       - gallery/bonsall_holt_2003.md
       - gallery/chesson_kuang_2008.md
+      - gallery/real_counts.md
   - Background:
       - methods.md
       - benchmark.md
