@@ -275,4 +275,5 @@ def on_orbit_with_derivatives(
     )
     pieces = _along(orbit_stepper(method, community, search, invader), initial, duration, invader, aperiodic, active)
     mean = without_derivative(averages.smooth_average(pieces.rates)[0], read_by_residents)
-    return jnp.where(aperiodic, mean, pieces.last.rate) * nan_unless(pieces.last.arrived)
+    # A cycle without derivatives has NaN for its period, so no lap is run, and the rate would seem to be constant.
+    return jnp.where(aperiodic, mean, pieces.last.rate) * nan_unless(pieces.last.arrived & ~jnp.isnan(duration))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from tests.zoo.case import Case, plane
 
 
-def leslie_gower(t, y, p):
+def saturating_competitors(t, y, p):
     """Competition that compensates exactly (Leslie & Gower 1958)."""
     return {"A": 2 * y.A / (1 + y.A + p.a12 * y.B), "B": 3 * y.B / (1 + y.B + p.a21 * y.A)}
 
@@ -89,7 +89,7 @@ def _pair(rates, params, axes, **options):
 
 
 CASES = [
-    _pair(leslie_gower, dict(a12=0.3, a21=1.0), plane(a12=(0.13, 0.97), a21=(0.7, 3.5)), discrete=True),
+    _pair(saturating_competitors, dict(a12=0.3, a21=1.0), plane(a12=(0.13, 0.97), a21=(0.7, 3.5)), discrete=True),
     _pair(boom_and_bust, dict(r=2.3, lam=2.9), plane(r=(1.3, 3.1), lam=(2.13, 3.37)), discrete=True),
     Case(
         "clumped_parasitoid",
