@@ -48,6 +48,7 @@ def large_run_options(command: CommandFunction) -> CommandFunction:
     return scheduler(precision(command))
 
 
+absent_option = click.option("--absent", multiple=True, metavar="SPECIES", help="A species to hold at zero.")
 seed_option = click.option("--seed", type=click.IntRange(0), help="For a model with noise.  [default: 0]")
 replicates_option = click.option("--replicates", type=WholeNumber(), help="Independent runs of a model with noise.")
 duration_option = click.option("--duration", type=float, metavar="TIME", help="Of averages under noise or chaos.")

@@ -8,6 +8,7 @@ from jaxeco.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".jpg", ".jpeg")
 _DPI = 300  # What journals ask for.
@@ -29,15 +30,22 @@ def check_outputs(out: Path | None, picture: Path | None, overwrite: bool, *, re
         check_target(path, overwrite=overwrite, flag="--overwrite")
 
 
-def write_picture(draw: Callable[["Axes"], object], path: Path, overwrite: bool) -> None:
-    import matplotlib
+def figure_of(draw: Callable[["Axes"], object]) -> "Figure":
     from matplotlib.figure import Figure
 
     from jaxeco.plot.canvas import FIGURE
-    from jaxeco.storage.atomic import staged
 
     figure = Figure(**FIGURE)
     draw(figure.add_subplot())
+    return figure
+
+
+def write_picture(draw: Callable[["Axes"], object], path: Path, overwrite: bool) -> None:
+    import matplotlib
+
+    from jaxeco.storage.atomic import staged
+
+    figure = figure_of(draw)
     # TrueType, because publishers refuse the Type 3 fonts that matplotlib embeds by default.
     fonts = matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
     with fonts, staged(path, overwrite=overwrite) as scratch:

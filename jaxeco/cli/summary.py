@@ -10,7 +10,7 @@ import click
 from jaxeco.cli.axes import Axis
 from jaxeco.cli.exits import FAILED
 from jaxeco.errors import inferred_species
-from jaxeco.shares import counts_of
+from jaxeco.shares import counts_of, percent
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -93,6 +93,11 @@ def table(rows: Sequence[Sequence[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     padded = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
     return ["  " + "  ".join(cells).rstrip() for cells in padded]
+
+
+def outcome_rows(counts: dict[str, int]) -> list[tuple[str, str, str]]:
+    total = sum(counts.values())
+    return [("outcome", "cells", "share"), *((word, str(n), percent(n, total)) for word, n in counts.items())]
 
 
 def print_json(summary: object) -> None:

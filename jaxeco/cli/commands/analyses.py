@@ -16,7 +16,7 @@ from jaxeco.cli.assignments import axes_in, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.exits import FAILED
 from jaxeco.cli.model_argument import choose
-from jaxeco.cli.options import MODEL_HELP, duration_option, seed_option, study_options
+from jaxeco.cli.options import MODEL_HELP, absent_option, duration_option, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import (
     MOST_ROWS,
@@ -29,7 +29,6 @@ from jaxeco.cli.summary import (
     table,
 )
 
-_ABSENT = click.option("--absent", multiple=True, metavar="SPECIES", help="A species to hold at zero.")
 _INVADER = click.option("--invader", "invaders", multiple=True, metavar="SPECIES", help="[default: each in turn]")
 _SHOW = click.option("--show", "state", metavar="STATE", help="The state to draw.  [default: the first]")
 
@@ -94,14 +93,16 @@ def _command(name: str, analyse: Callable[..., Finding], does: str, example: str
 
 _MODEL = "hsu_hubbell_waltman"
 COMMANDS = [
-    _command("equilibria", states.equilibria, "List the equilibria and their stability.", f"{_MODEL} K=500", _ABSENT),
-    _command("attractors", states.attractors, "List what many starts lead to.", f"{_MODEL} --absent x2", _ABSENT),
+    _command(
+        "equilibria", states.equilibria, "List the equilibria and their stability.", f"{_MODEL} K=500", absent_option
+    ),
+    _command("attractors", states.attractors, "List what many starts lead to.", f"{_MODEL} --absent x2", absent_option),
     _command(
         "bifurcations",
         curves.bifurcations,
         "Follow equilibria and attractors along a parameter.",
         f"{_MODEL} K=50:1500:101 --absent x2 --plot diagram.png",
-        _ABSENT,
+        absent_option,
         _SHOW,
     ),
     _command(
@@ -109,11 +110,11 @@ COMMANDS = [
         curves.boundaries,
         "Find exactly where an invasion rate changes sign.",
         f"{_MODEL} K=50:2500:60 a1=10:490:60 --plot edges.png",
-        _ABSENT,
+        absent_option,
         _INVADER,
     ),
     _command("graph", coexistence.invasions, "Say who invades which community.", "may_leonard --plot graph.png"),
     _command(
-        "mechanisms", coexistence.mechanisms, "Split invasion rates into their causes.", _MODEL, _ABSENT, _INVADER
+        "mechanisms", coexistence.mechanisms, "Split invasion rates into their causes.", _MODEL, absent_option, _INVADER
     ),
 ]

@@ -14,9 +14,9 @@ from jaxeco.cli.axes import check_size
 from jaxeco.cli.model_argument import choose
 from jaxeco.cli.options import MODEL_HELP, duration_option, large_run_options, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
-from jaxeco.cli.summary import JsonSummary, caveat_lines, caveats, report, summarise, table
+from jaxeco.cli.summary import JsonSummary, caveat_lines, caveats, outcome_rows, report, summarise, table
 from jaxeco.errors import InputError
-from jaxeco.shares import counts_of, percent
+from jaxeco.shares import counts_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -99,5 +99,4 @@ def _lines(summary: JsonSummary) -> list[str]:
         ]
         heading = ("invader", "invasion rate", "error", "residents")
         return ["", *table([heading, *rows]), "", f"Outcome: {', '.join(summary['outcomes'])}"]
-    shares = [(word, str(n), percent(n, summary["members"])) for word, n in summary["outcomes"].items()]
-    return ["", *table([("outcome", "cells", "share"), *shares])]
+    return ["", *table(outcome_rows(summary["outcomes"]))]

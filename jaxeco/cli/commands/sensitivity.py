@@ -16,7 +16,7 @@ from jaxeco.cli.assignments import axes_in, is_state, parse_assignments
 from jaxeco.cli.axes import check_size
 from jaxeco.cli.exits import FAILED
 from jaxeco.cli.model_argument import ChosenModel, choose
-from jaxeco.cli.options import MODEL_HELP, duration_option, seed_option, study_options
+from jaxeco.cli.options import MODEL_HELP, absent_option, duration_option, seed_option, study_options
 from jaxeco.cli.outputs import check_outputs, write_picture
 from jaxeco.cli.summary import JsonSummary, axis_summary, paragraph, print_json, request_lines, request_of, table
 from jaxeco.errors import InputError, unknown_name
@@ -59,7 +59,7 @@ HELP = f"""Rank the parameters of MODEL by how much a measure hinges on them.
 @duration_option
 @click.option("--of", "--measure", "wanted", multiple=True, metavar="MEASURE", help="What to differentiate.")
 @click.option("--invader", multiple=True, metavar="SPECIES", help="Short for --of invasion_rate:SPECIES.")
-@click.option("--absent", multiple=True, metavar="SPECIES", help="A species to hold at zero.")
+@absent_option
 @click.option("--wrt", multiple=True, metavar="NAME", help="A parameter or state to vary.  [default: all parameters]")
 def command(
     model: str,

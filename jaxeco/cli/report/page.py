@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
+from jaxeco.cli.outputs import figure_of
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -32,13 +34,8 @@ class Section(NamedTuple):
 
 
 def png(draw: Callable[["Axes"], object]) -> bytes:
-    from matplotlib.figure import Figure
-
-    from jaxeco.plot.canvas import FIGURE
-
-    figure, file = Figure(**FIGURE), io.BytesIO()
-    draw(figure.add_subplot())
-    figure.savefig(file, format="png", dpi=_DPI, bbox_inches="tight")
+    file = io.BytesIO()
+    figure_of(draw).savefig(file, format="png", dpi=_DPI, bbox_inches="tight")
     return file.getvalue()
 
 

@@ -10,9 +10,9 @@ import jaxeco
 from jaxeco.cli.analyses import coexistence, states
 from jaxeco.cli.analyses.finding import Finding, Inquiry, number
 from jaxeco.cli.report.page import Section, png
-from jaxeco.cli.summary import MOST_ROWS
+from jaxeco.cli.summary import MOST_ROWS, outcome_rows
 from jaxeco.errors import InputError
-from jaxeco.shares import counts_of, percent
+from jaxeco.shares import counts_of
 
 _LAPS, _TIME_SCALES, _USUAL_END = 15, 8, 200  # for the length of the run
 _TIMES, _FEWEST_STEPS, _MOST_STEPS = 2001, 30, 400
@@ -135,8 +135,7 @@ class FirstLook:
         counts, total = counts_of(scan["outcome"]), scan["outcome"].size
         if "undecided" in counts:
             self.doubts.append(f"{counts['undecided']} of the map's {total} cells")
-        rows = [("outcome", "cells", "share"), *((word, str(n), percent(n, total)) for word, n in counts.items())]
-        return Section("", rows=rows, picture=png(lambda ax: jaxeco.plot.outcome_map(scan, ax=ax)))
+        return Section("", rows=outcome_rows(counts), picture=png(lambda ax: jaxeco.plot.outcome_map(scan, ax=ax)))
 
     def _methods(self) -> Section:
         versions = json.loads(self._attrs["versions"])

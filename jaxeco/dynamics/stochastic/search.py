@@ -15,6 +15,7 @@ from jaxeco.dynamics.attractors.return_map import whole_laps
 from jaxeco.dynamics.attractors.summaries import MOST_STEPS, failure
 from jaxeco.dynamics.community import Community
 from jaxeco.dynamics.scales import log_size
+from jaxeco.dynamics.stochastic.averaging import STANDARD_ERRORS
 from jaxeco.dynamics.stochastic.runs import Purpose, constants_for
 from jaxeco.integrate.extinction import DEAD
 from jaxeco.integrate.loops import run_until
@@ -33,14 +34,13 @@ _BETWEEN_BLOCKS = 0.3
 _POWER_ITERATIONS = 12
 _LEAST_CHANGE = 1e-6  # relative: a state that changes by less, or by less than the steps' error, is at rest
 _DEEP = 40  # e-folds below its peak, from which a species that keeps falling does not come back
-_STANDARD_ERRORS = 4
 
 
 def _dying(stepper: Stepper, z: Float[Array, "blocks samples n"], log_peak: Array) -> Bool[Array, " n"]:
     equations = stepper.equations
     highest = log_size(equations, z).max(axis=1)
     falls = -jnp.diff(highest, axis=0)
-    is_falling = falls.mean(axis=0) > _STANDARD_ERRORS * falls.std(axis=0, ddof=1) / np.sqrt(len(falls))
+    is_falling = falls.mean(axis=0) > STANDARD_ERRORS * falls.std(axis=0, ddof=1) / np.sqrt(len(falls))
     has_vanished = highest[-1] < jnp.where(equations.is_log, DEAD / 2, np.log(precision.trace()))
     is_deep = highest[_BLOCKS // 2 :].max(axis=0) < log_peak - _DEEP
     return (
